@@ -1,0 +1,1 @@
+//! The ReckonFS datanode: a block store that audits and repairs itself.

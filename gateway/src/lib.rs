@@ -1,0 +1,1 @@
+//! WebHDFS and the web console for ReckonFS.

@@ -1,0 +1,1 @@
+//! The ReckonFS metaserver: namespace buckets and the control group.
