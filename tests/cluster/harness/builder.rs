@@ -1,0 +1,110 @@
+//! Describes a cluster before it starts.
+
+use std::env;
+
+use super::{Cluster, Node, Role};
+
+/// Three metaservers and three datanodes, unless told otherwise.
+pub struct ClusterBuilder {
+    pub(super) metaservers: usize,
+    pub(super) datanodes: usize,
+    pub(super) gateway: bool,
+    pub(super) dev: bool,
+    pub(super) secure: bool,
+    pub(super) superuser: String,
+    pub(super) settings: Vec<(String, String)>,
+    flags: Vec<(Role, String, String)>,
+    env: Vec<(String, String)>,
+}
+
+impl Default for ClusterBuilder {
+    fn default() -> Self {
+        Self {
+            metaservers: 3,
+            datanodes: 3,
+            gateway: false,
+            dev: false,
+            secure: env::var_os("RECKON_TEST_SECURE").is_some(),
+            superuser: "admin".into(),
+            settings: Vec::new(),
+            flags: Vec::new(),
+            env: Vec::new(),
+        }
+    }
+}
+
+impl ClusterBuilder {
+    pub fn metaservers(mut self, count: usize) -> Self {
+        self.metaservers = count;
+        self
+    }
+
+    pub fn datanodes(mut self, count: usize) -> Self {
+        self.datanodes = count;
+        self
+    }
+
+    pub fn gateway(mut self) -> Self {
+        self.gateway = true;
+        self
+    }
+
+    /// One `reckon dev` process in place of all the servers: the cheapest cluster.
+    pub fn dev(mut self) -> Self {
+        self.dev = true;
+        self
+    }
+
+    /// Gives the servers secrets, and the clients tokens.
+    pub fn secure(mut self) -> Self {
+        self.secure = true;
+        self
+    }
+
+    /// Whom clients and commands act as; `admin` by default.
+    pub fn superuser(mut self, name: &str) -> Self {
+        self.superuser = name.into();
+        self
+    }
+
+    /// A cluster setting for the founders, such as `("--block-size", "1MiB")`.
+    pub fn setting(mut self, name: &str, value: &str) -> Self {
+        self.settings.push((name.into(), value.into()));
+        self
+    }
+
+    /// A flag for every server of one role, those added later included.
+    pub fn flag(mut self, role: Role, name: &str, value: &str) -> Self {
+        self.flags.push((role, name.into(), value.into()));
+        self
+    }
+
+    /// An environment variable for every server.
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.env.push((name.into(), value.into()));
+        self
+    }
+
+    /// Starts nothing, so that single nodes can be given flags before [`Cluster::start_all`].
+    pub async fn prepare(self) -> Cluster {
+        Cluster::prepare(self).await
+    }
+
+    /// Starts every server, and waits until the cluster is healthy.
+    pub async fn start(self) -> Cluster {
+        let cluster = self.prepare().await;
+        cluster.start_all().await;
+        cluster
+    }
+
+    pub(super) fn configure(&self, node: &Node) {
+        for (role, name, value) in &self.flags {
+            if *role == node.role() {
+                node.flag(name, value);
+            }
+        }
+        for (name, value) in &self.env {
+            node.env(name, value);
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Starts clusters of real `reckon` processes, and breaks them.
+//!
+//! | Variable | Effect |
+//! |---|---|
+//! | `RECKON_TEST_BINARY` | Runs this binary, such as a release build |
+//! | `RECKON_TEST_SECURE` | Starts every cluster with secrets |
+//! | `RECKON_TEST_KEEP` | Keeps each cluster's folders and logs |
+
+mod builder;
+mod cluster;
+mod command;
+mod node;
+mod process;
+mod subnet;
+
+use std::time::{Duration, Instant};
+
+pub use builder::ClusterBuilder;
+use bytes::Bytes;
+pub use cluster::Cluster;
+pub use command::{Invocation, Outcome, reckon};
+pub use node::{Node, Role};
+pub use process::{Process, binary};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+pub use subnet::Subnet;
+
+/// How long any wait lasts before the test fails. Generous, since the machine may be loaded.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls until `condition` holds. `what` completes "waiting until ...".
+pub async fn wait_until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    wait_for(what, async || condition().await.then_some(())).await;
+}
+
+/// Polls until `probe` gives a value.
+pub async fn wait_for<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = probe().await {
+            return found;
+        }
+        let waited = started.elapsed();
+        assert!(waited < PATIENCE, "gave up waiting until {what}");
+        let pause = (waited / 5).clamp(Duration::from_millis(5), Duration::from_millis(250));
+        tokio::time::sleep(pause).await;
+    }
+}
+
+/// The same bytes for the same seed.
+pub fn random_bytes(seed: u64, length: usize) -> Bytes {
+    let mut bytes = vec![0; length];
+    SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes.into()
+}

@@ -1,0 +1,3 @@
+//! Tests of whole clusters of real `reckon` processes. One binary, so that it is linked once.
+
+pub mod harness;
