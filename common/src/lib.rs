@@ -11,6 +11,8 @@ pub mod ids;
 
 pub mod ledger;
 
+pub mod load;
+
 pub mod path;
 
 pub mod ring;
