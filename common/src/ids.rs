@@ -94,3 +94,7 @@ impl fmt::Display for BlockId {
         write!(f, "{:016x}", self.0)
     }
 }
+
+/// A file or directory. It survives renames and is never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct InodeId(pub u64);

@@ -1,0 +1,88 @@
+//! How a client is set up.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use reckonfs_common::{
+    ErrorKind, Result,
+    directory::Directory,
+    net::{Address, Connector},
+    security::{Credentials, Identity},
+};
+
+use crate::{Client, hints::Hints};
+
+/// The settings of a [`Client`] before it connects.
+#[derive(Clone)]
+#[must_use]
+pub struct ClientBuilder {
+    meta: String,
+    user: Option<String>,
+    groups: Vec<String>,
+    token: Option<String>,
+    ca: Option<PathBuf>,
+    timeout: Duration,
+}
+
+impl ClientBuilder {
+    pub(crate) fn new(meta: &str) -> Self {
+        Self {
+            meta: meta.to_owned(),
+            user: None,
+            groups: Vec::new(),
+            token: None,
+            ca: None,
+            timeout: Duration::from_secs(30),
+        }
+    }
+
+    /// Who to act as on a cluster without security. The default is whoever runs the program.
+    pub fn user(mut self, name: impl Into<String>) -> Self {
+        self.user = Some(name.into());
+        self
+    }
+
+    /// The user's groups on a cluster without security. The default is none.
+    pub fn groups(mut self, groups: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.groups = groups.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// The token that names the user on a secure cluster. It needs [`ca`](Self::ca) too.
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.token = Some(token.into());
+        self
+    }
+
+    /// The `ca.pem` file of a secure cluster.
+    pub fn ca(mut self, path: impl Into<PathBuf>) -> Self {
+        self.ca = Some(path.into());
+        self
+    }
+
+    /// How long a call keeps trying. The default is 30 s, and more than 100 s counts as 100.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Fetches the cluster's maps from any of the metaservers.
+    pub async fn connect(self) -> Result<Client> {
+        let seeds = Address::parse_list(&self.meta)?;
+        let credentials = match (self.token, self.ca) {
+            (Some(token), Some(ca)) => Credentials::token(&token, &ca)?,
+            (None, None) => Credentials::user(Identity {
+                name: self
+                    .user
+                    .unwrap_or_else(reckonfs_common::security::current_user),
+                groups: self.groups,
+            }),
+            _ => {
+                let message = "a secure cluster needs both a token and its ca.pem; give the other";
+                return Err(ErrorKind::InvalidInput.because(message));
+            }
+        };
+        let directory = Directory::connect(seeds, Connector::for_user(credentials.clone())).await?;
+        let hints = Arc::new(Hints::new());
+        Ok(Client::new(directory, credentials, hints, self.timeout))
+    }
+}

@@ -1,0 +1,253 @@
+//! Carries questions and changes to the metaserver that owns them.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use reckonfs_common::{
+    Error, ErrorKind, Result,
+    directory::Directory,
+    ids::{BucketId, NodeId},
+    net::Channel,
+    path::FsPath,
+    ring::VNode,
+    router::{Router, Target},
+    security::Capability,
+    wire::namespace::{
+        Answer, Attempt, CallId, Change, ChangeReply, ChangeRequest, Finding, Inspection,
+        MAX_BATCH, NamespaceServiceClient, PathChange, Query, Renewal, WriteHandle,
+    },
+    wire::routing::Refusal,
+};
+
+use crate::hints::Hints;
+
+/// Slots kept for reuse. Servers remember one answer for each slot, so reuse keeps their tables small.
+const SPARE_SLOTS: usize = 4096;
+
+/// A change's answer, with what is needed to write the block in it.
+pub(crate) struct Answered {
+    pub answer: Answer,
+    pub capability: Capability,
+    pub datanode_map: u64,
+}
+
+pub(crate) struct Calls {
+    router: Router<NamespaceServiceClient>,
+    pub hints: Arc<Hints>,
+    pub timeout: Duration,
+    spare_slots: Mutex<Vec<CallId>>,
+}
+
+pub(crate) fn unexpected_reply() -> Error {
+    ErrorKind::Internal.because("the metaserver's reply does not fit the call")
+}
+
+pub(crate) fn kept_moving() -> Error {
+    ErrorKind::Unavailable.because("timed out because the path kept being renamed; try again")
+}
+
+impl Calls {
+    pub fn new(directory: Directory, hints: Arc<Hints>, timeout: Duration) -> Self {
+        Self {
+            router: Router::new(directory, Channel::Namespace),
+            hints,
+            timeout,
+            spare_slots: Mutex::default(),
+        }
+    }
+
+    pub fn directory(&self) -> &Directory {
+        self.router.directory()
+    }
+
+    pub fn deadline(&self) -> Instant {
+        Instant::now() + self.timeout
+    }
+
+    /// Asks about the record at `path`, and says in which virtual node it was found.
+    pub async fn inspect(&self, path: &FsPath, query: Query) -> Result<(VNode, Finding)> {
+        let deadline = self.deadline();
+        let mut inspection = Inspection {
+            vnode: self.hints.guess(path).vnode,
+            path: path.clone(),
+            query,
+        };
+        loop {
+            match self.inspect_once(&inspection, deadline).await {
+                Ok(Finding::Elsewhere(_)) if Instant::now() >= deadline => {
+                    return Err(kept_moving().about(path));
+                }
+                Ok(Finding::Elsewhere(hints)) => {
+                    inspection.vnode = self.hints.learn(path, &hints).vnode;
+                }
+                Ok(finding) => return Ok((inspection.vnode, finding)),
+                Err(error) => return Err(error.about(path)),
+            }
+        }
+    }
+
+    async fn inspect_once(&self, inspection: &Inspection, deadline: Instant) -> Result<Finding> {
+        let mut trip = self.router.trip(Target::VNode(inspection.vnode), deadline);
+        loop {
+            let send = |client: NamespaceServiceClient, context, bucket| async move {
+                client.inspect(context, bucket, inspection.clone()).await
+            };
+            if let Some(finding) = trip.attempt(send).await? {
+                return Ok(finding);
+            }
+        }
+    }
+
+    /// Asks each server once for its share, and then singly for whatever it turned away.
+    pub async fn inspect_all(&self, inspections: &[Inspection]) -> Vec<Result<Finding>> {
+        let deadline = self.deadline();
+        let mut shares: HashMap<NodeId, Vec<(usize, BucketId)>> = HashMap::new();
+        for (index, inspection) in inspections.iter().enumerate() {
+            if let Some(bucket) = self.directory().owner(inspection.vnode)
+                && let Some((node, _)) = self.directory().primary(bucket)
+            {
+                shares.entry(node).or_default().push((index, bucket));
+            }
+        }
+        let batches = shares.values().flat_map(|share| share.chunks(MAX_BATCH));
+        let replies =
+            join_all(batches.map(|batch| self.inspect_batch(inspections, batch, deadline)));
+        let mut found: HashMap<_, _> = replies.await.into_iter().flatten().collect();
+        let results = inspections.iter().enumerate().map(|(index, inspection)| {
+            let result = found.remove(&index);
+            async move {
+                match result {
+                    Some(result) => result,
+                    None => Box::pin(self.inspect_once(inspection, deadline)).await,
+                }
+            }
+        });
+        join_all(results).await
+    }
+
+    async fn inspect_batch(
+        &self,
+        inspections: &[Inspection],
+        batch: &[(usize, BucketId)],
+        deadline: Instant,
+    ) -> Vec<(usize, Result<Finding>)> {
+        let Some(&(_, first_bucket)) = batch.first() else {
+            return Vec::new();
+        };
+        let send = |client: NamespaceServiceClient, context, _| async move {
+            let asked = batch
+                .iter()
+                .map(|&(index, bucket)| (bucket, inspections[index].clone()));
+            client.inspect_many(context, asked.collect()).await.map(Ok)
+        };
+        let mut trip = self.router.trip(Target::Bucket(first_bucket), deadline);
+        let replies = trip.attempt(send).await.ok().flatten().unwrap_or_default();
+        let answered = batch
+            .iter()
+            .zip(replies)
+            .filter_map(|(&(index, _), reply)| match reply {
+                Ok(finding) => Some((index, Ok(finding))),
+                Err(Refusal::Failed(error)) => Some((index, Err(error))),
+                Err(_) => None,
+            });
+        answered.collect()
+    }
+
+    /// Changes the record at `path`. The error does not name the path.
+    pub async fn change_at(&self, path: &FsPath, change: PathChange) -> Result<Answered> {
+        let deadline = self.deadline();
+        let change = Change::At(path.clone(), change);
+        let mut vnode = self.hints.guess(path).vnode;
+        loop {
+            let answered = self.change(vnode, &change, deadline).await?;
+            let Answer::Elsewhere(hints) = &answered.answer else {
+                return Ok(answered);
+            };
+            if Instant::now() >= deadline {
+                return Err(kept_moving());
+            }
+            vnode = self.hints.learn(path, hints).vnode;
+        }
+    }
+
+    /// Makes one exactly-once call. Every repeat goes to the same virtual node, which has the answer.
+    pub async fn change(
+        &self,
+        vnode: VNode,
+        change: &Change,
+        deadline: Instant,
+    ) -> Result<Answered> {
+        let call = self.take_slot();
+        let mut trip = self.router.trip(Target::VNode(vnode), deadline);
+        let mut ticket = None;
+        let answered = loop {
+            let attempt = match trip.unanswered() {
+                true => Attempt::Repeat(ticket),
+                false => Attempt::Only,
+            };
+            let send = |client: NamespaceServiceClient, context, bucket| async move {
+                let change = change.clone();
+                let request = ChangeRequest {
+                    vnode,
+                    call,
+                    attempt,
+                    change,
+                };
+                client.change(context, bucket, request).await
+            };
+            match trip.attempt(send).await {
+                Ok(None) => {}
+                Ok(Some(ChangeReply::TicketNeeded(fresh))) => ticket = Some(fresh),
+                Ok(Some(ChangeReply::Answered {
+                    answer,
+                    capability,
+                    datanode_map,
+                })) => {
+                    break Answered {
+                        answer,
+                        capability,
+                        datanode_map,
+                    };
+                }
+                Err(error) if trip.unanswered() => {
+                    let message = format!("the change may or may not have happened: {error}");
+                    return Err(ErrorKind::OutcomeUnknown.because(message));
+                }
+                Err(error) => return Err(error),
+            }
+        };
+        self.return_slot(call);
+        match answered.answer {
+            Answer::Failed(error) => Err(error),
+            _ => Ok(answered),
+        }
+    }
+
+    fn take_slot(&self) -> CallId {
+        self.spare_slots.lock().pop().unwrap_or_else(|| CallId {
+            slot: rand::random(),
+            sequence: 0,
+        })
+    }
+
+    fn return_slot(&self, call: CallId) {
+        let mut spare = self.spare_slots.lock();
+        if spare.len() < SPARE_SLOTS {
+            let sequence = call.sequence + 1;
+            spare.push(CallId { sequence, ..call });
+        }
+    }
+
+    pub async fn renew_writer(&self, handle: &WriteHandle) -> Result<Renewal> {
+        let target = Target::VNode(handle.place.key.vnode);
+        let send = |client: NamespaceServiceClient, context, bucket| async move {
+            client.renew_writer(context, bucket, handle.clone()).await
+        };
+        self.router.call(target, self.timeout, send).await
+    }
+}

@@ -1,0 +1,135 @@
+//! The calls on a file's bytes.
+
+use bytes::Bytes;
+use reckonfs_common::{
+    ErrorKind, Result,
+    path::FsPath,
+    wire::namespace::{Content, PathChange},
+};
+
+use crate::{
+    Client, CreateOptions, FileReader, FileWriter, calls::Answered, open_file::OpenFile,
+    session::WriteSession,
+};
+
+impl Client {
+    /// Creates a file in a directory that exists, and opens it for writing.
+    pub async fn create(&self, path: impl AsRef<str>) -> Result<FileWriter> {
+        self.create_with(path, &CreateOptions::new()).await
+    }
+
+    /// Creates a file as `options` say, and opens it for writing.
+    pub async fn create_with(
+        &self,
+        path: impl AsRef<str>,
+        options: &CreateOptions,
+    ) -> Result<FileWriter> {
+        let path = FsPath::parse(path.as_ref())?;
+        let opened = self.make_file(&path, options, Content::Unknown).await?;
+        Ok(FileWriter::new(
+            self.blocks.clone(),
+            self.session(path, opened).await?,
+        ))
+    }
+
+    /// Opens a closed file for writing at its end.
+    pub async fn append(&self, path: impl AsRef<str>) -> Result<FileWriter> {
+        let path = FsPath::parse(path.as_ref())?;
+        let opened = self.calls.change_at(&path, PathChange::Append).await;
+        let opened = opened.map_err(|error| error.about(&path))?;
+        Ok(FileWriter::new(
+            self.blocks.clone(),
+            self.session(path, opened).await?,
+        ))
+    }
+
+    /// Creates a file with these bytes, in fewer calls than a writer needs.
+    pub async fn write(&self, path: impl AsRef<str>, bytes: impl Into<Bytes>) -> Result<()> {
+        self.write_with(path, bytes, &CreateOptions::new()).await
+    }
+
+    /// As [`write`](Self::write), with `options`.
+    pub async fn write_with(
+        &self,
+        path: impl AsRef<str>,
+        bytes: impl Into<Bytes>,
+        options: &CreateOptions,
+    ) -> Result<()> {
+        let (path, bytes) = (FsPath::parse(path.as_ref())?, bytes.into());
+        if bytes.is_empty() {
+            return self
+                .make_file(&path, options, Content::Empty)
+                .await
+                .map(drop);
+        }
+        let opened = self
+            .make_file(&path, options, Content::Coming { near: None })
+            .await?;
+        let session = self.session(path, opened).await?;
+        Box::pin(FileWriter::write_whole(self.blocks.clone(), session, bytes)).await
+    }
+
+    /// Opens a file for reading. The reader sees the bytes that were flushed by now.
+    pub async fn open(&self, path: impl AsRef<str>) -> Result<FileReader> {
+        let file = OpenFile::open(&self.calls, FsPath::parse(path.as_ref())?).await?;
+        Ok(FileReader::new(self.blocks.clone(), file))
+    }
+
+    /// Reads a whole file into memory.
+    pub async fn read(&self, path: impl AsRef<str>) -> Result<Bytes> {
+        self.open(path).await?.read_at(0, usize::MAX).await
+    }
+
+    /// Shortens a closed file to `length` bytes.
+    pub async fn truncate(&self, path: impl AsRef<str>, length: u64) -> Result<()> {
+        self.change(
+            &FsPath::parse(path.as_ref())?,
+            PathChange::Truncate { length },
+        )
+        .await
+    }
+
+    /// Moves the bytes of up to 1,024 closed files to the end of `target` and deletes those files,
+    /// atomically and without copying.
+    pub async fn concat(&self, target: impl AsRef<str>, sources: &[impl AsRef<str>]) -> Result<()> {
+        let sources = sources.iter().map(|source| FsPath::parse(source.as_ref()));
+        let change = PathChange::Concat {
+            sources: sources.collect::<Result<_>>()?,
+        };
+        self.change(&FsPath::parse(target.as_ref())?, change).await
+    }
+
+    async fn make_file(
+        &self,
+        path: &FsPath,
+        options: &CreateOptions,
+        content: Content,
+    ) -> Result<Answered> {
+        let CreateOptions {
+            overwrite,
+            parents,
+            mode,
+            block_size,
+        } = *options;
+        let change = PathChange::Create {
+            mode,
+            block_size,
+            overwrite,
+            content,
+        };
+        let mut made = self.calls.change_at(path, change.clone()).await;
+        if parents
+            && made
+                .as_ref()
+                .is_err_and(|error| error.kind() == ErrorKind::NotFound)
+        {
+            Box::pin(self.make_ancestors(path, 0o755)).await?;
+            made = self.calls.change_at(path, change).await;
+        }
+        made.map_err(|error| error.about(path))
+    }
+
+    async fn session(&self, path: FsPath, opened: Answered) -> Result<WriteSession> {
+        WriteSession::new(self.calls.clone(), path, opened).await
+    }
+}

@@ -1,0 +1,93 @@
+//! Where a file's record and blocks are computed to be.
+
+use reckonfs_common::{
+    Result,
+    ids::NodeId,
+    path::FsPath,
+    wire::namespace::{Finding, Query, Shape},
+};
+
+use crate::{Client, open_file::OpenFile};
+
+/// The servers that hold a file or directory, by address.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Location {
+    /// The virtual node of its record.
+    pub vnode: u16,
+    /// The primary of the bucket that owns that virtual node.
+    pub metaserver: String,
+    /// The other members of that bucket.
+    pub standbys: Vec<String>,
+    /// In file order.
+    pub blocks: Vec<BlockLocation>,
+}
+
+/// One block of a file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BlockLocation {
+    /// The id that its datanodes are computed from.
+    pub id: u64,
+    /// Where it starts in the file.
+    pub offset: u64,
+    /// Its bytes.
+    pub length: u64,
+    /// Their addresses.
+    pub datanodes: Vec<String>,
+}
+
+impl Client {
+    /// The blocks of a file, and the datanodes that hold each.
+    pub async fn block_locations(&self, path: impl AsRef<str>) -> Result<Vec<BlockLocation>> {
+        let file = OpenFile::open(&self.calls, FsPath::parse(path.as_ref())?).await?;
+        let map = self.directory().datanode_map();
+        let address = |node: &NodeId| Some(map.node(*node)?.address.to_string());
+        let mut end = 0;
+        let locations = file.blocks.iter().map(|block| {
+            let placement = map.locate(block.id);
+            let nodes = placement
+                .iter()
+                .flat_map(|placement| placement.nodes.iter());
+            end += block.length;
+            BlockLocation {
+                id: block.id.0,
+                offset: end - block.length,
+                length: block.length,
+                datanodes: nodes.filter_map(address).collect(),
+            }
+        });
+        Ok(locations.collect())
+    }
+
+    /// The servers that hold the record of a file or directory, and a file's blocks.
+    pub async fn locate(&self, path: impl AsRef<str>) -> Result<Location> {
+        let path = FsPath::parse(path.as_ref())?;
+        let (vnode, finding) = self.calls.inspect(&path, Query::Stat).await?;
+        let blocks = match finding {
+            Finding::Status(status) if matches!(status.shape, Shape::File { .. }) => {
+                self.block_locations(&path).await?
+            }
+            _ => Vec::new(),
+        };
+        let directory = self.directory();
+        let map = directory.cluster_map();
+        let bucket = directory.owner(vnode);
+        let primary = bucket.and_then(|bucket| directory.primary(bucket));
+        let members = bucket.and_then(|bucket| map.buckets.get(&bucket));
+        let standbys = members
+            .iter()
+            .flat_map(|bucket| &bucket.members)
+            .filter(|&node| primary.as_ref().is_none_or(|(primary, _)| primary != node))
+            .filter_map(|node| Some(map.metaservers.get(node)?.address.to_string()))
+            .collect();
+        Ok(Location {
+            vnode: vnode.0,
+            metaserver: primary
+                .map(|(_, address)| address.to_string())
+                .unwrap_or_default(),
+            standbys,
+            blocks,
+        })
+    }
+}

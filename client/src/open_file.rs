@@ -1,0 +1,41 @@
+//! A file's blocks as they were when it was opened.
+
+use reckonfs_common::{
+    Result,
+    path::FsPath,
+    wire::namespace::{Finding, Query, ReadableBlock},
+};
+
+use crate::{
+    FileStatus,
+    calls::{Calls, unexpected_reply},
+};
+
+pub(crate) struct OpenFile {
+    pub path: FsPath,
+    pub status: FileStatus,
+    /// None is empty.
+    pub blocks: Vec<ReadableBlock>,
+}
+
+impl OpenFile {
+    /// Also brings the datanode map up to the metaserver's.
+    pub async fn open(calls: &Calls, path: FsPath) -> Result<Self> {
+        let (_, finding) = calls.inspect(&path, Query::Open).await?;
+        let Finding::Opened {
+            status,
+            blocks,
+            datanode_map,
+        } = finding
+        else {
+            return Err(unexpected_reply());
+        };
+        calls.directory().require_datanode_map(datanode_map).await?;
+        let status = FileStatus::new(path.name(), status);
+        Ok(Self {
+            path,
+            status,
+            blocks,
+        })
+    }
+}

@@ -1,0 +1,133 @@
+//! The optional arguments of calls.
+
+use std::ops::BitOr;
+
+use reckonfs_common::ring::DEFAULT_STRIPES;
+
+/// How to create a file. By default it must be new, its directory must exist, and its mode is 644.
+#[derive(Clone, Debug)]
+pub struct CreateOptions {
+    pub(crate) overwrite: bool,
+    pub(crate) parents: bool,
+    pub(crate) mode: u16,
+    pub(crate) block_size: Option<u64>,
+}
+
+impl Default for CreateOptions {
+    fn default() -> Self {
+        Self {
+            overwrite: false,
+            parents: false,
+            mode: 0o644,
+            block_size: None,
+        }
+    }
+}
+
+impl CreateOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Replaces a file of the same name, at once. To keep the old one until the new one is whole,
+    /// write under another name and use [`Client::rename_overwrite`](crate::Client::rename_overwrite).
+    pub fn overwrite(self, overwrite: bool) -> Self {
+        Self { overwrite, ..self }
+    }
+
+    /// Makes missing ancestors.
+    pub fn parents(self, parents: bool) -> Self {
+        Self { parents, ..self }
+    }
+
+    /// The permission bits, up to `0o1777`.
+    pub fn mode(self, mode: u16) -> Self {
+        Self { mode, ..self }
+    }
+
+    /// From 4 KiB to 2 GiB. The default is the cluster's.
+    pub fn block_size(self, bytes: u64) -> Self {
+        Self {
+            block_size: Some(bytes),
+            ..self
+        }
+    }
+}
+
+/// How to make a directory. By default it must be new, its parent must exist, and its mode is 755.
+#[derive(Clone, Debug)]
+pub struct MkdirOptions {
+    pub(crate) parents: bool,
+    pub(crate) mode: u16,
+    pub(crate) stripes: u16,
+}
+
+impl Default for MkdirOptions {
+    fn default() -> Self {
+        Self {
+            parents: false,
+            mode: 0o755,
+            stripes: DEFAULT_STRIPES,
+        }
+    }
+}
+
+impl MkdirOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Makes missing ancestors, and accepts a directory that exists. Ancestors get this mode, plus
+    /// write and execute for their owner.
+    pub fn parents(self, parents: bool) -> Self {
+        Self { parents, ..self }
+    }
+
+    /// The permission bits, up to `0o1777`.
+    pub fn mode(self, mode: u16) -> Self {
+        Self { mode, ..self }
+    }
+
+    /// Over how many virtual nodes the entries spread, from 1 to 256; the default is 8.
+    /// More stripes share a busy directory among more servers, and make listing it dearer.
+    pub fn stripes(self, stripes: u16) -> Self {
+        Self { stripes, ..self }
+    }
+}
+
+/// Rights to test for. Combine them with `|`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Access(pub(crate) u8);
+
+impl Access {
+    /// No right but to reach the path.
+    pub const NONE: Self = Self(0);
+    /// Read a file, or list a directory.
+    pub const READ: Self = Self(4);
+    /// Change a file, or the entries of a directory.
+    pub const WRITE: Self = Self(2);
+    /// Pass through a directory.
+    pub const EXECUTE: Self = Self(1);
+}
+
+impl BitOr for Access {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+/// Whether an extended attribute may exist before it is set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum XattrRule {
+    /// It may or may not.
+    Any,
+    /// It must not.
+    Create,
+    /// It must.
+    Replace,
+}

@@ -1,0 +1,179 @@
+//! A writer's hold on its file: the steps that it commits, and the lease that it renews.
+
+use std::{sync::Arc, time::Instant};
+
+use parking_lot::Mutex;
+use reckonfs_common::{
+    Result,
+    ids::{BlockId, NodeId},
+    path::FsPath,
+    security::Capability,
+    wire::namespace::{Answer, BlockEnd, Change, Place, Renewal, WriteHandle, WriteStep},
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::calls::{Answered, Calls, kept_moving, unexpected_reply};
+
+/// So that several renewals in a row may fail before the lease does.
+const RENEWALS_PER_LEASE: u32 = 5;
+
+pub(crate) struct GrantedBlock {
+    pub id: BlockId,
+    pub capability: Capability,
+}
+
+struct Hold {
+    calls: Arc<Calls>,
+    /// As opened; only for messages.
+    path: FsPath,
+    handle: Mutex<WriteHandle>,
+}
+
+/// Dropping it before it is closed abandons the file, in the background.
+pub(crate) struct WriteSession {
+    hold: Arc<Hold>,
+    block_size: u64,
+    first_block: Option<GrantedBlock>,
+    /// Gone once the file is let go.
+    renewer: Option<AbortOnDropHandle<()>>,
+}
+
+impl WriteSession {
+    pub async fn new(calls: Arc<Calls>, path: FsPath, opened: Answered) -> Result<Self> {
+        let Answer::Opened {
+            handle,
+            block_size,
+            block,
+        } = opened.answer
+        else {
+            return Err(unexpected_reply());
+        };
+        let handle = Mutex::new(handle);
+        let hold = Arc::new(Hold {
+            calls,
+            path,
+            handle,
+        });
+        let capability = opened.capability;
+        let session = Self {
+            renewer: Some(AbortOnDropHandle::new(tokio::spawn(hold.clone().keep()))),
+            first_block: block.map(|id| GrantedBlock { id, capability }),
+            block_size,
+            hold,
+        };
+        let directory = session.hold.calls.directory();
+        directory.require_datanode_map(opened.datanode_map).await?;
+        Ok(session)
+    }
+
+    pub fn block_size(&self) -> u64 {
+        self.block_size
+    }
+
+    /// The block that came with the file, if the creator asked for one.
+    pub fn take_first_block(&mut self) -> Option<GrantedBlock> {
+        self.first_block.take()
+    }
+
+    /// Ends the open block, if there is one, and attaches a new one.
+    pub async fn add_block(
+        &self,
+        finished: Option<BlockEnd>,
+        near: Option<NodeId>,
+    ) -> Result<GrantedBlock> {
+        let added = self
+            .hold
+            .step(WriteStep::AddBlock { finished, near })
+            .await?;
+        let Answer::Block(id) = added.answer else {
+            return Err(unexpected_reply());
+        };
+        let directory = self.hold.calls.directory();
+        directory.require_datanode_map(added.datanode_map).await?;
+        let capability = added.capability;
+        Ok(GrantedBlock { id, capability })
+    }
+
+    /// Shows readers the first `length` bytes of the open block, which must be durable.
+    pub async fn commit_length(&self, id: BlockId, length: u64) -> Result<()> {
+        self.hold
+            .step(WriteStep::Flush(BlockEnd { id, length }))
+            .await
+            .map(drop)
+    }
+
+    pub async fn close(&mut self, finished: Option<BlockEnd>) -> Result<()> {
+        self.end(WriteStep::Close { finished }).await
+    }
+
+    /// Lets the file go with the bytes that were flushed.
+    pub async fn abandon(&mut self) -> Result<()> {
+        self.end(WriteStep::Abandon).await
+    }
+
+    async fn end(&mut self, step: WriteStep) -> Result<()> {
+        self.hold.step(step).await?;
+        self.renewer = None;
+        Ok(())
+    }
+}
+
+impl Drop for WriteSession {
+    fn drop(&mut self) {
+        // If this fails or cannot run, the lease runs out and has the same effect.
+        if self.renewer.is_some()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let hold = self.hold.clone();
+            runtime.spawn(async move { hold.step(WriteStep::Abandon).await.map(drop) });
+        }
+    }
+}
+
+impl Hold {
+    async fn step(&self, step: WriteStep) -> Result<Answered> {
+        let deadline = self.calls.deadline();
+        while Instant::now() < deadline {
+            let handle = self.handle.lock().clone();
+            let vnode = handle.place.key.vnode;
+            let change = Change::Write(handle, step);
+            match self.calls.change(vnode, &change, deadline).await {
+                Ok(Answered {
+                    answer: Answer::Moved(place),
+                    ..
+                }) => self.follow(place),
+                result => return result.map_err(|error| error.about(&self.path)),
+            }
+        }
+        Err(kept_moving().about(&self.path))
+    }
+
+    fn follow(&self, place: Place) {
+        let mut handle = self.handle.lock();
+        if place.moves > handle.place.moves {
+            handle.place = place;
+        }
+    }
+
+    async fn keep(self: Arc<Self>) {
+        loop {
+            let lease = self.calls.directory().cluster_map().settings.writer_lease;
+            tokio::time::sleep(lease / RENEWALS_PER_LEASE).await;
+            if !Box::pin(self.renew()).await {
+                return;
+            }
+        }
+    }
+
+    /// False once the file is lost. The writer learns of that at its next step.
+    async fn renew(&self) -> bool {
+        loop {
+            let handle = self.handle.lock().clone();
+            match self.calls.renew_writer(&handle).await {
+                Ok(Renewal::Moved(place)) => self.follow(place),
+                Ok(Renewal::Lost) => return false,
+                Ok(Renewal::Held) | Err(_) => return true,
+            }
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Pages through the stripes of one directory.
+
+use std::{collections::VecDeque, sync::Arc, time::Instant};
+
+use reckonfs_common::{
+    ErrorKind, Result,
+    ids::InodeId,
+    path::FsPath,
+    ring::{Layout, VNode},
+    wire::namespace::{Finding, Inspection, MAX_PAGE, Page, Query, Status},
+};
+
+use crate::calls::{Calls, kept_moving, unexpected_reply};
+
+/// About how many entries are fetched at a time, over all stripes.
+const WINDOW: usize = 2048;
+
+pub(crate) struct Stripe {
+    vnode: VNode,
+    /// Where its next page starts, unless it has no more.
+    after: Option<String>,
+    pub entries: VecDeque<(String, Status)>,
+}
+
+pub(crate) struct Stripes {
+    calls: Arc<Calls>,
+    path: FsPath,
+    layout: Layout,
+    start: String,
+    sum_files: bool,
+    /// Set by the first page, so that later ones cannot come from another directory.
+    directory: Option<InodeId>,
+    pub stripes: Vec<Stripe>,
+    pub files: u64,
+    pub bytes: u64,
+}
+
+impl Stripes {
+    pub fn new(calls: Arc<Calls>, path: FsPath, start: String, sum_files: bool) -> Self {
+        let layout = calls.hints.guess(&path).layout;
+        Self {
+            stripes: unread(layout, &start),
+            directory: None,
+            files: 0,
+            bytes: 0,
+            calls,
+            path,
+            layout,
+            start,
+            sum_files,
+        }
+    }
+
+    /// Whether some stripe has run dry before its end.
+    pub fn is_starved(&self) -> bool {
+        let starved = |stripe: &Stripe| stripe.after.is_some() && stripe.entries.is_empty();
+        self.stripes.iter().any(starved)
+    }
+
+    /// Fetches a page for every stripe that is running low.
+    pub async fn fetch(&mut self) -> Result<()> {
+        let deadline = self.calls.deadline();
+        while Instant::now() < deadline {
+            match self.try_fetch().await {
+                Ok(true) => return Ok(()),
+                Ok(false) => {}
+                Err(error) => return Err(error.about(&self.path)),
+            }
+        }
+        Err(kept_moving().about(&self.path))
+    }
+
+    /// False if the layout was guessed wrong, and has been corrected.
+    async fn try_fetch(&mut self) -> Result<bool> {
+        let limit = (WINDOW / self.stripes.len().max(1)).min(MAX_PAGE);
+        let low = self
+            .stripes
+            .iter()
+            .enumerate()
+            .filter_map(|(index, stripe)| {
+                let query = Query::Scan {
+                    after: stripe
+                        .after
+                        .clone()
+                        .filter(|_| stripe.entries.len() <= limit / 2)?,
+                    layout: self.layout,
+                    limit: limit as u16,
+                    sum_files: self.sum_files,
+                };
+                let (vnode, path) = (stripe.vnode, self.path.clone());
+                Some((index, Inspection { vnode, path, query }))
+            });
+        let (indexes, inspections): (Vec<_>, Vec<_>) = low.unzip();
+        let mut pages = Vec::with_capacity(indexes.len());
+        let mut directory = self.directory;
+        for finding in self.calls.inspect_all(&inspections).await {
+            match finding? {
+                Finding::Page(page)
+                    if *directory.get_or_insert(page.directory) == page.directory =>
+                {
+                    pages.push(page);
+                }
+                Finding::Page(_) | Finding::Elsewhere(_) if self.directory.is_some() => {
+                    let message = "the directory was renamed or deleted while it was being listed";
+                    return Err(ErrorKind::NotFound.because(message));
+                }
+                Finding::Page(_) => return Ok(false),
+                Finding::Elsewhere(hints) => {
+                    self.layout = self.calls.hints.learn(&self.path, &hints).layout;
+                    self.stripes = unread(self.layout, &self.start);
+                    return Ok(false);
+                }
+                _ => return Err(unexpected_reply()),
+            }
+        }
+        self.directory = directory;
+        for (index, page) in indexes.into_iter().zip(pages) {
+            self.accept(index, page);
+        }
+        Ok(true)
+    }
+
+    fn accept(&mut self, index: usize, page: Page) {
+        self.files += page.files;
+        self.bytes += page.bytes;
+        let stripe = &mut self.stripes[index];
+        stripe.after = page.resume;
+        stripe.entries.extend(page.entries);
+    }
+}
+
+fn unread(layout: Layout, start: &str) -> Vec<Stripe> {
+    let stripe = |vnode| Stripe {
+        vnode,
+        after: Some(start.to_owned()),
+        entries: VecDeque::new(),
+    };
+    layout.vnodes().map(stripe).collect()
+}
