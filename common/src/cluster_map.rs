@@ -1,14 +1,19 @@
 //! The metaservers, their buckets and the settings, as the control group publishes them.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, fmt, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    ErrorKind, Result,
     ids::{BucketId, ClusterId, NodeId},
     net::Address,
+    placement::Shape,
     ring::Ring,
 };
+
+const SECOND: Duration = Duration::from_secs(1);
+const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
@@ -29,6 +34,8 @@ pub struct Settings {
     pub adaptive: bool,
     /// Bytes a second that one datanode spends on repair.
     pub repair_bandwidth: u64,
+    /// How long metaservers must be unevenly loaded before virtual nodes move. Zero means never.
+    pub rebalance_after: Duration,
 }
 
 impl Settings {
@@ -44,7 +51,50 @@ impl Settings {
             writer_lease: Duration::from_secs(20),
             adaptive: true,
             repair_bandwidth: 100 << 20,
+            rebalance_after: Duration::from_secs(300),
         }
+    }
+
+    pub fn validate(&self) -> Result<()> {
+        Shape::of(self)?;
+        let fault = if self.superuser.is_empty() || self.superuser.contains(char::is_control) {
+            "--superuser must be a user's name"
+        } else if ![1, 3, 5].contains(&self.meta_replicas) {
+            "--meta-replicas must be 1, 3 or 5"
+        } else if !(512..=1 << 40).contains(&self.block_size) {
+            "--block-size must be from 512 bytes to 1TiB"
+        } else if !(SECOND..=YEAR).contains(&self.dead_after) {
+            "--dead-after must be from a second to a year"
+        } else if !(SECOND..=YEAR).contains(&self.writer_lease) {
+            "--writer-lease must be from a second to a year"
+        } else if self.repair_bandwidth == 0 {
+            "--repair-bandwidth must be above zero"
+        } else if self.rebalance_after > YEAR {
+            "--rebalance-after must be at most a year; 0 means never"
+        } else {
+            return Ok(());
+        };
+        Err(ErrorKind::InvalidInput.because(fault))
+    }
+}
+
+/// What the operator wants of a metaserver.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Duty {
+    Serving,
+    /// Gives away its roles and virtual nodes, and stays a member.
+    Draining,
+    /// Drains, and is then forgotten.
+    Leaving,
+}
+
+impl fmt::Display for Duty {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Serving => "serving",
+            Self::Draining => "draining",
+            Self::Leaving => "leaving",
+        })
     }
 }
 
@@ -52,23 +102,78 @@ impl Settings {
 pub struct Metaserver {
     pub address: Address,
     pub rack: Option<String>,
+    /// Its hash on the ring, which decides whose standby it is. An emptied server inherits it.
+    pub position: u64,
+    pub duty: Duty,
+    /// Silent past `dead_after`, so that others stand in for it until it returns.
+    pub dead: bool,
+}
+
+/// How far a Raft group has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stage {
+    /// In the cluster's first map, and yet to take up its virtual nodes.
+    Founding,
+    /// Made for a server that joined, and yet to elect a primary.
+    New,
+    /// Only now may its members change, and none of them may start the group afresh.
+    Running,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bucket {
     /// The preferred primary, then its standbys.
     pub members: Vec<NodeId>,
+    /// Earlier members, which keep their replicas until the group has moved on to `members`.
+    pub former: Vec<NodeId>,
+    /// While the group is moving on: the version of the map that last changed `members`.
+    pub changed: Option<u64>,
+    /// The server whose share this bucket counts towards. Without one it gives its share away.
+    pub home: Option<NodeId>,
+    pub stage: Stage,
+}
+
+impl Bucket {
+    /// Everyone who keeps a replica, and so may be its primary.
+    pub fn holders(&self) -> impl Iterator<Item = NodeId> + Clone {
+        self.members.iter().chain(&self.former).copied()
+    }
+
+    pub fn is_held_by(&self, node: NodeId) -> bool {
+        self.holders().any(|holder| holder == node)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterMap {
     pub cluster: ClusterId,
+    /// Drawn at the founding and at each restore. Versions compare only within one lineage.
+    pub lineage: u64,
     pub version: u64,
     /// Goes into new block ids. Only a restore changes it.
     pub generation: u16,
+    /// Restored, and waiting for the datanodes to tell which generations are spent. No file is
+    /// served meanwhile.
+    pub restoring: bool,
     pub settings: Settings,
     pub metaservers: BTreeMap<NodeId, Metaserver>,
     /// The control group too. A bucket is never destroyed, so its ledger stays where ids point.
     pub buckets: BTreeMap<BucketId, Bucket>,
     pub ring: Ring,
+}
+
+impl ClusterMap {
+    /// The metaserver's address, or its id once it has left.
+    pub fn name_of(&self, node: NodeId) -> String {
+        match self.metaservers.get(&node) {
+            Some(server) => server.address.to_string(),
+            None => format!("former member {node}"),
+        }
+    }
+
+    /// The buckets of the namespace, without the control group.
+    pub fn namespace_buckets(&self) -> impl Iterator<Item = (BucketId, &Bucket)> {
+        let all = self.buckets.iter().map(|(id, bucket)| (*id, bucket));
+        all.filter(|(id, _)| *id != BucketId::CONTROL)
+    }
 }

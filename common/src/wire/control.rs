@@ -1,0 +1,127 @@
+//! How metaservers find each other, and report to the control group.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    cluster::{Versions, View},
+    membership::Datanodes,
+    report::BucketReport,
+    routing::Routed,
+};
+use crate::{
+    Result,
+    cluster_map::{ClusterMap, Settings},
+    ids::{BucketId, NodeId},
+    net::Address,
+    ring::VNode,
+};
+
+/// What a metaserver says of itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile {
+    pub node: NodeId,
+    pub address: Address,
+    pub rack: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Standing {
+    /// Has an empty folder and `--join`.
+    Joiner,
+    /// Has an empty folder and `--peers`.
+    Founder {
+        settings: Settings,
+        /// Who answered at those addresses, if all did and all are founders.
+        founders: BTreeSet<NodeId>,
+    },
+    Member {
+        map: Arc<ClusterMap>,
+        /// Where other members have said they are, if the map does not show it yet.
+        contacts: Vec<Address>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Greeting {
+    pub from: Profile,
+    pub standing: Standing,
+}
+
+/// The steps that a server has completed as a primary, and that its map does not show yet.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    /// Groups that may go on to `Stage::Running`.
+    pub started: Vec<BucketId>,
+    /// Groups that have the members planned in this version of the map.
+    pub settled: Vec<(BucketId, u64)>,
+    /// Finished moves, by their ids.
+    pub moved: Vec<(VNode, u64)>,
+}
+
+/// The first one from a stranger asks to join.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    pub from: Profile,
+    pub known: Versions,
+    /// Running, and willing to be a primary.
+    pub ready: bool,
+    pub progress: Progress,
+    /// If given, the reply is held back until a map or this set changes, or a second has passed.
+    pub known_ready: Option<BTreeSet<NodeId>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum HeartbeatReply {
+    /// The maps were current at some moment during the call.
+    Member {
+        view: View,
+        /// The servers that have lately said they are ready.
+        ready: BTreeSet<NodeId>,
+    },
+    Removed,
+}
+
+/// A group whose lead the reporting server has just confirmed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LedGroup {
+    pub bucket: BucketId,
+    pub term: u64,
+    pub voters: BTreeSet<NodeId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ControlReport {
+    pub map: Arc<ClusterMap>,
+    pub datanodes: Datanodes,
+    pub vnodes_moved: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServerReport {
+    pub led: Vec<LedGroup>,
+    pub buckets: Vec<BucketReport>,
+    pub requests_per_second: f64,
+    /// By this server's copy of the datanode map.
+    pub writable: Result<()>,
+    /// From the control group's primary.
+    pub control: Option<ControlReport>,
+}
+
+#[tarpc::service]
+pub trait ControlService {
+    /// Works before either side has a cluster, and without a majority.
+    async fn greet(greeting: Greeting) -> Greeting;
+
+    /// On the control group's primary.
+    async fn heartbeat(heartbeat: Heartbeat) -> Routed<HeartbeatReply>;
+
+    async fn report(with_vnodes: bool) -> Result<ServerReport>;
+}
+
+crate::rpc_client!(
+    ControlServiceClient,
+    ControlServiceRequest,
+    ControlServiceResponse
+);
