@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 
 use super::formula::{self, RUN};
-use crate::ids::BlockId;
+use crate::{ids::BlockId, ledger::{BlockState, LedgerPage, PAGE_IDS}};
 
 /// One datanode's part of a map: all that reverse lookup needs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +46,17 @@ impl Share {
             }
             next = last.checked_add(1);
         }
+    }
+
+    /// Visits the blocks of a ledger page that are in use and belong here, with state and group.
+    pub fn visit_page(&self, page: &LedgerPage, mut visit: impl FnMut(BlockId, BlockState, u32)) {
+        let last = BlockId(page.first.0 | (PAGE_IDS - 1));
+        self.visit(page.first..=last, |block, group| {
+            let state = page.state(block);
+            if matches!(state, BlockState::Writing | BlockState::Live) {
+                visit(block, state, group);
+            }
+        });
     }
 
     fn uses(&self, slot: u8, key: u64) -> bool {

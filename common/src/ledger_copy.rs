@@ -1,0 +1,102 @@
+//! A reader's copy of every bucket's ledger, kept up by fetching only the pages that changed.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use futures::{StreamExt, stream};
+
+use crate::{
+    Result,
+    directory::Directory,
+    ids::{BlockId, BucketId},
+    ledger::{BlockState, LedgerPage},
+    net::Channel,
+    router::{Router, Target},
+    wire::ledger::LedgerServiceClient,
+};
+
+const BUCKETS_AT_ONCE: usize = 16;
+/// Rides out a failover.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct LedgerCopy {
+    router: Router<LedgerServiceClient>,
+    lineage: u64,
+    versions: BTreeMap<BucketId, u64>,
+    pages: BTreeMap<BlockId, LedgerPage>,
+}
+
+impl LedgerCopy {
+    pub fn new(directory: Directory) -> Self {
+        Self {
+            lineage: directory.cluster_map().lineage,
+            router: Router::new(directory, Channel::Ledger),
+            versions: BTreeMap::new(),
+            pages: BTreeMap::new(),
+        }
+    }
+
+    /// Adds the first id of each page that changed to `changed`. On success the copy shows all that
+    /// happened before the call. On failure some buckets are behind, and what it shows is still true.
+    pub async fn update(&mut self, changed: &mut BTreeSet<BlockId>) -> Result<()> {
+        let map = self.router.directory().cluster_map();
+        if map.lineage != self.lineage {
+            // A restore rewinds the ledgers.
+            *self = Self::new(self.router.directory().clone());
+        }
+        let since = |bucket| self.versions.get(&bucket).copied().unwrap_or_default();
+        let wanted: Vec<_> = (map.namespace_buckets())
+            .map(|(bucket, _)| (bucket, since(bucket)))
+            .collect();
+        let router = &self.router;
+        let mut replies = stream::iter(wanted)
+            .map(|(bucket, since)| async move { (bucket, fetch(router, bucket, since).await) })
+            .buffer_unordered(BUCKETS_AT_ONCE);
+        let mut outcome = Ok(());
+        while let Some((bucket, reply)) = replies.next().await {
+            match reply {
+                Ok((version, pages)) => {
+                    self.versions.insert(bucket, version);
+                    changed.extend(pages.iter().map(|page| page.first));
+                    self.pages.extend(pages.into_iter().map(|page| (page.first, page)));
+                }
+                Err(error) => outcome = Err(error),
+            }
+        }
+        outcome
+    }
+
+    /// The page that holds `block`, if any id on it has been issued.
+    pub fn page(&self, block: BlockId) -> Option<&LedgerPage> {
+        self.pages.get(&LedgerPage::first_of(block))
+    }
+
+    pub fn pages(&self) -> impl Iterator<Item = &LedgerPage> {
+        self.pages.values()
+    }
+
+    pub fn state(&self, block: BlockId) -> BlockState {
+        (self.page(block)).map_or(BlockState::Unknown, |page| page.state(block))
+    }
+}
+
+async fn fetch(
+    router: &Router<LedgerServiceClient>,
+    bucket: BucketId,
+    since: u64,
+) -> Result<(u64, Vec<LedgerPage>)> {
+    let (mut version, mut pages) = (u64::MAX, Vec::new());
+    let mut next = Some(BlockId(0));
+    while let Some(from) = next {
+        let ask = |client: LedgerServiceClient, context, bucket| async move {
+            client.changes(context, bucket, since, from).await
+        };
+        let changes = router.call(Target::Bucket(bucket), PATIENCE, ask).await?;
+        version = version.min(changes.version);
+        pages.extend(changes.pages);
+        next = changes.resume.filter(|&resume| resume > from);
+    }
+    Ok((version, pages))
+}

@@ -1,0 +1,50 @@
+//! What datanodes and `fsck` ask a datanode about its replicas.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Result,
+    ids::{BlockId, NodeId},
+};
+
+/// Blocks in one call or reply, at most.
+pub const MAX_BLOCKS: usize = 4096;
+
+/// The state of one replica.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    pub length: u64,
+    pub sealed: bool,
+    pub damaged: bool,
+}
+
+impl Holding {
+    /// Only such a replica counts as proof.
+    pub fn is_whole(self) -> bool {
+        self.sealed && !self.damaged
+    }
+}
+
+#[tarpc::service]
+pub trait AuditService {
+    /// For datanodes. Returns once this node will never again acknowledge a write under an epoch
+    /// that this version of the map has superseded.
+    async fn fence(map_version: u64) -> Result<()>;
+
+    /// For datanodes, which ask about replicas that they hold and should not. Gives, for each block
+    /// that is whole here and belongs here, the epoch in which that is so. For the others, the
+    /// caller is remembered as a source.
+    async fn vouch(caller: NodeId, map_version: u64, blocks: Vec<BlockId>) -> Result<Vec<Option<u64>>>;
+
+    /// With `verify`, every byte is read and checked first.
+    async fn survey(blocks: Vec<BlockId>, verify: bool) -> Result<Vec<Option<Holding>>>;
+
+    /// The ids of the replicas here from `from` on, in order. An empty reply is the end.
+    async fn list(from: BlockId) -> Result<Vec<BlockId>>;
+}
+
+crate::rpc_client!(
+    AuditServiceClient,
+    AuditServiceRequest,
+    AuditServiceResponse
+);

@@ -1,0 +1,128 @@
+//! What datanodes and their operators say to the control group's primary.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{cluster::Versions, routing::Routed};
+use crate::{
+    ids::NodeId,
+    load::Load,
+    net::Address,
+    placement::{DatanodeMap, Role, Share},
+};
+
+/// Replicas that a datanode's last audit left work on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Backlog {
+    /// Missing, short or corrupt here.
+    pub wanted: u64,
+    /// Those of `wanted` that no other datanode can supply.
+    pub lost: u64,
+    /// Those of `wanted` that are here and fail their checksums.
+    pub corrupt: u64,
+    /// Here, and waiting for proof that they are safe on their new holders.
+    pub surplus: u64,
+}
+
+/// A datanode's sign of life. Nothing in it grows with the number of blocks.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    pub node: NodeId,
+    pub address: Address,
+    pub rack: Option<String>,
+    pub load: Load,
+    pub blocks: u64,
+    pub used_bytes: u64,
+    pub backlog: Backlog,
+    /// The unsettled groups in which it holds all that it should, each with that group's epoch.
+    pub caught_up: Vec<(u32, u64)>,
+    pub map_version: u64,
+    /// The highest generation of block ids that it has heard of.
+    pub generation: u16,
+    /// Set in the last heartbeat of a clean stop.
+    pub stopping: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Welcome {
+    /// The maps as they stood at some moment during the call.
+    Member(Versions),
+    /// The cluster was restored with an older datanode map than the caller's: offer it.
+    MapWanted,
+    /// An operator removed the caller.
+    Removed,
+}
+
+/// Carrying out an order twice does what carrying it out once does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DatanodeOrder {
+    Drain(NodeId),
+    /// Calls off a drain, or lets a removed node join again.
+    Undrain(NodeId),
+    /// For a node that is down or drained.
+    Remove(NodeId),
+    /// Declares every node that is down dead, whatever their number.
+    AcceptLoss,
+}
+
+/// The slots that a datanode had when it died, was removed or was found emptied.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Departure {
+    pub node: NodeId,
+    pub address: Address,
+    pub share: Share,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DatanodeStatus {
+    pub id: NodeId,
+    pub address: Address,
+    pub rack: Option<String>,
+    pub up: bool,
+    pub role: Role,
+    pub blocks: u64,
+    pub used_bytes: u64,
+    pub capacity_bytes: u64,
+    pub free_bytes: u64,
+    pub backlog: Backlog,
+}
+
+impl DatanodeStatus {
+    /// Whether the cluster counts on this node.
+    pub fn is_member(&self) -> bool {
+        !matches!(self.role, Role::Dead | Role::Drained)
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Datanodes {
+    /// In order of address.
+    pub nodes: Vec<DatanodeStatus>,
+    /// Groups whose new members have not all caught up.
+    pub unsettled_groups: u64,
+    /// So many nodes vanished at once that the planner waits for the operator.
+    pub halted: bool,
+    pub warnings: Vec<String>,
+}
+
+#[tarpc::service]
+pub trait MembershipService {
+    /// For datanodes. The first one registers the caller.
+    async fn heartbeat(heartbeat: Box<Heartbeat>) -> Routed<Welcome>;
+
+    /// For datanodes, in answer to [`Welcome::MapWanted`].
+    async fn offer_map(map: Arc<DatanodeMap>) -> Routed<()>;
+
+    /// For the superuser.
+    async fn order(order: DatanodeOrder) -> Routed<()>;
+
+    /// For the superuser. The latest departures, oldest first.
+    async fn departures() -> Routed<Vec<Departure>>;
+}
+
+crate::rpc_client!(
+    MembershipServiceClient,
+    MembershipServiceRequest,
+    MembershipServiceResponse
+);

@@ -1,0 +1,72 @@
+//! The datanodes as `reckon status` and the console show them.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use reckonfs_common::{
+    placement::{DatanodeMap, Role},
+    wire::membership::{DatanodeStatus, Datanodes},
+};
+
+use super::roll::Roll;
+
+pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> Datanodes {
+    let mut nodes: Vec<_> = (map.nodes.iter())
+        .map(|(&id, node)| {
+            let beat = roll.heartbeat(id);
+            DatanodeStatus {
+                id,
+                address: node.address.clone(),
+                rack: node.rack.clone(),
+                up: node.up,
+                role: node.role,
+                blocks: beat.map_or(0, |beat| beat.blocks),
+                used_bytes: beat.map_or(0, |beat| beat.used_bytes),
+                capacity_bytes: beat.map_or(node.weight, |beat| beat.load.capacity_bytes),
+                free_bytes: beat.map_or(0, |beat| beat.load.free_bytes),
+                backlog: beat.filter(|_| node.up).map(|beat| beat.backlog).unwrap_or_default(),
+            }
+        })
+        .collect();
+    nodes.sort_by(|a, b| a.address.cmp(&b.address));
+
+    let vanished = roll.mass_failure(map, dead_after);
+    let mut warnings = Vec::from_iter(vanished.map(|count| {
+        format!(
+            "{count} datanodes vanished at once, so no blocks are being moved; \
+             bring them back, or give them up with `reckon admin accept-loss`"
+        )
+    }));
+    warnings.extend(roll.rivals(map).map(|beat| {
+        format!(
+            "two datanodes claim the address {}, and the newer is kept out; give each its own --advertise",
+            beat.address
+        )
+    }));
+    if map.seated().len() < map.replicas() {
+        warnings.push(format!(
+            "blocks have {} of their {} replicas; add datanodes",
+            map.seated().len(),
+            map.replicas()
+        ));
+    }
+    warnings.extend(oversized_rack(map).map(|rack| {
+        format!("rack {rack} has more capacity than the rack rule lets it use; add datanodes to other racks")
+    }));
+    Datanodes {
+        nodes,
+        unsettled_groups: map.unsettled().len() as u64,
+        halted: vanished.is_some(),
+        warnings,
+    }
+}
+
+/// A rack with so much of the weight that it would get every replica of some blocks.
+fn oversized_rack(map: &DatanodeMap) -> Option<&str> {
+    let mut weights: BTreeMap<Option<&str>, u128> = BTreeMap::new();
+    for node in map.nodes.values().filter(|node| node.role == Role::Active) {
+        *weights.entry(node.rack.as_deref()).or_default() += u128::from(node.weight);
+    }
+    let (total, replicas) = (weights.values().sum::<u128>(), map.replicas() as u128);
+    let oversized = |weight| replicas > 1 && weight < total && weight * replicas > total * (replicas - 1);
+    weights.into_iter().find_map(|(rack, weight)| rack.filter(|_| oversized(weight)))
+}
