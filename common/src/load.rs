@@ -1,6 +1,6 @@
 //! What datanodes say about their own speed, room and place, and the estimates made from it.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -8,6 +8,10 @@ use crate::ids::NodeId;
 
 /// Levels of the network tree between its root and the datanodes.
 pub const TREE_LEVELS: usize = 3;
+
+const MIB: f64 = (1 << 20) as f64;
+/// Assumed of a datanode that has not shown more, so that an idle one never looks slow.
+const LEAST_NETWORK_SPEED: u64 = 1_250_000_000;
 
 /// The branches that lead from the root of the network tree to a datanode, widest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -39,6 +43,37 @@ pub struct Load {
     pub capacity_bytes: u64,
     /// `None` until the datanode has found its place.
     pub position: Option<Position>,
+}
+
+impl Load {
+    /// The time to read `bytes` from this datanode's disk and put them on its network.
+    pub fn read_time(&self, bytes: usize) -> Duration {
+        let micros = f64::from(self.read_micros_per_mib) + self.network_micros_per_mib();
+        Duration::from_secs_f64(micros / 1e6 * bytes as f64 / MIB)
+    }
+
+    /// The bytes a second that one more writer can expect.
+    pub fn write_bandwidth(&self) -> f64 {
+        let micros = f64::from(self.write_micros_per_mib) + self.network_micros_per_mib();
+        MIB * 1e6 / micros.max(1.0)
+    }
+
+    /// A new stream gets what is idle, or else an equal share with those that run.
+    fn network_micros_per_mib(&self) -> f64 {
+        let speed = self.network_peak.max(LEAST_NETWORK_SPEED);
+        let idle = speed.saturating_sub(self.network_used);
+        let share = speed / (u64::from(self.streams) + 1);
+        MIB * 1e6 / idle.max(share).max(1) as f64
+    }
+}
+
+/// What a writer has seen of the datanodes, for whoever chooses its next block id.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Preference {
+    /// A datanode close to the writer.
+    pub near: Option<NodeId>,
+    /// Datanodes that have lately failed the writer or kept it waiting.
+    pub avoid: [Option<NodeId>; 3],
 }
 
 /// The latest summary of every datanode that has sent one.
