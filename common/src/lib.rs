@@ -3,9 +3,15 @@
 //! This crate serves the other ReckonFS crates and promises no stable API.
 //! Applications use `reckonfs-client`.
 
+pub mod cluster_map;
+
 pub mod codec;
 
 pub mod error;
+
+pub mod failpoint;
+
+pub mod folder;
 
 pub mod ids;
 
@@ -13,9 +19,17 @@ pub mod ledger;
 
 pub mod load;
 
+pub mod net;
+
 pub mod path;
 
 pub mod ring;
+
+pub mod security;
+
+pub mod telemetry;
+
+pub mod units;
 
 pub mod wire;
 

@@ -1,0 +1,267 @@
+//! A server's folder: its lock, and the identity that lives in it.
+
+use std::{
+    fs::{self, DirBuilder, File, OpenOptions, TryLockError},
+    io::{self, Write},
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+};
+
+use parking_lot::Mutex;
+
+use crate::{
+    Error, ErrorKind, Result,
+    ids::{ClusterId, NodeId},
+};
+
+const IDENTITY_FILE: &str = "identity";
+const FORMAT: u32 = 1;
+
+/// The kind of server that a folder belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Metaserver,
+    Datanode,
+}
+
+impl Role {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Metaserver => "metaserver",
+            Self::Datanode => "datanode",
+        }
+    }
+}
+
+/// A folder that no other server can open until this is dropped.
+#[derive(Debug)]
+pub struct Folder {
+    path: PathBuf,
+    role: Role,
+    node: NodeId,
+    cluster: Mutex<Option<ClusterId>>,
+    _lock: File,
+}
+
+impl Folder {
+    /// Opens a server's folder, making it and a new node id if it is missing or empty.
+    pub fn open(path: impl AsRef<Path>, role: Role) -> Result<Self> {
+        let path = path.as_ref();
+        Self::open_unnamed(path, role).map_err(|error| error.about(path.display()))
+    }
+
+    fn open_unnamed(path: &Path, role: Role) -> Result<Self> {
+        create_private_folder(path)?;
+        let lock = File::open(path)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => ErrorKind::Io
+                .because("another server is using this folder; stop it, or choose another --dir"),
+            TryLockError::Error(error) => error.into(),
+        })?;
+        let (node, cluster) = match fs::read(path.join(IDENTITY_FILE)) {
+            Ok(bytes) => parse_identity(&String::from_utf8_lossy(&bytes), role)?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                require_empty(path)?;
+                let node = NodeId::random();
+                write_identity(path, role, node, None)?;
+                (node, None)
+            }
+            Err(error) => return Err(error.into()),
+        };
+        Ok(Self {
+            path: path.to_owned(),
+            role,
+            node,
+            cluster: Mutex::new(cluster),
+            _lock: lock,
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn node(&self) -> NodeId {
+        self.node
+    }
+
+    pub fn cluster(&self) -> Option<ClusterId> {
+        *self.cluster.lock()
+    }
+
+    /// Durably ties the folder to a cluster. Refuses if it belongs to another.
+    pub fn bind_cluster(&self, cluster: ClusterId) -> Result<()> {
+        let mut bound = self.cluster.lock();
+        match *bound {
+            Some(own) if own == cluster => {}
+            Some(own) => {
+                return Err(ErrorKind::Incompatible.because(format!(
+                    "{} belongs to cluster {own}, but the servers given belong to {cluster}; \
+                     check their addresses, or use an empty folder",
+                    self.path.display()
+                )));
+            }
+            None => write_identity(&self.path, self.role, self.node, Some(cluster))?,
+        }
+        *bound = Some(cluster);
+        Ok(())
+    }
+}
+
+/// Data without an identity is another program's, or a node's whose votes and replicas are unknown.
+fn require_empty(path: &Path) -> Result<()> {
+    for entry in fs::read_dir(path)? {
+        let name = entry?.file_name();
+        if name != "lost+found" && !name.as_encoded_bytes().starts_with(b".") {
+            return Err(ErrorKind::InvalidInput.because(format!(
+                "the folder holds {name:?} but no `{IDENTITY_FILE}` file; give --dir an empty folder, \
+                 or one that a server made"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn checksum_line(body: &str) -> String {
+    format!(
+        "checksum {:016x}\n",
+        xxhash_rust::xxh3::xxh3_64(body.as_bytes())
+    )
+}
+
+fn write_identity(path: &Path, role: Role, node: NodeId, cluster: Option<ClusterId>) -> Result<()> {
+    let mut text = format!("format {FORMAT}\nrole {}\nnode {node}\n", role.name());
+    if let Some(cluster) = cluster {
+        text += &format!("cluster {cluster}\n");
+    }
+    text += &checksum_line(&text);
+    write_atomic(path.join(IDENTITY_FILE), text)
+}
+
+fn parse_identity(text: &str, role: Role) -> Result<(NodeId, Option<ClusterId>)> {
+    let damaged = || {
+        ErrorKind::Corrupt.because(format!(
+            "the `{IDENTITY_FILE}` file is damaged; restore it, or empty the folder to join as a new node"
+        ))
+    };
+    let field = |name: &str| {
+        text.lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))
+    };
+    let id = |hex: &str| u64::from_str_radix(hex, 16).map_err(|_| damaged());
+    let format: u32 = field("format")
+        .and_then(|n| n.parse().ok())
+        .ok_or_else(damaged)?;
+    if format != FORMAT {
+        return Err(ErrorKind::Incompatible.because(format!(
+            "the folder has format {format}, and this version reads {FORMAT}; upgrade reckon"
+        )));
+    }
+    let (body, checksum) = text.split_at(text.rfind("checksum ").ok_or_else(damaged)?);
+    if checksum != checksum_line(body) {
+        return Err(damaged());
+    }
+    let found = field("role").ok_or_else(damaged)?;
+    if found != role.name() {
+        return Err(ErrorKind::Incompatible.because(format!(
+            "the folder belongs to a {found}, not a {}; choose another --dir",
+            role.name()
+        )));
+    }
+    let node = NodeId(id(field("node").ok_or_else(damaged)?)?);
+    Ok((node, field("cluster").map(id).transpose()?.map(ClusterId)))
+}
+
+fn parent_of(path: &Path) -> &Path {
+    let parent = path
+        .parent()
+        .filter(|parent| !parent.as_os_str().is_empty());
+    parent.unwrap_or(Path::new("."))
+}
+
+/// Durably makes a folder that only its owner can enter, and any missing ancestors.
+pub fn create_private_folder(path: &Path) -> io::Result<()> {
+    let is_missing = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.exists();
+    let missing: Vec<_> = path.ancestors().take_while(is_missing).collect();
+    fs::create_dir_all(parent_of(path))?;
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    missing
+        .into_iter()
+        .try_for_each(|made| File::open(parent_of(made))?.sync_all())
+}
+
+/// Durably replaces a file with one that only its owner can read. A crash leaves the old or the new.
+///
+/// Calls for the same path must not overlap.
+pub fn write_atomic(path: impl AsRef<Path>, bytes: impl AsRef<[u8]>) -> Result<()> {
+    let path = path.as_ref();
+    let folder = parent_of(path);
+    let name = path.file_name().unwrap_or_default();
+    let draft = folder.join(format!(".{}.new", name.display()));
+    let write = || {
+        fs::remove_file(&draft).ok();
+        let mut file = OpenOptions::new()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&draft)?;
+        file.write_all(bytes.as_ref())?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        File::open(folder)?.sync_all()
+    };
+    write()
+        .map_err(|error| Error::from(error).about(format_args!("cannot write {}", path.display())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn identity_survives_reopening_and_refuses_another_cluster() {
+        let root = tempfile::tempdir().unwrap();
+        let path = root.path().join("a/b");
+        let folder = Folder::open(&path, Role::Datanode).unwrap();
+        let node = folder.node();
+        folder.bind_cluster(ClusterId(1)).unwrap();
+        let locked = Folder::open(&path, Role::Datanode).unwrap_err();
+        assert!(locked.to_string().contains("another server"), "{locked}");
+        drop(folder);
+
+        let wrong_role = Folder::open(&path, Role::Metaserver).unwrap_err();
+        assert_eq!(wrong_role.kind(), ErrorKind::Incompatible);
+        let folder = Folder::open(&path, Role::Datanode).unwrap();
+        assert_eq!(
+            (folder.node(), folder.cluster()),
+            (node, Some(ClusterId(1)))
+        );
+        let refusal = folder.bind_cluster(ClusterId(2)).unwrap_err().to_string();
+        assert!(refusal.contains("0000000000000001") && refusal.contains("0000000000000002"));
+    }
+
+    #[test]
+    fn a_folder_with_data_but_no_identity_is_left_alone() {
+        let root = tempfile::tempdir().unwrap();
+        fs::create_dir(root.path().join("lost+found")).unwrap();
+        fs::write(root.path().join("thesis.tex"), "x").unwrap();
+        assert!(Folder::open(root.path(), Role::Datanode).is_err());
+        assert_eq!(fs::read_dir(root.path()).unwrap().count(), 2);
+        fs::remove_file(root.path().join("thesis.tex")).unwrap();
+        Folder::open(root.path(), Role::Datanode).unwrap();
+    }
+
+    #[test]
+    fn any_damage_to_the_identity_is_noticed() {
+        let root = tempfile::tempdir().unwrap();
+        write_identity(root.path(), Role::Datanode, NodeId(7), Some(ClusterId(9))).unwrap();
+        let good = fs::read(root.path().join(IDENTITY_FILE)).unwrap();
+        for position in 0..good.len() {
+            let mut flipped = good.clone();
+            flipped[position] ^= 1;
+            for bad in [&flipped[..], &good[..position]] {
+                assert!(parse_identity(&String::from_utf8_lossy(bad), Role::Datanode).is_err());
+            }
+        }
+    }
+}

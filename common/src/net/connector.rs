@@ -1,0 +1,157 @@
+//! The calling side of a connection.
+
+use std::{io, time::Duration};
+
+use futures::future::select_ok;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use super::{
+    Address, Channel, Stream,
+    handshake::{self, Hello},
+    limits::CONNECT_TIMEOUT,
+    stream,
+};
+use crate::{
+    Error, ErrorKind, Result,
+    ids::{ClusterId, NodeId},
+    security::{Claim, Credentials, Security},
+};
+
+/// The head start that each of a name's IP addresses gets over the next.
+const FALLBACK_DELAY: Duration = Duration::from_millis(100);
+
+/// Opens connections as one user, or as a server.
+#[derive(Clone, Debug)]
+pub struct Connector {
+    caller: Caller,
+    cluster: Option<ClusterId>,
+}
+
+#[derive(Clone, Debug)]
+enum Caller {
+    User(Credentials),
+    Server(Security),
+}
+
+impl Connector {
+    pub fn for_user(credentials: Credentials) -> Self {
+        Self {
+            caller: Caller::User(credentials),
+            cluster: None,
+        }
+    }
+
+    pub fn for_server(security: &Security) -> Self {
+        Self {
+            caller: Caller::Server(security.clone()),
+            cluster: None,
+        }
+    }
+
+    /// The same caller, whom the servers of any other cluster will refuse.
+    pub fn expecting(&self, cluster: ClusterId) -> Self {
+        Self {
+            caller: self.caller.clone(),
+            cluster: Some(cluster),
+        }
+    }
+
+    pub fn expected_cluster(&self) -> Option<ClusterId> {
+        self.cluster
+    }
+
+    /// The user's credentials, or `None` for a server.
+    pub fn credentials(&self) -> Option<&Credentials> {
+        match &self.caller {
+            Caller::User(credentials) => Some(credentials),
+            Caller::Server(_) => None,
+        }
+    }
+
+    /// Connects to `address`, and to no other server than `node` if one is named.
+    ///
+    /// The error names the address. Its kind is `Unavailable` if trying again may help.
+    pub async fn connect(
+        &self,
+        address: &Address,
+        node: Option<NodeId>,
+        channel: Channel,
+    ) -> Result<Stream> {
+        // Boxed, since TLS state would otherwise swell the future of every caller.
+        let attempt = Box::pin(self.open(address, node, channel));
+        let outcome = tokio::time::timeout(CONNECT_TIMEOUT, attempt).await;
+        let outcome = outcome.unwrap_or_else(|_| {
+            Err(ErrorKind::Unavailable.because(format!("no answer in {CONNECT_TIMEOUT:?}")))
+        });
+        outcome.map_err(|error| match error.kind() {
+            ErrorKind::Io => {
+                ErrorKind::Unavailable.because(format!("cannot connect to {address}: {error}"))
+            }
+            _ => error.about(address),
+        })
+    }
+
+    async fn open(
+        &self,
+        address: &Address,
+        node: Option<NodeId>,
+        channel: Channel,
+    ) -> Result<Stream> {
+        let (claim, tls) = match &self.caller {
+            Caller::User(credentials) => (credentials.claim(), credentials.tls()),
+            Caller::Server(security) => (Claim::Server, security.peer_tls()),
+        };
+        let socket = dial(address).await?;
+        let mut stream = match tls {
+            None => Stream::plain(socket),
+            Some(tls) => {
+                let connecting = TlsConnector::from(tls.config).connect(tls.name, socket);
+                Stream::tls(connecting.await.map_err(explain_tls_failure)?)
+            }
+        };
+        stream.between_servers = matches!(claim, Claim::Server);
+        let hello = Hello {
+            channel,
+            claim,
+            cluster: self.cluster,
+            node,
+        };
+        handshake::send(&mut stream, &hello).await?;
+        handshake::receive::<Result<()>>(&mut stream).await??;
+        Ok(stream)
+    }
+}
+
+async fn dial(address: &Address) -> Result<TcpStream> {
+    let candidates = address.resolve().await?;
+    let attempts = candidates.into_iter().zip(0..).map(|(candidate, rank)| {
+        Box::pin(async move {
+            if rank > 0 {
+                tokio::time::sleep(FALLBACK_DELAY * rank).await;
+            }
+            TcpStream::connect(candidate).await
+        })
+    });
+    let attempts: Vec<_> = attempts.collect();
+    let (socket, _) = select_ok(attempts).await?;
+    // Dialling a closed local port can connect a socket to itself.
+    if socket.local_addr()? == socket.peer_addr()? {
+        return Err(io::Error::from(io::ErrorKind::ConnectionRefused).into());
+    }
+    stream::tune(&socket)?;
+    Ok(socket)
+}
+
+fn explain_tls_failure(error: io::Error) -> Error {
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(_)) => ErrorKind::Unauthenticated.because(
+            "the server's certificate is not from the trusted authority; \
+             use this cluster's current ca.pem or secrets, and a token made with them",
+        ),
+        Some(rustls::Error::InvalidMessage(_)) => ErrorKind::Incompatible.because(
+            "the server does not use TLS; start it with --secrets, or connect without a token",
+        ),
+        _ => error.into(),
+    }
+}

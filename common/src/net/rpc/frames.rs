@@ -1,0 +1,171 @@
+//! Buffers that move many frames in one system call. A frame is a 32-bit length and a body.
+
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::{Buf, BytesMut};
+use serde::Serialize;
+use tokio::io::AsyncWrite;
+
+use crate::net::Stream;
+
+const LENGTH_BYTES: usize = 4;
+const READ_BYTES: usize = 16 << 10;
+/// A buffer that grew past this is freed once it is empty.
+const KEPT_BYTES: usize = 64 << 10;
+/// With this much unsent, no more work is taken on.
+const BACKLOG_BYTES: usize = 256 << 10;
+
+pub struct Frames {
+    stream: Stream,
+    max_incoming: usize,
+    input: BytesMut,
+    output: Vec<u8>,
+    /// How much of `output` the stream has taken.
+    written: usize,
+    unflushed: bool,
+    /// Set whenever bytes arrive, for the owner to clear.
+    pub received: bool,
+    /// Set whenever bytes leave, for the owner to clear.
+    pub sent: bool,
+}
+
+impl Frames {
+    pub fn new(stream: Stream, max_incoming: usize) -> Self {
+        Self {
+            stream,
+            max_incoming,
+            input: BytesMut::new(),
+            output: Vec::new(),
+            written: 0,
+            unflushed: false,
+            received: false,
+            sent: false,
+        }
+    }
+
+    /// The length of the next frame's body, which may not have arrived yet.
+    pub fn poll_length(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        loop {
+            if let Some(&length) = self.input.first_chunk() {
+                let length = u32::from_le_bytes(length) as usize;
+                if length > self.max_incoming {
+                    return Poll::Ready(Err(too_large(self.max_incoming)));
+                }
+                return Poll::Ready(Ok(length));
+            }
+            ready!(self.poll_fill(cx, LENGTH_BYTES))?;
+        }
+    }
+
+    /// Waits for the body whose length [`Self::poll_length`] gave, and hands it to `decode`.
+    pub fn poll_body<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        length: usize,
+        decode: impl FnOnce(&[u8]) -> T,
+    ) -> Poll<io::Result<T>> {
+        let end = LENGTH_BYTES + length;
+        while self.input.len() < end {
+            ready!(self.poll_fill(cx, end))?;
+        }
+        let decoded = decode(&self.input[LENGTH_BYTES..end]);
+        self.input.advance(end);
+        if end > KEPT_BYTES {
+            self.input = BytesMut::from(&self.input[..]);
+        }
+        Poll::Ready(Ok(decoded))
+    }
+
+    fn poll_fill(&mut self, cx: &mut Context<'_>, wanted: usize) -> Poll<io::Result<()>> {
+        let room = wanted.max(READ_BYTES).saturating_sub(self.input.len());
+        self.input.reserve(room);
+        let stream = Pin::new(&mut self.stream);
+        if ready!(tokio_util::io::poll_read_buf(stream, cx, &mut self.input))? == 0 {
+            let closed = io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed");
+            return Poll::Ready(Err(closed));
+        }
+        self.received = true;
+        Poll::Ready(Ok(()))
+    }
+
+    pub fn has_input(&self) -> bool {
+        !self.input.is_empty()
+    }
+
+    /// Queues a frame. If its body would pass `limit`, nothing is queued.
+    pub fn push(&mut self, body: &impl Serialize, limit: usize) -> io::Result<()> {
+        let start = self.output.len();
+        self.output.extend_from_slice(&[0; LENGTH_BYTES]);
+        let encoded = postcard::serialize_with_flavor(body, Append(&mut self.output));
+        let length = self.output.len() - start - LENGTH_BYTES;
+        if encoded.is_err() || length > limit {
+            self.output.truncate(start);
+            return Err(encoded.map_or_else(io::Error::other, |()| too_large(limit)));
+        }
+        self.output[start..][..LENGTH_BYTES].copy_from_slice(&(length as u32).to_le_bytes());
+        Ok(())
+    }
+
+    pub fn push_empty(&mut self) {
+        self.output.extend_from_slice(&[0; LENGTH_BYTES]);
+    }
+
+    pub fn unsent_bytes(&self) -> usize {
+        self.output.len() - self.written
+    }
+
+    pub fn is_backlogged(&self) -> bool {
+        self.output.len() >= BACKLOG_BYTES
+    }
+
+    pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while self.written < self.output.len() {
+            let unsent = &self.output[self.written..];
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, unsent))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                taken => self.written += taken,
+            }
+            (self.sent, self.unflushed) = (true, true);
+        }
+        self.written = 0;
+        self.output.clear();
+        self.output.shrink_to(KEPT_BYTES);
+        if self.unflushed {
+            ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+            self.unflushed = false;
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+fn too_large(limit: usize) -> io::Error {
+    let message = format!("the message is over the limit of {limit} bytes; ask for less at a time");
+    io::Error::new(io::ErrorKind::InvalidInput, message)
+}
+
+/// Has postcard encode straight into the output buffer.
+struct Append<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Append<'_> {
+    type Output = ();
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! A user's side of security.
+
+use std::{fmt, path::Path, sync::Arc};
+
+use rustls::ClientConfig;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Identity, Token, read_text_file, text,
+    tls::{self, ClientTls},
+};
+use crate::{ErrorKind, Result};
+
+/// Who a caller says it is, in the handshake.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Claim {
+    /// Believed only by a cluster without secrets.
+    User(Identity),
+    Token(String),
+    /// Proved by the TLS client certificate.
+    Server,
+}
+
+/// What a user connects with.
+#[derive(Clone)]
+pub struct Credentials(Proof);
+
+#[derive(Clone)]
+enum Proof {
+    Name(Arc<Identity>),
+    Token(Arc<Token>, Arc<ClientConfig>),
+}
+
+impl Credentials {
+    /// A bare name, for a cluster without secrets.
+    pub fn user(identity: Identity) -> Self {
+        Self(Proof::Name(Arc::new(identity)))
+    }
+
+    /// A token's text, and the content of the cluster's `ca.pem`.
+    pub fn token(token: impl AsRef<str>, ca_pem: impl AsRef<[u8]>) -> Result<Self> {
+        let config = tls::user_config(&text::decode(ca_pem.as_ref()))?;
+        Ok(Self::from_parts(token.as_ref().parse()?, config))
+    }
+
+    /// A token's text, and the path of the cluster's `ca.pem`.
+    pub fn token_with_ca_file(token: impl AsRef<str>, ca: &Path) -> Result<Self> {
+        let config = tls::user_config(&read_text_file(ca)?);
+        let config = config.map_err(|error| error.about(ca.display()))?;
+        Ok(Self::from_parts(token.as_ref().parse()?, config))
+    }
+
+    pub(super) fn from_parts(token: Token, config: Arc<ClientConfig>) -> Self {
+        Self(Proof::Token(Arc::new(token), config))
+    }
+
+    /// Another token for the same cluster.
+    pub fn with_token(&self, token: impl AsRef<str>) -> Result<Self> {
+        match &self.0 {
+            Proof::Token(_, config) => {
+                Ok(Self::from_parts(token.as_ref().parse()?, config.clone()))
+            }
+            Proof::Name(_) => Err(ErrorKind::InvalidInput.because(
+                "a token needs the cluster's ca.pem; connect with a token and a CA first",
+            )),
+        }
+    }
+
+    /// Who these credentials say the user is. The servers check it.
+    pub fn identity(&self) -> &Identity {
+        match &self.0 {
+            Proof::Name(identity) => identity,
+            Proof::Token(token, _) => token.identity(),
+        }
+    }
+
+    pub fn user_name(&self) -> &str {
+        &self.identity().name
+    }
+
+    pub fn is_secure(&self) -> bool {
+        matches!(self.0, Proof::Token(..))
+    }
+
+    pub(crate) fn claim(&self) -> Claim {
+        match &self.0 {
+            Proof::Name(identity) => Claim::User(Identity::clone(identity)),
+            Proof::Token(token, _) => Claim::Token(token.reveal()),
+        }
+    }
+
+    pub(crate) fn tls(&self) -> Option<ClientTls> {
+        match &self.0 {
+            Proof::Name(_) => None,
+            Proof::Token(token, config) => Some(ClientTls::new(config.clone(), token.key())),
+        }
+    }
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Credentials").field(self.identity()).finish()
+    }
+}

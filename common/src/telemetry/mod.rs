@@ -1,0 +1,14 @@
+//! The process's metrics, and the id that ties one request's log lines together across servers.
+
+mod metrics;
+mod request_id;
+
+pub use metrics::{CONTENT_TYPE, counter, gauge, histogram, register, render};
+pub use prometheus_client::metrics::{
+    counter::Counter, family::Family, gauge::Gauge, histogram::Histogram,
+};
+pub use request_id::RequestId;
+
+/// Log directives to put before the user's own. tarpc would otherwise open a span for every call.
+pub const QUIET_DEPENDENCIES: &str =
+    "tarpc=off,openraft=off,raft_engine=warn,fjall=warn,lsm_tree=warn,sled=warn,rustls=off";
