@@ -1,0 +1,173 @@
+//! A running member of a group, whatever its machine.
+
+use std::{sync::Arc, time::Duration};
+
+use openraft::{ServerState, async_runtime::WatchReceiver, raft::VoteRequest};
+use reckonfs_common::{
+    ErrorKind, Result,
+    ids::BucketId,
+    wire::routing::{Refusal, Routed},
+};
+use tokio::{
+    sync::Mutex,
+    time::{Instant, timeout},
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::{Lead, proposals::Proposals, supervisor};
+use crate::{
+    health::{Health, stopped},
+    log::{GroupLog, Log, Standing},
+    network::{Network, Peers},
+    state::{Loader, RaftMachine, State, Tables},
+    timing::VOTE_PROMISE,
+    types::{LogId, Metrics, Raft, Types, raft_config},
+};
+
+/// How long a call waits for an election or a majority before it is turned away.
+const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub struct Replica {
+    pub id: BucketId,
+    pub raft: Raft,
+    pub log: GroupLog,
+    pub state: Arc<State>,
+    pub peers: Peers,
+    pub lead: Arc<Lead>,
+    pub proposals: Proposals,
+    pub health: Health,
+    pub stop: CancellationToken,
+    /// Held while an entry of commands is in flight, and by whoever needs there to be none.
+    pub writing: Arc<Mutex<()>>,
+    pub changing_members: Mutex<()>,
+    pub receiving: Mutex<()>,
+    /// A restart forgets when the vote was last promised, so the promise is kept from the start.
+    pub may_vote_from: Instant,
+    floor: Option<LogId>,
+    tasks: TaskTracker,
+}
+
+impl Replica {
+    pub async fn start(
+        standing: Standing,
+        loader: Loader,
+        log: Log,
+        tables: Arc<Tables>,
+        network: Arc<Network>,
+    ) -> Result<Arc<Self>> {
+        let (id, health, node) = (standing.group, tables.health.clone(), network.node.0);
+        let opened = Instant::now();
+        let lead = Arc::new(Lead::default());
+        let log = GroupLog::open(log, standing, lead.clone()).await?;
+        let promised = log
+            .vote()
+            .is_some_and(|vote| vote.committed && vote.leader_id.voted_for != node);
+        let open = move || State::open(id, standing.region(), tables, loader);
+        let state = Arc::new(health.blocking(open).await?);
+        let peers = Peers::new(network, id, log.clone());
+        let machine = RaftMachine(state.clone());
+        let raft = Raft::new(node, raft_config(id)?, peers.clone(), log.clone(), machine)
+            .await
+            .map_err(|error| ErrorKind::Corrupt.because(format!("cannot start {id}: {error}")))?;
+        let replica = Arc::new(Self {
+            id,
+            raft,
+            log,
+            state,
+            peers,
+            lead,
+            proposals: Proposals::default(),
+            stop: health.stop.child_token(),
+            health,
+            writing: Arc::default(),
+            changing_members: Mutex::default(),
+            receiving: Mutex::default(),
+            may_vote_from: opened + VOTE_PROMISE * u32::from(promised),
+            floor: standing.floor,
+            tasks: TaskTracker::new(),
+        });
+        // Answered once Raft has published its recovered state.
+        replica.raft.is_initialized().await.map_err(|_| stopped())?;
+        replica.spawn(replica.clone().write_proposals());
+        replica.spawn(supervisor::run(replica.clone()));
+        replica.tasks.close();
+        Ok(replica)
+    }
+
+    pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.health.tasks.spawn(self.tasks.track_future(task));
+    }
+
+    /// Returns once the group has stopped touching the disk.
+    pub async fn shut_down(&self) {
+        self.stop.cancel();
+        self.tasks.wait().await;
+    }
+
+    pub fn may_vote_for(&self, candidate: &VoteRequest<Types>) -> bool {
+        let free = candidate.leadership_transfer || Instant::now() >= self.may_vote_from;
+        free && candidate.last_log_id >= self.floor
+    }
+
+    /// A campaign is a vote for oneself.
+    pub fn may_campaign(&self) -> bool {
+        Instant::now() >= self.may_vote_from && self.log.last() >= self.floor
+    }
+
+    /// Looks at Raft's figures, and renews the lease and the published leadership from them.
+    pub fn observe<T>(&self, look: impl FnOnce(&Metrics) -> T) -> T {
+        let now = Instant::now();
+        let metrics = self.raft.metrics();
+        // Raft cannot publish while this is held, so observations are made in order.
+        let metrics = metrics.borrow_watched();
+        self.lead.observe(&metrics, now);
+        look(&metrics)
+    }
+
+    /// Waits until `look` finds something in Raft's figures. `None` if the group stops.
+    pub async fn until<T>(&self, mut look: impl FnMut(&Metrics) -> Option<T>) -> Option<T> {
+        let mut metrics = self.raft.metrics();
+        loop {
+            if let Some(found) = self.observe(&mut look) {
+                return Some(found);
+            }
+            let changed = self.stop.run_until_cancelled(metrics.changed()).await;
+            changed?.ok()?;
+        }
+    }
+
+    pub async fn confirm_primary(&self) -> Routed<u64> {
+        match self.lead.leased_term() {
+            Some(term) => Ok(term),
+            // Boxed, to keep the futures of all callers small.
+            None => Box::pin(self.await_lease()).await,
+        }
+    }
+
+    async fn await_lease(&self) -> Routed<u64> {
+        let settled = self.until(|raft| match (self.lead.leased_term(), raft.state) {
+            (Some(term), _) => Some(Ok(term)),
+            (None, ServerState::Candidate) => None,
+            (None, ServerState::Leader) if !self.lead.is_over(raft.current_term) => None,
+            (None, _) => Some(Err(self.not_primary())),
+        });
+        let settled = timeout(CONFIRM_TIMEOUT, settled).await.ok().flatten();
+        settled.unwrap_or(Err(Refusal::NotPrimary { primary: None }))
+    }
+
+    pub fn not_primary(&self) -> Refusal {
+        let primary = self.lead.current().primary;
+        Refusal::NotPrimary { primary }
+    }
+
+    /// Runs `work` unless the lead of `term` ends first.
+    pub async fn during_term<T>(&self, term: u64, work: impl Future<Output = T>) -> Routed<T> {
+        let mut leadership = self.lead.subscribe();
+        let over = leadership.wait_for(|now| !now.leading || now.term != term);
+        tokio::select! {
+            biased;
+            done = work => Ok(done),
+            _ = over => Err(Refusal::Interrupted),
+        }
+    }
+}

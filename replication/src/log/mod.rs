@@ -1,0 +1,213 @@
+//! The one log that all of a server's groups share.
+
+mod group_log;
+mod writer;
+
+use std::{collections::BTreeSet, ops::Range, path::Path, sync::Arc};
+
+use parking_lot::Mutex;
+use raft_engine::{Command, Config, Engine, LogBatch, ReadableSize};
+use reckonfs_common::{Error, ErrorKind, Result, codec, ids::BucketId};
+use serde::{Deserialize, Serialize};
+use tokio::sync::{mpsc, oneshot};
+
+pub use self::group_log::GroupLog;
+use self::writer::{Job, Writer};
+use crate::{
+    health::{Health, stopped},
+    types::{Entry, LogId, Vote},
+};
+
+const FILE_SIZE: ReadableSize = ReadableSize::mb(8);
+
+/// Past this size, groups with entries in the oldest files are asked to cut them.
+const TARGET_SIZE: ReadableSize = ReadableSize::mb(64);
+
+const QUEUED_JOBS: usize = 512;
+
+/// The region that holds each group's [`Standing`], under its id.
+const STANDINGS: u64 = 1;
+
+/// What a server remembers of a group that it holds or once held.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Standing {
+    pub group: BucketId,
+    /// Rises each time the group is taken up afresh, so that nothing of an earlier stay returns.
+    pub stay: u32,
+    pub held: bool,
+    /// The vote that the last stay ended with.
+    pub vote: Option<Vote>,
+    /// The newest entry of earlier stays. A candidate without it may lack committed entries.
+    pub floor: Option<LogId>,
+}
+
+impl Standing {
+    /// Names this stay in the log and among the tables.
+    pub fn region(&self) -> u64 {
+        u64::from(self.stay) << 16 | u64::from(self.group.0)
+    }
+}
+
+/// The regions whose old entries keep log files alive.
+type Crowded = Arc<Mutex<BTreeSet<u64>>>;
+
+#[derive(Clone)]
+pub struct Log {
+    jobs: mpsc::Sender<Job>,
+    crowded: Crowded,
+}
+
+impl Log {
+    /// Recovers the log and starts its thread. Blocks.
+    pub fn open(dir: &Path, health: Health) -> Result<Self> {
+        let dir = dir.to_str().ok_or_else(|| {
+            ErrorKind::InvalidInput.because("the folder's path is not UTF-8; choose another")
+        })?;
+        let config = Config {
+            dir: dir.into(),
+            target_file_size: FILE_SIZE,
+            purge_threshold: TARGET_SIZE,
+            recovery_threads: 1,
+            batch_compression_threshold: ReadableSize(0),
+            ..Config::default()
+        };
+        let engine = Engine::open(config).map_err(log_error)?;
+        // After a kill, the recovered tail may be in the page cache only.
+        let mut batch = LogBatch::default();
+        batch.add_command(STANDINGS, Command::Compact { index: 0 });
+        engine.write(&mut batch, true).map_err(log_error)?;
+
+        let (jobs, queue) = mpsc::channel(QUEUED_JOBS);
+        let crowded = Crowded::default();
+        Writer::spawn(engine, queue, crowded.clone(), health)?;
+        Ok(Self { jobs, crowded })
+    }
+
+    /// Finishes the queued writes and closes the files.
+    pub async fn close(&self) {
+        if self.jobs.send(Job::Close).await.is_ok() {
+            self.jobs.closed().await;
+        }
+    }
+
+    pub async fn standings(&self) -> Result<Vec<Standing>> {
+        self.read(|engine| {
+            let mut standings = Vec::new();
+            let collect = |_: &[u8], value: &[u8]| {
+                standings.push(codec::decode(value));
+                true
+            };
+            engine
+                .scan_raw_messages(STANDINGS, None, None, false, collect)
+                .map_err(log_error)?;
+            standings.into_iter().collect()
+        })
+        .await
+    }
+
+    /// Records a standing, and erases its region in the same write unless the group is held.
+    pub async fn save_standing(&self, standing: Standing) -> Result<()> {
+        self.write_durably(move |batch| {
+            if !standing.held {
+                batch.add_command(standing.region(), Command::Clean);
+            }
+            put(batch, STANDINGS, &standing.group.0.to_be_bytes(), &standing)
+        })
+        .await
+    }
+
+    async fn submit(&self, job: Job) -> Result<()> {
+        self.jobs.send(job).await.map_err(|_| stopped())
+    }
+
+    async fn write_durably(
+        &self,
+        fill: impl FnOnce(&mut LogBatch) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let (done, outcome) = oneshot::channel();
+        let synced = Box::new(|result| drop(done.send(result)));
+        self.submit(Job::Write(Box::new(fill), Some(synced)))
+            .await?;
+        outcome.await.map_err(|_| stopped())?
+    }
+
+    /// Reads on the log's thread, which orders the read after all queued writes. raft-engine's
+    /// thread-local block cache also cannot tell two engines of one process apart.
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Engine) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (done, outcome) = oneshot::channel();
+        let job = Box::new(|engine: &Engine| drop(done.send(read(engine))));
+        self.submit(Job::Read(job)).await?;
+        outcome.await.map_err(|_| stopped())?
+    }
+}
+
+fn put(batch: &mut LogBatch, region: u64, key: &[u8], value: &impl Serialize) -> Result<()> {
+    batch
+        .put(region, key.to_vec(), codec::encode(value)?)
+        .map_err(log_error)
+}
+
+/// An entry as raft-engine holds it: its index in eight big-endian bytes, then its encoding.
+struct StoredEntry;
+
+type Opaque = protobuf::well_known_types::BytesValue;
+
+impl raft_engine::MessageExt for StoredEntry {
+    type Entry = Opaque;
+
+    fn index(stored: &Opaque) -> u64 {
+        let index = stored.value.first_chunk();
+        index.map_or(0, |index| u64::from_be_bytes(*index))
+    }
+}
+
+impl StoredEntry {
+    fn append(batch: &mut LogBatch, region: u64, entries: &[Entry]) -> Result<()> {
+        let encode = |entry: &Entry| {
+            let index = entry.log_id.index.to_be_bytes();
+            Ok(Opaque {
+                value: [&index[..], &codec::encode(entry)?].concat(),
+                ..Opaque::default()
+            })
+        };
+        let stored = entries.iter().map(encode).collect::<Result<Vec<_>>>()?;
+        batch
+            .add_entries::<Self>(region, &stored)
+            .map_err(log_error)
+    }
+
+    /// The entries of `range` that exist, up to `max_bytes` but at least one.
+    fn fetch(
+        engine: &Engine,
+        region: u64,
+        range: Range<u64>,
+        max_bytes: usize,
+    ) -> Result<Vec<Entry>> {
+        let start = range.start.max(engine.first_index(region).unwrap_or(0));
+        let end = range
+            .end
+            .min(engine.last_index(region).map_or(0, |last| last + 1));
+        let mut stored = Vec::new();
+        if start < end {
+            engine
+                .fetch_entries_to::<Self>(region, start, end, Some(max_bytes), &mut stored)
+                .map_err(log_error)?;
+        }
+        let decode = |stored: Opaque| codec::decode(stored.value.get(8..).unwrap_or_default());
+        stored.into_iter().map(decode).collect()
+    }
+}
+
+fn log_error(error: raft_engine::Error) -> Error {
+    match error {
+        raft_engine::Error::Io(error) => Error::from(error).about("the log"),
+        // The engine asks for another try only when it ran out of space.
+        raft_engine::Error::TryAgain(cause) => ErrorKind::StorageFull.because(cause),
+        error => ErrorKind::Corrupt.because(format!(
+            "the log is damaged ({error}); empty this folder to rejoin from the other replicas"
+        )),
+    }
+}

@@ -1,0 +1,62 @@
+//! Raft's messages. Those of all groups share one connection to each peer, and a checkpoint
+//! streams on a connection of its own.
+
+mod checkpoint;
+mod frame;
+mod inbound;
+mod link;
+mod peer;
+
+use std::{collections::HashMap, sync::Arc};
+
+use parking_lot::Mutex;
+use reckonfs_common::{
+    ErrorKind, Result,
+    ids::NodeId,
+    net::{Address, Channel, Connector, Stream},
+};
+
+use self::link::Link;
+pub use self::{inbound::serve, peer::Peers};
+use crate::health::Health;
+
+pub struct Network {
+    pub node: NodeId,
+    connector: Connector,
+    addresses: Arc<dyn Fn(NodeId) -> Option<Address> + Send + Sync>,
+    health: Health,
+    links: Mutex<HashMap<NodeId, Arc<Link>>>,
+    /// How many connections each peer has open to this server.
+    callers: Mutex<HashMap<NodeId, usize>>,
+}
+
+impl Network {
+    pub fn new(config: crate::HostConfig, health: Health) -> Arc<Self> {
+        Arc::new(Self {
+            node: config.node,
+            connector: config.connector,
+            addresses: config.addresses,
+            health,
+            links: Mutex::default(),
+            callers: Mutex::default(),
+        })
+    }
+
+    /// False soon after a peer's process dies, since the kernel then closes its connections.
+    pub fn is_connected(&self, peer: NodeId) -> bool {
+        self.callers.lock().contains_key(&peer)
+    }
+
+    fn link(&self, peer: NodeId) -> Arc<Link> {
+        self.links.lock().entry(peer).or_default().clone()
+    }
+
+    async fn connect(&self, peer: NodeId) -> Result<Stream> {
+        let address = (self.addresses)(peer).ok_or_else(|| {
+            ErrorKind::Unavailable.because(format!("metaserver {peer} has no known address"))
+        })?;
+        self.connector
+            .connect(&address, Some(peer), Channel::Raft)
+            .await
+    }
+}

@@ -1,0 +1,240 @@
+//! One group's view of one peer, as openraft calls it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures::{FutureExt, Stream, StreamExt, future::BoxFuture, stream::BoxStream};
+use openraft::{
+    RaftNetworkFactory, RaftNetworkV2,
+    errors::{RPCError, ReplicationClosed, StreamingError, Unreachable},
+    network::RPCOption,
+    raft::{
+        AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+        TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+    },
+    type_config::alias::SnapshotOf,
+};
+use reckonfs_common::ids::{BucketId, NodeId};
+use tokio::time::{sleep_until, timeout};
+
+use super::{
+    Network, checkpoint,
+    frame::{Offer, Reply, Request},
+    link::Link,
+};
+use crate::{
+    log::GroupLog,
+    state::Checkpoint,
+    timing::{LINGER, next_beat},
+    types::{LogId, Types, Vote},
+};
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+
+type Called<T> = Result<T, RPCError<Types>>;
+
+#[derive(Clone)]
+pub struct Peers {
+    network: Arc<Network>,
+    group: BucketId,
+    log: GroupLog,
+    checkpoints_in_flight: Arc<AtomicUsize>,
+}
+
+impl Peers {
+    pub fn new(network: Arc<Network>, group: BucketId, log: GroupLog) -> Self {
+        Self {
+            network,
+            group,
+            log,
+            checkpoints_in_flight: Arc::default(),
+        }
+    }
+
+    pub fn is_connected(&self, peer: NodeId) -> bool {
+        self.network.is_connected(peer)
+    }
+
+    pub fn is_sending_checkpoint(&self) -> bool {
+        self.checkpoints_in_flight.load(Relaxed) > 0
+    }
+}
+
+impl RaftNetworkFactory<Types> for Peers {
+    type Network = Peer;
+
+    async fn new_client(&mut self, target: u64, _: &()) -> Peer {
+        Peer {
+            node: NodeId(target),
+            link: self.network.link(NodeId(target)),
+            peers: self.clone(),
+        }
+    }
+}
+
+pub struct Peer {
+    node: NodeId,
+    link: Arc<Link>,
+    peers: Peers,
+}
+
+/// How a run of appends to a peer stands.
+#[derive(Default)]
+struct Appending {
+    acknowledged: Option<LogId>,
+    /// The last append was committed before this peer answered it.
+    spare: bool,
+}
+
+impl Peer {
+    async fn call(&self, request: Request) -> Called<Reply> {
+        let Peers { network, group, .. } = &self.peers;
+        let reply = self.link.call(network, self.node, *group, request);
+        match timeout(CALL_TIMEOUT, reply.map_err(|_| unreachable())?).await {
+            Ok(Ok(reply)) => Ok(reply),
+            _ => Err(unreachable()),
+        }
+    }
+
+    async fn append(
+        &self,
+        append: AppendEntriesRequest<Types>,
+    ) -> Called<AppendEntriesResponse<Types>> {
+        let can_conflict = append.prev_log_id.is_some();
+        match self.call(Request::Append(append)).await? {
+            Reply::Append(reply) if can_conflict || !reply.is_conflict() => Ok(reply),
+            _ => Err(unreachable()),
+        }
+    }
+
+    async fn ask_vote(&self, request: Request) -> Called<VoteResponse<Types>> {
+        match self.call(request).await? {
+            Reply::Vote(reply) => Ok(reply),
+            _ => Err(unreachable()),
+        }
+    }
+
+    /// One append is in flight at a time, so that whatever arrives meanwhile shares the next.
+    async fn append_next(
+        &self,
+        requests: &mut (impl Stream<Item = AppendEntriesRequest<Types>> + Unpin),
+        run: &mut Appending,
+    ) -> Option<Called<StreamAppendResult<Types>>> {
+        if run.spare {
+            sleep_until(next_beat(LINGER)).await;
+        }
+        let mut request = requests.next().await?;
+        // A message that only carries the commit point would double the traffic. The next append
+        // or heartbeat carries it anyway.
+        while request.entries.is_empty()
+            && run.acknowledged.is_some()
+            && request.prev_log_id == run.acknowledged
+        {
+            request = requests.next().await?;
+        }
+        let previous = request.prev_log_id;
+        let newest = request.entries.last().map(|entry| entry.log_id);
+        let reply = self.append(request).await;
+        run.acknowledged = newest.or(previous);
+        run.spare = newest.is_some() && newest <= self.peers.log.committed();
+        Some(reply.map(|reply| reply.into_stream_result(previous, run.acknowledged)))
+    }
+}
+
+fn unreachable() -> RPCError<Types> {
+    Unreachable::from_string("the peer does not answer for this group").into()
+}
+
+impl RaftNetworkV2<Types> for Peer {
+    type SnapshotData = Checkpoint;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Called<AppendEntriesResponse<Types>> {
+        self.append(request).await
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        _: RPCOption,
+    ) -> BoxFuture<'s, Called<BoxStream<'s, Called<StreamAppendResult<Types>>>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let peer = &*self;
+        let start = Some((requests, Appending::default()));
+        let replies = futures::stream::unfold(start, move |state| async move {
+            let (mut requests, mut run) = state?;
+            let reply = peer.append_next(&mut requests, &mut run).await?;
+            let next = matches!(reply, Ok(Ok(_))).then_some((requests, run));
+            Some((reply, next))
+        });
+        std::future::ready(Ok(replies.boxed())).boxed()
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Called<VoteResponse<Types>> {
+        self.ask_vote(Request::Vote(request)).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Called<VoteResponse<Types>> {
+        self.ask_vote(Request::PreVote(request)).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Called<TransferLeaderResponse<Types>> {
+        match self.call(Request::Transfer(request)).await? {
+            Reply::Transfer(reply) => Ok(reply),
+            _ => Err(unreachable()),
+        }
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: SnapshotOf<Types, Checkpoint>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let Checkpoint::Outgoing(export) = snapshot.snapshot else {
+            return Err(unreachable().into());
+        };
+        let Peers { network, group, .. } = &self.peers;
+        let offer = Offer {
+            group: *group,
+            vote,
+            position: snapshot.meta,
+        };
+        self.peers.checkpoints_in_flight.fetch_add(1, Relaxed);
+        let sent = tokio::select! {
+            closed = cancel => Err(closed.into()),
+            sent = checkpoint::send(network, self.node, offer, export) => match sent {
+                Ok(vote) => Ok(SnapshotResponse::new(vote)),
+                Err(error) => {
+                    tracing::debug!(%group, peer = %self.node, %error, "cannot send a checkpoint");
+                    Err(unreachable().into())
+                }
+            },
+        };
+        self.peers.checkpoints_in_flight.fetch_sub(1, Relaxed);
+        sent
+    }
+}

@@ -1,0 +1,64 @@
+//! A group's whole state at one entry, read in key order while the group goes on.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use reckonfs_common::Result;
+
+use super::tables::{Table, table_error};
+use crate::{health::stopped, types::Position};
+
+const CHUNK_BYTES: usize = 512 << 10;
+
+/// Keys and their values.
+pub type Chunk = Vec<(Vec<u8>, Vec<u8>)>;
+
+/// Every key of a group, as of one moment. Replaced files stay on disk until it is dropped.
+pub struct Export {
+    pub(crate) position: Position,
+    keys: Arc<Mutex<fjall::Iter>>,
+    /// A deleted table keeps its files for as long as it has a handle.
+    _table: Table,
+}
+
+impl Export {
+    pub(super) fn new(position: Position, keys: fjall::Iter, table: Table) -> Self {
+        Self {
+            position,
+            keys: Arc::new(Mutex::new(keys)),
+            _table: table,
+        }
+    }
+
+    /// The term of the newest entry in this state.
+    pub fn term(&self) -> u64 {
+        let last = self.position.last_log_id;
+        last.map_or(0, |last| last.leader_id.term)
+    }
+
+    /// The next keys and values in order, about half a MiB of them. Not cancel-safe.
+    pub async fn next_chunk(&mut self) -> Result<Option<Chunk>> {
+        let keys = self.keys.clone();
+        let read = tokio::task::spawn_blocking(move || {
+            let (mut chunk, mut bytes) = (Chunk::new(), 0);
+            let mut keys = keys.lock();
+            while bytes < CHUNK_BYTES
+                && let Some(next) = keys.next()
+            {
+                let (key, value) = next.into_inner().map_err(table_error)?;
+                bytes += key.len() + value.len();
+                chunk.push((key.to_vec(), value.to_vec()));
+            }
+            Ok((!chunk.is_empty()).then_some(chunk))
+        });
+        read.await.map_err(|_| stopped())?
+    }
+
+    /// Blocks.
+    pub(crate) fn for_each(self, mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+        self.keys.lock().try_for_each(|next| {
+            let (key, value) = next.into_inner().map_err(table_error)?;
+            visit(&key, &value)
+        })
+    }
+}

@@ -1,0 +1,313 @@
+//! The fjall database, with one keyspace for each group.
+//!
+//! A table counts only once it holds a marker. So a new one is filled at leisure and takes over
+//! when its marker is written, and the old one's files are deleted whole.
+
+use std::{
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread,
+    time::Duration,
+};
+
+use fjall::{
+    CompressionType, Database, KeyspaceCreateOptions, PersistMode, Readable, Slice,
+    compaction::Leveled,
+    config::{BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry},
+};
+use openraft::type_config::alias::StoredMembershipOf;
+use parking_lot::Mutex;
+use reckonfs_common::{Error, ErrorKind, Result, codec};
+use serde::{Deserialize, Serialize};
+
+use super::{Chunk, Export, layers::Write};
+use crate::{
+    health::{Health, stopped},
+    types::{LogId, Position, Types},
+};
+
+pub type Table = fjall::Keyspace;
+
+/// Above every key of a machine.
+pub const MARKER_KEY: &[u8] = &[0xFF];
+
+const CACHE_BYTES: u64 = 128 << 20;
+const FILE_BYTES: usize = 4 << 20;
+const RUNS_BEFORE_COMPACTION: u8 = 6;
+
+/// With this many runs a checkpoint waits for compaction, since each run slows every read.
+const MAX_RUNS: usize = 24;
+
+const SWEEPER: &str = "sweeper";
+
+/// Says how much of the log a table includes.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Marker {
+    pub applied: Option<LogId>,
+    members: StoredMembershipOf<Types>,
+    /// Deleted since the table was last written afresh.
+    pub dead_keys: u64,
+}
+
+impl Marker {
+    pub fn new(position: &Position, dead_keys: u64) -> Self {
+        Self {
+            applied: position.last_log_id,
+            members: position.last_membership.clone(),
+            dead_keys,
+        }
+    }
+
+    pub fn position(&self) -> Position {
+        Position {
+            last_log_id: self.applied,
+            last_membership: self.members.clone(),
+        }
+    }
+}
+
+/// All methods block.
+pub struct Tables {
+    database: Mutex<Option<Database>>,
+    pub health: Health,
+    pub rewriting: Mutex<()>,
+    written: AtomicBool,
+}
+
+impl Tables {
+    pub fn open(dir: &Path, health: Health) -> Result<Arc<Self>> {
+        // fjall cannot reopen a database whose creation was cut short, so it is made elsewhere.
+        if !dir.try_exists()? {
+            let unfinished = dir.with_extension("new");
+            if unfinished.try_exists()? {
+                std::fs::remove_dir_all(&unfinished)?;
+            }
+            drop(open_database(&unfinished)?);
+            std::fs::rename(&unfinished, dir)?;
+        }
+        Ok(Arc::new(Self {
+            database: Mutex::new(Some(open_database(dir)?)),
+            health,
+            rewriting: Mutex::new(()),
+            written: AtomicBool::new(false),
+        }))
+    }
+
+    pub fn close(&self) {
+        let database = self.database.lock().take();
+        drop(database);
+    }
+
+    fn database(&self) -> Result<Database> {
+        self.database.lock().clone().ok_or_else(stopped)
+    }
+
+    fn tables_of(&self, wanted: impl Fn(u64) -> bool) -> Result<Vec<Table>> {
+        let database = self.database()?;
+        let region = |name: &str| u64::from_str_radix(name.split_once('-')?.0, 16).ok();
+        let names = database.list_keyspace_names();
+        names
+            .iter()
+            .filter(|name| region(name).is_some_and(&wanted))
+            .map(|name| database.keyspace(name, options).map_err(table_error))
+            .collect()
+    }
+
+    /// A region's most advanced table. Any other was left by a crash, and is deleted.
+    pub fn newest(&self, region: u64) -> Result<Option<(Table, Marker)>> {
+        let mut tables = Vec::new();
+        for table in self.tables_of(|other| other == region)? {
+            match table.get(MARKER_KEY).map_err(table_error)? {
+                Some(marker) => tables.push((table, codec::decode::<Marker>(&marker)?)),
+                None => self.delete(table)?,
+            }
+        }
+        tables.sort_by_key(|(_, marker)| marker.applied);
+        let newest = tables.pop();
+        for (table, _) in tables {
+            self.delete(table)?;
+        }
+        Ok(newest)
+    }
+
+    pub fn delete_regions(&self, doomed: impl Fn(u64) -> bool) -> Result<()> {
+        let tables = self.tables_of(doomed)?;
+        tables.into_iter().try_for_each(|table| self.delete(table))
+    }
+
+    pub fn create(&self, region: u64) -> Result<Table> {
+        let name = format!("{region:x}-{:016x}", rand::random::<u64>());
+        self.database()?
+            .keyspace(&name, options)
+            .map_err(table_error)
+    }
+
+    pub fn delete(&self, table: Table) -> Result<()> {
+        self.database()?.delete_keyspace(table).map_err(table_error)
+    }
+
+    pub fn stage(self: &Arc<Self>, region: u64) -> Result<Staged> {
+        Ok(Staged {
+            table: Some(self.create(region)?),
+            tables: self.clone(),
+            pending: Vec::new(),
+            pending_bytes: 0,
+            last_key: Slice::empty(),
+        })
+    }
+
+    /// Adds sorted writes to a table, durably and all at once.
+    pub fn add_run<'a>(
+        &self,
+        table: &Table,
+        writes: impl Iterator<Item = Write<'a>>,
+        marker: Option<&Marker>,
+    ) -> Result<()> {
+        let database = self.database()?;
+        let mut patience = 0..100;
+        while table.l0_table_count() >= MAX_RUNS && patience.next().is_some() {
+            thread::sleep(Duration::from_millis(20));
+        }
+        // This is how a failed compaction comes to light.
+        database.persist(PersistMode::Buffer).map_err(table_error)?;
+        let mut run = table.start_ingestion().map_err(table_error)?;
+        for (key, value) in writes {
+            match value {
+                Some(value) => run.write(key.clone(), value.clone()),
+                None => run.write_tombstone(key.clone()),
+            }
+            .map_err(table_error)?;
+        }
+        if let Some(marker) = marker {
+            run.write(MARKER_KEY, codec::encode(marker)?)
+                .map_err(table_error)?;
+        }
+        self.written.store(true, Relaxed);
+        run.finish().map_err(table_error)
+    }
+
+    pub fn export(&self, table: Table) -> Result<Export> {
+        let snapshot = self.database()?.snapshot();
+        let marker = snapshot.get(&table, MARKER_KEY).map_err(table_error)?;
+        let marker: Marker = codec::decode(&marker.unwrap_or_else(Slice::empty))?;
+        let keys = snapshot.range(&table, ..MARKER_KEY);
+        Ok(Export::new(marker.position(), keys, table))
+    }
+
+    /// Whether any table was written since the last call.
+    pub fn take_written(&self) -> bool {
+        self.written.swap(false, Relaxed)
+    }
+
+    /// Deletes the files that compaction has replaced. fjall does that when a memtable rotates,
+    /// which ours never do, so one is kept for the purpose.
+    pub fn sweep(&self) -> Result<()> {
+        let sweeper = self.database()?.keyspace(SWEEPER, Default::default);
+        sweeper
+            .and_then(|sweeper| {
+                sweeper.insert(SWEEPER, "")?;
+                sweeper.rotate_memtable().map(drop)
+            })
+            .map_err(table_error)
+    }
+}
+
+fn open_database(dir: &Path) -> Result<Database> {
+    Database::builder(dir)
+        .cache_size(CACHE_BYTES)
+        // With more, the first worker spins while the others compact.
+        .worker_threads(1)
+        .max_cached_files(Some(400))
+        .open()
+        .map_err(table_error)
+}
+
+fn options() -> KeyspaceCreateOptions {
+    let bloom = |bits| FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(bits));
+    let compaction = Leveled::default()
+        .with_l0_threshold(RUNS_BEFORE_COMPACTION)
+        .with_table_target_size(FILE_BYTES as u64);
+    KeyspaceCreateOptions::default()
+        .compaction_strategy(Arc::new(compaction))
+        // A create misses in every run, so the many small ones get the better filters.
+        .filter_policy(FilterPolicy::new([bloom(14.0), bloom(14.0), bloom(10.0)]))
+        .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
+}
+
+/// A table being filled in key order. It is deleted unless it is finished.
+pub struct Staged {
+    tables: Arc<Tables>,
+    table: Option<Table>,
+    pending: Vec<(Slice, Option<Slice>)>,
+    pending_bytes: usize,
+    last_key: Slice,
+}
+
+impl Staged {
+    pub fn push(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        if key <= &self.last_key[..] || key >= MARKER_KEY || key.len() > usize::from(u16::MAX) {
+            return Err(ErrorKind::Corrupt.because("a checkpoint has a bad or misplaced key"));
+        }
+        self.last_key = key.into();
+        self.pending
+            .push((self.last_key.clone(), Some(value.into())));
+        self.pending_bytes += key.len() + value.len();
+        if self.pending_bytes >= FILE_BYTES {
+            self.write_pending(None)?;
+        }
+        Ok(())
+    }
+
+    pub fn extend(&mut self, chunk: &Chunk) -> Result<()> {
+        chunk
+            .iter()
+            .try_for_each(|(key, value)| self.push(key, value))
+    }
+
+    pub fn copy(&mut self, source: Export) -> Result<()> {
+        source.for_each(|key, value| self.push(key, value))
+    }
+
+    pub fn finish(mut self, marker: &Marker) -> Result<Table> {
+        self.write_pending(Some(marker))?;
+        self.table.take().ok_or_else(stopped)
+    }
+
+    fn write_pending(&mut self, marker: Option<&Marker>) -> Result<()> {
+        let table = self.table.as_ref().ok_or_else(stopped)?;
+        let writes = self.pending.iter().map(|(key, value)| (key, value));
+        self.tables.add_run(table, writes, marker)?;
+        self.pending.clear();
+        self.pending_bytes = 0;
+        Ok(())
+    }
+}
+
+impl Drop for Staged {
+    fn drop(&mut self) {
+        // If this fails, the next start deletes the table.
+        if let Some(table) = self.table.take()
+            && let Err(error) = self.tables.delete(table)
+        {
+            tracing::debug!(%error, "cannot delete an unfinished table");
+        }
+    }
+}
+
+pub fn table_error(error: fjall::Error) -> Error {
+    match error {
+        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => {
+            Error::from(error).about("the tables")
+        }
+        fjall::Error::Poisoned => ErrorKind::Io.because(
+            "the tables cannot be written; see that the disk is sound and has room, and start the server again",
+        ),
+        fjall::Error::Locked => ErrorKind::Io.because("another server is using the tables"),
+        error => ErrorKind::Corrupt.because(format!(
+            "the tables are damaged ({error}); empty this folder to rejoin from the other replicas"
+        )),
+    }
+}

@@ -1,0 +1,7 @@
+//! Tests on real disks and loopback sockets, with a key-value machine.
+
+mod benchmarks;
+mod elections;
+mod members;
+mod rig;
+mod storage;
