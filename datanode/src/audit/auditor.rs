@@ -1,0 +1,261 @@
+//! The audit's rounds. Each looks only at the ledger pages that changed or still have work.
+
+use std::{
+    collections::{BTreeSet, HashSet},
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
+
+use prometheus_client::metrics::counter::Counter;
+use reckonfs_common::{
+    Result, failpoint,
+    ids::BlockId,
+    ledger::{BlockState, LedgerPage},
+    ledger_copy::LedgerCopy,
+    placement::{DatanodeMap, Share},
+    telemetry,
+    wire::{audit::Holding, membership::Backlog},
+};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::{
+    Keeper,
+    catch_up::CatchUp,
+    findings::{Findings, Want, replicas_on},
+    peers::Survey,
+};
+use crate::repair::Job;
+
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const LAST_RETRY: Duration = Duration::from_secs(30);
+/// A write is acknowledged by a majority, so the last replica may still be on its way.
+const WRITER_GRACE: Duration = Duration::from_millis(200);
+
+static ROUNDS: LazyLock<Counter> = LazyLock::new(|| telemetry::counter("audit_rounds", "Audit rounds finished"));
+static PAGES: LazyLock<Counter> =
+    LazyLock::new(|| telemetry::counter("audit_pages", "Ledger pages compared with the disk"));
+
+pub(super) struct Auditor {
+    keeper: Arc<Keeper>,
+    ledger: LedgerCopy,
+    map: Arc<DatanodeMap>,
+    share: Share,
+    /// The first ids of the pages to examine.
+    dirty: BTreeSet<BlockId>,
+    /// Where the last round ran out of room, so that stuck blocks cannot starve the others.
+    cursor: BlockId,
+    catch_up: CatchUp,
+    /// Found nowhere in the last round. A block that is being deleted looks the same for one round.
+    unfound: HashSet<BlockId>,
+    backlog: Backlog,
+}
+
+impl Auditor {
+    pub fn new(keeper: Arc<Keeper>) -> Self {
+        Self {
+            ledger: LedgerCopy::new(keeper.config.directory.clone()),
+            keeper,
+            map: Arc::default(),
+            share: Share::default(),
+            dirty: BTreeSet::new(),
+            cursor: BlockId(0),
+            catch_up: CatchUp::default(),
+            unfound: HashSet::new(),
+            backlog: Backlog::default(),
+        }
+    }
+
+    pub async fn run(mut self) {
+        let keeper = self.keeper.clone();
+        let interval = keeper.config.audit_interval;
+        let (mut retry, mut last_error) = (FIRST_RETRY, None);
+        loop {
+            keeper.membership.until_current().await;
+            failpoint::hit("audit-before-round").await;
+            let error = self.round().await.err();
+            if let Some(error) = error.as_ref().filter(|_| last_error.is_none()) {
+                tracing::warn!(%error, "the audit is held up");
+            }
+            last_error = error;
+            ROUNDS.inc();
+            let pause = if self.has_work() || last_error.is_some() { retry.min(interval) } else { interval };
+            retry = if pause < interval { LAST_RETRY.min(retry * 2) } else { retry };
+            if self.rest(pause).await || !(self.has_work() || last_error.is_some()) {
+                retry = FIRST_RETRY;
+            }
+        }
+    }
+
+    fn has_work(&self) -> bool {
+        !self.dirty.is_empty() || !self.catch_up.is_done()
+    }
+
+    /// Returns whether news cut the pause short.
+    async fn rest(&mut self, pause: Duration) -> bool {
+        let keeper = self.keeper.clone();
+        let due = Instant::now() + pause.min(Duration::from_secs(u32::MAX.into()));
+        // A stream of news must not make rounds run back to back.
+        sleep(pause.min(FIRST_RETRY / 2)).await;
+        loop {
+            tokio::select! {
+                () = sleep_until(due) => return false,
+                () = keeper.config.store.damage_found() => return true,
+                () = keeper.repairs.news() => return true,
+                () = keeper.membership.map_changed() => {
+                    self.follow_map();
+                    if self.has_work() {
+                        return true;
+                    }
+                }
+            }
+        }
+    }
+
+    fn follow_map(&mut self) {
+        let map = self.keeper.config.fence.map();
+        if map.version == self.map.version {
+            return;
+        }
+        let share = map.share(self.keeper.config.node);
+        if share != self.share || share.groups().any(|group| map.epoch(group) != self.map.epoch(group)) {
+            self.dirty.extend(self.ledger.pages().map(|page| page.first));
+        }
+        self.catch_up.follow(&map, &share);
+        self.keeper.membership.report(self.backlog, self.catch_up.report());
+        (self.map, self.share) = (map, share);
+    }
+
+    async fn round(&mut self) -> Result<()> {
+        let keeper = self.keeper.clone();
+        self.follow_map();
+        let awaits_ledger = self.fence_former_members().await && keeper.membership.confirm_maps().await.is_ok();
+        // With a bucket out of reach, the others' blocks are still audited.
+        let ledger_read = self.ledger.update(&mut self.dirty).await;
+        if awaits_ledger && ledger_read.is_ok() {
+            self.catch_up.list_debts(&self.share, &self.ledger);
+        }
+        let changed = keeper.config.store.take_changed().into_iter();
+        self.dirty.extend(changed.map(LedgerPage::first_of));
+
+        let mut findings = self.examine().await?;
+        let behind = self.order_repairs(&mut findings).await?;
+        self.catch_up.conclude(&behind);
+        findings.backlog.surplus -= keeper.erase_surplus(&self.map, &findings.surplus).await?;
+        if findings.backlog.lost > self.backlog.lost {
+            let blocks = findings.backlog.lost;
+            tracing::error!(blocks, "no datanode has these blocks whole; `reckon fsck` names the files");
+        }
+        self.backlog = findings.backlog;
+        keeper.membership.report(self.backlog, self.catch_up.report());
+        ledger_read
+    }
+
+    /// Returns whether a group is fenced and waits for the ledger to be read.
+    async fn fence_former_members(&mut self) -> bool {
+        let config = &self.keeper.config;
+        let mut nodes = self.catch_up.unfenced(&self.map);
+        let own = nodes.take(&config.node);
+        let mut fenced = self.keeper.peers.fence(&self.map, nodes.into_iter().collect()).await;
+        if own.is_some() && config.fence.persist().await.is_ok() {
+            fenced.extend(own);
+        }
+        self.catch_up.fenced(&self.map, fenced)
+    }
+
+    async fn examine(&mut self) -> Result<Findings> {
+        let mut findings = Findings::default();
+        let (later, earlier) = (self.dirty.range(self.cursor..), self.dirty.range(..self.cursor));
+        for first in later.chain(earlier).copied().collect::<Vec<_>>() {
+            let mut again = false;
+            if let Some(page) = self.ledger.page(first) {
+                if !findings.is_full() {
+                    self.cursor = first;
+                }
+                let here = replicas_on(&self.keeper.config.store, first).await?;
+                again = findings.examine(page, &self.share, here);
+                self.keeper.erase_dead(std::mem::take(&mut findings.dead)).await?;
+                PAGES.inc();
+            }
+            if !again {
+                self.dirty.remove(&first);
+            }
+        }
+        Ok(findings)
+    }
+
+    /// Replaces the repair queue, and returns the groups that lack live blocks.
+    async fn order_repairs(&mut self, findings: &mut Findings) -> Result<BTreeSet<u32>> {
+        let keeper = self.keeper.clone();
+        let mut wants = std::mem::take(&mut findings.wanted);
+        let live = wants.len();
+        wants.extend(self.open_debts().await?);
+        let blocks: Vec<BlockId> = wants.iter().map(|want| want.block).collect();
+        let surveys = keeper.peers.survey(&self.map, blocks.clone()).await;
+        let wanted: HashSet<BlockId> = blocks.iter().copied().collect();
+        keeper.peers.retain_offers(|block| wanted.contains(&block));
+        if !wants.is_empty() {
+            sleep(WRITER_GRACE).await;
+        }
+        let locals = keeper.config.store.replicas(blocks).await?;
+
+        let mut behind = std::mem::take(&mut findings.overlooked);
+        let (mut jobs, mut unfound) = (Vec::new(), HashSet::new());
+        for (index, ((want, survey), local)) in wants.into_iter().zip(surveys).zip(locals).enumerate() {
+            let local = local.map(Holding::from);
+            let job = if index >= live {
+                self.repay(Want { local, ..want }, &survey)
+            } else if local.is_some_and(Holding::is_whole) {
+                findings.backlog.wanted -= 1;
+                None
+            } else if survey.complete && !survey.holdings.iter().any(|(_, holding)| holding.is_whole()) {
+                // Waiting cannot bring it back, so it does not keep its group unsettled.
+                unfound.insert(want.block);
+                let own = local.map(|local| (keeper.config.node, local));
+                Job::salvage(want.block, survey.holdings.into_iter().chain(own))
+            } else {
+                behind.insert(want.group);
+                Job::whole(want.block, &survey.holdings)
+            };
+            // A replica that has just grown has a writer.
+            jobs.extend(job.filter(|_| local == want.local));
+        }
+        findings.backlog.lost = unfound.intersection(&self.unfound).count() as u64;
+        self.unfound = unfound;
+        keeper.repairs.replace(jobs);
+        Ok(behind)
+    }
+
+    /// The debts whose blocks are still open. The others are dead, or on a page that has changed.
+    async fn open_debts(&mut self) -> Result<Vec<Want>> {
+        let (open, closed): (Vec<_>, Vec<_>) = (self.catch_up.debts().into_iter())
+            .partition(|&(block, _)| self.ledger.state(block) == BlockState::Writing);
+        closed.into_iter().for_each(|(block, group)| self.catch_up.discharge(block, group));
+        let locals = self.keeper.config.store.replicas(open.iter().map(|debt| debt.0).collect()).await?;
+        let want = |((block, group), local): (_, Option<_>)| Want { block, group, local: local.map(Holding::from) };
+        Ok(open.into_iter().zip(locals).map(want).collect())
+    }
+
+    /// Discharges the debt if enough of the block is here, or else returns the copy that would.
+    fn repay(&mut self, want: Want, survey: &Survey) -> Option<Job> {
+        let sound = want.local.filter(|local| !local.damaged);
+        let job = if sound.is_some_and(|local| local.sealed) {
+            None
+        } else if let Some(job) = Job::whole(want.block, &survey.holdings) {
+            // The ledger may hear of a seal long after it, and the former members must not be
+            // the only ones to have it.
+            Some(job)
+        } else {
+            let lengths = survey.holdings.iter().filter(|(_, holding)| !holding.damaged);
+            let longest = lengths.map(|(_, holding)| holding.length).max().unwrap_or_default();
+            let owed = match survey.complete {
+                true => self.catch_up.owed(want.block, want.group, longest),
+                false => return None,
+            };
+            (sound.map_or(0, |local| local.length) < owed).then(|| Job::prefix(want.block, owed, &survey.holdings))
+        };
+        if job.is_none() {
+            self.catch_up.discharge(want.block, want.group);
+        }
+        job
+    }
+}

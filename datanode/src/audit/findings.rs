@@ -1,0 +1,132 @@
+//! Compares pages of the ledger with the disk.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use reckonfs_common::{
+    Result,
+    ids::BlockId,
+    ledger::{BlockState, LedgerPage},
+    placement::Share,
+    wire::{audit::Holding, membership::Backlog},
+};
+
+use crate::store::Store;
+
+/// Blocks of each kind that one round acts on. The rest are counted, and wait for a later round.
+const MOST_FINDINGS: usize = 1 << 16;
+const LISTED_AT_ONCE: usize = 256;
+
+/// A block that belongs here, and what is here of it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Want {
+    pub block: BlockId,
+    pub group: u32,
+    pub local: Option<Holding>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Findings {
+    /// Live, and not whole here.
+    pub wanted: Vec<Want>,
+    /// Live, here, and placed elsewhere.
+    pub surplus: Vec<BlockId>,
+    pub dead: Vec<BlockId>,
+    /// Groups with wanted blocks for which `wanted` had no room.
+    pub overlooked: BTreeSet<u32>,
+    pub backlog: Backlog,
+}
+
+impl Findings {
+    pub fn is_full(&self) -> bool {
+        self.wanted.len().max(self.surplus.len()) >= MOST_FINDINGS
+    }
+
+    /// Returns whether the page needs another look after this round.
+    ///
+    /// A replica whose id is unknown, or which is still being written, is left alone: the page
+    /// comes up again when the ledger changes its state.
+    pub fn examine(&mut self, page: &LedgerPage, share: &Share, mut here: BTreeMap<BlockId, Holding>) -> bool {
+        let before = self.backlog;
+        share.visit_page(page, |block, state, group| {
+            let local = here.remove(&block);
+            if state == BlockState::Live && !local.is_some_and(Holding::is_whole) {
+                self.backlog.wanted += 1;
+                self.backlog.corrupt += u64::from(local.is_some_and(|local| local.damaged));
+                if self.wanted.len() < MOST_FINDINGS {
+                    self.wanted.push(Want { block, group, local });
+                } else {
+                    self.overlooked.insert(group);
+                }
+            }
+        });
+        for block in here.into_keys() {
+            match page.state(block) {
+                BlockState::Dead => self.dead.push(block),
+                BlockState::Live => {
+                    self.backlog.surplus += 1;
+                    if self.surplus.len() < MOST_FINDINGS {
+                        self.surplus.push(block);
+                    }
+                }
+                BlockState::Unknown | BlockState::Writing => {}
+            }
+        }
+        self.backlog != before
+    }
+}
+
+/// The replicas here whose ids lie on the page that starts at `first`.
+pub(super) async fn replicas_on(store: &Store, first: BlockId) -> Result<BTreeMap<BlockId, Holding>> {
+    let mut here = BTreeMap::new();
+    let mut from = first;
+    loop {
+        let listed = store.list(from, LISTED_AT_ONCE).await?;
+        let known = here.len();
+        let on_page = listed.into_iter().filter(|(block, _)| LedgerPage::first_of(*block) == first);
+        here.extend(on_page.map(|(block, replica)| (block, Holding::from(replica))));
+        match here.last_key_value().and_then(|(last, _)| last.0.checked_add(1)) {
+            Some(next) if here.len() - known == LISTED_AT_ONCE => from = BlockId(next),
+            _ => return Ok(here),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use reckonfs_common::{
+        ids::NodeId,
+        placement::{Shape, Simulation},
+    };
+
+    use super::*;
+
+    #[test]
+    fn every_state_of_block_and_replica_gets_its_verdict() {
+        use BlockState::*;
+        let simulation = Simulation::new(Shape::new(3, 3, None).unwrap(), 6, None).unwrap();
+        let (map, node) = (simulation.map(), NodeId(0));
+        let replica = |sealed, damaged| Some(Holding { length: 1, sealed, damaged });
+        let (whole, open, damaged) = (replica(true, false), replica(false, false), replica(true, true));
+        for mine in [true, false] {
+            let is_mine = |id: &BlockId| map.locate(*id).unwrap().nodes.contains(&node);
+            let block = (0..).map(BlockId).find(|id| is_mine(id) == mine).unwrap();
+            for state in [Unknown, Writing, Live, Dead] {
+                for local in [None, whole, open, damaged] {
+                    let mut page = LedgerPage::blank(block);
+                    page.advance(block, state);
+                    let mut found = Findings::default();
+                    let here = local.map(|local| (block, local)).into_iter().collect();
+                    let again = found.examine(&page, &map.share(node), here);
+                    let wanted = mine && state == Live && local != whole;
+                    let surplus = !mine && state == Live && local.is_some();
+                    let dead = state == Dead && local.is_some();
+                    assert_eq!(
+                        [found.wanted.len(), found.surplus.len(), found.dead.len(), again.into()],
+                        [wanted, surplus, dead, wanted || surplus].map(usize::from),
+                        "mine: {mine}, {state:?}, {local:?}"
+                    );
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! The datanode works out alone what it should hold: reverse lookup, intersected with the ledger,
+//! against the disk. It fetches what is missing, and erases only on proof.
+
+mod auditor;
+mod catch_up;
+mod findings;
+mod peers;
+mod reclaim;
+mod service;
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use reckonfs_common::{
+    ErrorKind, Result,
+    blockio::BlockIo,
+    directory::Directory,
+    ids::NodeId,
+    load::Load,
+    net::Address,
+    wire::audit::Holding,
+};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use self::{auditor::Auditor, peers::Peers};
+use crate::{
+    membership::{Fence, Membership},
+    repair::Repairs,
+    scrub,
+    store::{Replica, Store},
+};
+
+pub(crate) struct KeeperConfig {
+    pub node: NodeId,
+    /// As advertised.
+    pub address: Address,
+    pub rack: Option<String>,
+    pub dir: PathBuf,
+    pub audit_interval: Duration,
+    pub directory: Directory,
+    pub store: Store,
+    pub blockio: BlockIo,
+    pub fence: Fence,
+    pub load: Arc<dyn Fn() -> Load + Send + Sync>,
+}
+
+/// All that a datanode does unasked: heartbeats, the audit, repair and the scrub.
+pub(crate) struct Keeper {
+    config: Arc<KeeperConfig>,
+    membership: Membership,
+    peers: Peers,
+    repairs: Repairs,
+}
+
+impl Keeper {
+    pub fn new(config: KeeperConfig) -> Arc<Self> {
+        let config = Arc::new(config);
+        Arc::new(Self {
+            membership: Membership::new(config.clone()),
+            peers: Peers::new(config.node, config.directory.connector().clone()),
+            repairs: Repairs::new(config.clone()),
+            config,
+        })
+    }
+
+    /// Returns at `shutdown`, or when an operator has removed the node.
+    pub async fn run(self: Arc<Self>, shutdown: CancellationToken) -> Result<()> {
+        // Tasks of their own, so that a long audit cannot delay a heartbeat.
+        let mut tasks = JoinSet::new();
+        let keeper = self.clone();
+        tasks.spawn(async move { keeper.repairs.run().await });
+        tasks.spawn(Auditor::new(self.clone()).run());
+        tasks.spawn(scrub::read_everything(self.config.clone()));
+        tasks.spawn(scrub::watch_files(self.config.clone()));
+        let outcome = tokio::select! {
+            outcome = self.membership.run() => outcome,
+            _ = tasks.join_next() => Err(ErrorKind::Internal.because("the audit has stopped")),
+            () = shutdown.cancelled() => {
+                self.membership.say_farewell().await;
+                Ok(())
+            }
+        };
+        tasks.shutdown().await;
+        outcome
+    }
+
+    /// `Ok` once the node is in the map and in touch with its cluster.
+    pub fn health(&self) -> Result<()> {
+        self.membership.health()
+    }
+}
+
+impl From<Replica> for Holding {
+    fn from(replica: Replica) -> Self {
+        Self {
+            length: replica.length,
+            sealed: replica.sealed,
+            damaged: replica.damaged,
+        }
+    }
+}

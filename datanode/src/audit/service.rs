@@ -1,0 +1,95 @@
+//! Answers other datanodes' and `fsck`'s questions about the replicas here.
+
+use std::sync::Arc;
+
+use reckonfs_common::{
+    ErrorKind, Result, failpoint,
+    ids::{BlockId, NodeId},
+    net::{self, Accepted},
+    security::Principal,
+    wire::audit::{AuditService, Holding, MAX_BLOCKS},
+};
+use tarpc::context::Context;
+
+use super::Keeper;
+
+#[derive(Clone)]
+struct Session {
+    keeper: Arc<Keeper>,
+    is_server: bool,
+}
+
+impl Keeper {
+    pub async fn serve(self: Arc<Self>, accepted: Accepted) {
+        let session = Session {
+            keeper: self,
+            is_server: matches!(accepted.principal, Principal::Server),
+        };
+        net::serve_rpc(accepted.stream, session.serve()).await;
+    }
+}
+
+impl Session {
+    fn require_server(&self) -> Result<()> {
+        match self.is_server {
+            true => Ok(()),
+            false => Err(ErrorKind::PermissionDenied.because("only datanodes may make this call")),
+        }
+    }
+}
+
+fn check_count(blocks: &[BlockId]) -> Result<()> {
+    match blocks.len() {
+        ..=MAX_BLOCKS => Ok(()),
+        _ => Err(ErrorKind::LimitExceeded.because(format!("one call may name at most {MAX_BLOCKS} blocks"))),
+    }
+}
+
+impl AuditService for Session {
+    async fn fence(self, _: Context, map_version: u64) -> Result<()> {
+        self.require_server()?;
+        failpoint::hit("audit-before-fence").await;
+        self.keeper.membership.adopt(map_version).await?;
+        self.keeper.config.fence.persist().await
+    }
+
+    async fn vouch(self, _: Context, caller: NodeId, map_version: u64, blocks: Vec<BlockId>) -> Result<Vec<Option<u64>>> {
+        self.require_server()?;
+        check_count(&blocks)?;
+        let Keeper { config, membership, peers, repairs } = &*self.keeper;
+        membership.adopt(map_version).await?;
+        // The map is read first: erasures under its predecessors are over by then.
+        let map = config.fence.map();
+        let replicas = config.store.present(blocks.clone()).await?;
+        let vouch = |(block, replica): (BlockId, Option<_>)| {
+            let placement = map.locate(block).filter(|placement| placement.nodes.contains(&config.node))?;
+            if replica.map(Holding::from).is_some_and(Holding::is_whole) {
+                return Some(placement.epoch);
+            }
+            if !placement.former.contains(&caller) && peers.note_offer(block, caller) {
+                repairs.announce();
+            }
+            None
+        };
+        Ok(blocks.into_iter().zip(replicas).map(vouch).collect())
+    }
+
+    async fn survey(self, _: Context, blocks: Vec<BlockId>, verify: bool) -> Result<Vec<Option<Holding>>> {
+        check_count(&blocks)?;
+        let store = &self.keeper.config.store;
+        let mut replicas = Vec::new();
+        if verify {
+            for block in blocks {
+                replicas.push(store.verify(block).await?);
+            }
+        } else {
+            replicas = store.present(blocks).await?;
+        }
+        Ok(replicas.into_iter().map(|replica| replica.map(Holding::from)).collect())
+    }
+
+    async fn list(self, _: Context, from: BlockId) -> Result<Vec<BlockId>> {
+        let listed = self.keeper.config.store.list(from, MAX_BLOCKS).await?;
+        Ok(listed.into_iter().map(|(block, _)| block).collect())
+    }
+}

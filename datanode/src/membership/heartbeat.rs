@@ -1,0 +1,227 @@
+//! Tells the control group that this node lives, and follows the maps that it names in reply.
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use reckonfs_common::{
+    ErrorKind, Result,
+    ids::BucketId,
+    net::Channel,
+    router::{Router, Target},
+    wire::{
+        cluster::Versions,
+        membership::{Backlog, Heartbeat, MembershipServiceClient, Welcome},
+    },
+};
+use tokio::{
+    sync::{Notify, watch},
+    time::{sleep, timeout},
+};
+
+use crate::audit::KeeperConfig;
+
+const INTERVAL: Duration = Duration::from_millis(400);
+/// Until the node has slots, for a while, so that a new cluster starts promptly.
+const EAGER_INTERVAL: Duration = Duration::from_millis(50);
+const EAGER_BEATS: u32 = 40;
+/// Rides out a failover.
+const PATIENCE: Duration = Duration::from_secs(5);
+const FAREWELL_PATIENCE: Duration = Duration::from_millis(300);
+const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
+
+pub(crate) struct Membership {
+    config: Arc<KeeperConfig>,
+    router: Router<MembershipServiceClient>,
+    /// From the audit: its backlog, and the groups in which it has caught up.
+    standing: Mutex<(Backlog, Vec<(u32, u64)>)>,
+    /// The maps that the last heartbeat named; `None` while the control group is behind this node.
+    named: watch::Sender<Option<Versions>>,
+    /// Whether this process has adopted maps that the control group vouched for.
+    current: watch::Sender<bool>,
+    contact: Mutex<Result<()>>,
+    map_changed: Notify,
+}
+
+impl Membership {
+    pub fn new(config: Arc<KeeperConfig>) -> Self {
+        config.directory.install_datanode_map(config.fence.map());
+        Self {
+            router: Router::new(config.directory.clone(), Channel::Placement),
+            config,
+            standing: Mutex::default(),
+            named: watch::Sender::new(None),
+            current: watch::Sender::new(false),
+            contact: Mutex::new(Err(ErrorKind::Unavailable.because("no heartbeat has been answered yet"))),
+            map_changed: Notify::new(),
+        }
+    }
+
+    pub fn report(&self, backlog: Backlog, caught_up: Vec<(u32, u64)>) {
+        *self.standing.lock() = (backlog, caught_up);
+    }
+
+    pub fn health(&self) -> Result<()> {
+        self.contact.lock().clone()?;
+        match self.config.fence.map().node(self.config.node) {
+            Some(_) => Ok(()),
+            None => Err(ErrorKind::Unavailable.because("this datanode is not in the map yet")),
+        }
+    }
+
+    /// Waits until the maps can be acted on: the stored one alone may be arbitrarily old.
+    pub async fn until_current(&self) {
+        // The sender lives as long as `self`.
+        let _ = self.current.subscribe().wait_for(|&current| current).await;
+    }
+
+    pub async fn map_changed(&self) {
+        self.map_changed.notified().await;
+    }
+
+    /// Returns only when the node has been removed from the cluster.
+    pub async fn run(&self) -> Result<()> {
+        // Fetching and storing a large map must not hold up the heartbeats.
+        tokio::select! {
+            outcome = self.keep_beating() => outcome,
+            () = self.keep_following() => Ok(()),
+        }
+    }
+
+    async fn keep_beating(&self) -> Result<()> {
+        let (mut eager_beats, mut was_member) = (EAGER_BEATS, false);
+        loop {
+            match self.beat(false).await {
+                Ok(Welcome::Removed) if was_member => {
+                    tracing::info!("this datanode has been removed from the cluster, and stops");
+                    return Ok(());
+                }
+                Ok(Welcome::Removed) => {
+                    return Err(ErrorKind::InvalidInput.because(format!(
+                        "this datanode was removed from the cluster; \
+                         empty its folder, or let it back in with `reckon admin undrain {}`",
+                        self.config.node
+                    )));
+                }
+                Ok(welcome) => {
+                    was_member = true;
+                    let outcome = self.heed(welcome).await;
+                    self.note_contact(outcome);
+                }
+                // A refresh tells why, if the metaservers now belong to another cluster.
+                Err(error) => self.note_contact(self.config.directory.refresh().await.and(Err(error))),
+            }
+            if eager_beats > 0 && self.config.fence.map().seated().contains(&self.config.node) {
+                eager_beats = 0;
+            }
+            eager_beats = eager_beats.saturating_sub(1);
+            sleep(if eager_beats > 0 { EAGER_INTERVAL } else { INTERVAL }).await;
+        }
+    }
+
+    async fn heed(&self, welcome: Welcome) -> Result<()> {
+        if let Welcome::Member(versions) = welcome {
+            self.named.send_replace(Some(versions));
+            return Ok(());
+        }
+        self.named.send_replace(None);
+        let offer = |client: MembershipServiceClient, context, _| {
+            let map = self.config.fence.map();
+            async move { client.offer_map(context, map).await }
+        };
+        self.router.call(CONTROL, PATIENCE, offer).await
+    }
+
+    fn note_contact(&self, outcome: Result<()>) {
+        let mut contact = self.contact.lock();
+        match &outcome {
+            Err(error) if contact.as_ref().err().map(|old| old.kind()) != Some(error.kind()) => {
+                tracing::warn!(%error, "out of touch with the cluster");
+            }
+            Ok(()) if contact.is_err() => tracing::info!("in touch with the cluster"),
+            _ => {}
+        }
+        *contact = outcome;
+    }
+
+    async fn beat(&self, stopping: bool) -> Result<Welcome> {
+        let send = |client: MembershipServiceClient, context, _| {
+            let (config, usage) = (&self.config, self.config.store.usage());
+            let (backlog, caught_up) = self.standing.lock().clone();
+            let heartbeat = Box::new(Heartbeat {
+                node: config.node,
+                address: config.address.clone(),
+                rack: config.rack.clone(),
+                load: (config.load)(),
+                blocks: usage.blocks,
+                used_bytes: usage.used_bytes,
+                backlog,
+                caught_up,
+                map_version: config.fence.map().version,
+                generation: config.fence.generation(),
+                stopping,
+            });
+            async move { client.heartbeat(context, heartbeat).await }
+        };
+        self.router.call(CONTROL, PATIENCE, send).await
+    }
+
+    /// Has the node marked down at once, so that writers steer clear of it.
+    pub async fn say_farewell(&self) {
+        // If this is lost, the silence says the same a little later.
+        let _ = timeout(FAREWELL_PATIENCE, self.beat(true)).await;
+    }
+
+    async fn keep_following(&self) {
+        let (mut named, mut failure) = (self.named.subscribe(), None);
+        while named.changed().await.is_ok() {
+            let versions = *named.borrow_and_update();
+            let Some(versions) = versions else {
+                self.current.send_replace(false);
+                continue;
+            };
+            if self.follow(versions).await.is_ok() {
+                let restoring = self.config.directory.cluster_map().restoring;
+                let is_ahead = !*self.current.borrow() && self.config.fence.map().version > versions.datanode_map;
+                self.current.send_replace(!restoring && !is_ahead);
+            }
+            let error = self.config.fence.persist().await.err();
+            if let Some(error) = error.as_ref().filter(|_| failure.is_none()) {
+                tracing::warn!(%error, "cannot store the datanode map; changes of map wait for that");
+            }
+            failure = error;
+        }
+    }
+
+    /// Adopts maps that are at least as new as those named.
+    async fn follow(&self, named: Versions) -> Result<()> {
+        let directory = &self.config.directory;
+        let is_behind = |known: Versions| known.lineage != named.lineage || known.cluster_map < named.cluster_map;
+        if is_behind(directory.versions()) {
+            directory.refresh().await?;
+        }
+        self.adopt(named.datanode_map).await?;
+        match is_behind(directory.versions()) {
+            true => Err(ErrorKind::Unavailable.because("the newest cluster map is not to be had")),
+            false => Ok(()),
+        }
+    }
+
+    /// Adopts the datanode map of this version, or a later one.
+    pub async fn adopt(&self, version: u64) -> Result<()> {
+        let map = self.config.directory.require_datanode_map(version).await?;
+        let cluster = self.config.directory.cluster_map();
+        let generation = if cluster.restoring { 0 } else { cluster.generation };
+        if self.config.fence.adopt(map, generation).await {
+            self.map_changed.notify_one();
+        }
+        Ok(())
+    }
+
+    /// On success, the directory lists every bucket that existed before the call.
+    pub async fn confirm_maps(&self) -> Result<()> {
+        match self.beat(false).await? {
+            Welcome::Member(versions) => self.follow(versions).await,
+            _ => Err(ErrorKind::Unavailable.because("this datanode is not a member at present")),
+        }
+    }
+}
