@@ -1,0 +1,238 @@
+//! Drains `handoff` entries: carries virtual nodes to the buckets that the ring gives them to.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use reckonfs_common::{
+    failpoint,
+    ids::BucketId,
+    ring::{Move, VNode},
+    router::Target,
+    wire::routing::Routed,
+};
+use reckonfs_replication::prefix_end;
+
+use super::{TICK, throttle::Throttle};
+use crate::namespace::{
+    machine::{
+        BucketMachine,
+        command::{Command, Duty, Import, Outcome},
+        handoff::{Part, Phase},
+        memos,
+    },
+    revocation::Owner,
+};
+
+/// Virtual nodes that are frozen together. A batch closes early once it has this many records.
+const BATCH_VNODES: usize = 128;
+const BATCH_RECORDS: u64 = 50_000;
+const LOCK_POLL: Duration = Duration::from_millis(10);
+
+static IMPORTS: AtomicU64 = AtomicU64::new(0);
+
+/// What a virtual node needs next, most urgent first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    Activate,
+    Copy,
+    Purge,
+    Begin,
+}
+
+struct Batch {
+    stage: Stage,
+    to: BucketId,
+    moves: Vec<(VNode, Move)>,
+    vnodes: Vec<VNode>,
+    /// All the virtual nodes that this bucket still has to hand off.
+    backlog: u64,
+}
+
+impl Owner {
+    pub(super) async fn hand_off(&self) {
+        loop {
+            self.note("handoff", self.drain_handoffs().await);
+            tokio::time::sleep(TICK).await;
+        }
+    }
+
+    async fn drain_handoffs(&self) -> Routed<()> {
+        let mut throttle = Throttle::new();
+        while let Some(batch) = self.next_batch() {
+            match batch.stage {
+                Stage::Begin => {
+                    self.bucket
+                        .commit_duty(&self.tenure, Duty::BeginHandoff(batch.moves))
+                        .await?;
+                }
+                Stage::Copy => self.copy(&batch, &mut throttle).await?,
+                Stage::Activate => self.activate(&batch).await?,
+                Stage::Purge => self.purge(&batch, &mut throttle).await?,
+            }
+        }
+        Ok(())
+    }
+
+    fn next_batch(&self) -> Option<Batch> {
+        let map = self.namespace.directory.cluster_map();
+        let mut pending: Vec<_> = self.bucket.group.read(|machine, _| {
+            let pending = machine.vnodes.iter().filter_map(|(&vnode, state)| {
+                let (stage, step) = match state.phase {
+                    Phase::Owned => {
+                        let planned = map.ring.moves.get(&vnode);
+                        let is_news = |step: &&Move| step.id > state.since && step.to != machine.id;
+                        (Stage::Begin, *planned.filter(is_news)?)
+                    }
+                    Phase::Copying(step) | Phase::Closing(step) => (Stage::Copy, step),
+                    Phase::Frozen(step) => (Stage::Activate, step),
+                    Phase::Leaving(step) => (Stage::Purge, step),
+                    Phase::Gone(_) | Phase::Arriving(_) => return None,
+                };
+                Some((stage, vnode, step, state.records))
+            });
+            pending.collect()
+        });
+        let backlog = pending.len() as u64;
+        let (stage, to) = pending
+            .iter()
+            .map(|&(stage, _, step, _)| (stage, step.to))
+            .min()?;
+        pending.retain(|&(other, _, step, _)| (other, step.to) == (stage, to));
+        let (mut moves, mut total) = (Vec::new(), 0);
+        for (_, vnode, step, records) in pending {
+            if moves.len() < BATCH_VNODES && total < BATCH_RECORDS {
+                moves.push((vnode, step));
+                total += records;
+            }
+        }
+        let vnodes = moves.iter().map(|&(vnode, _)| vnode).collect();
+        Some(Batch {
+            stage,
+            to,
+            moves,
+            vnodes,
+            backlog,
+        })
+    }
+
+    async fn send(&self, batch: &Batch, content: Import) -> Routed<()> {
+        let import = Import {
+            stamp: (self.tenure.term, IMPORTS.fetch_add(1, Relaxed)),
+            arrivals: batch
+                .moves
+                .iter()
+                .map(|&(vnode, step)| (vnode, step.id))
+                .collect(),
+            ..content
+        };
+        self.namespace
+            .submit(Target::Bucket(batch.to), Command::Import(import))
+            .await
+            .map(drop)
+    }
+
+    async fn send_records(
+        &self,
+        batch: &Batch,
+        part: Part,
+        mut throttle: Option<&mut Throttle>,
+    ) -> Routed<()> {
+        let mut after = None;
+        loop {
+            let (records, resume) = self.bucket.group.read(|_, store| {
+                BucketMachine::export(store, part, &batch.vnodes, after.as_ref())
+            })?;
+            self.send(
+                batch,
+                Import {
+                    records,
+                    ..Import::default()
+                },
+            )
+            .await?;
+            if resume.is_none() {
+                return Ok(());
+            }
+            after = resume;
+            if let Some(throttle) = &mut throttle {
+                throttle.rest(batch.backlog).await;
+            }
+        }
+    }
+
+    async fn copy(&self, batch: &Batch, throttle: &mut Throttle) -> Routed<()> {
+        self.send_records(batch, Part::Everything, Some(throttle))
+            .await?;
+        // Silent lease holders are waited out now, and not while the virtual nodes are frozen.
+        self.flush_all().await?;
+        failpoint::hit("handoff-before-freeze").await;
+        let freeze = || Duty::Freeze(batch.vnodes.clone());
+        while let Outcome::Unfinished = self.bucket.commit_duty(&self.tenure, freeze()).await? {
+            tokio::time::sleep(LOCK_POLL).await;
+        }
+        Ok(())
+    }
+
+    async fn flush_all(&self) -> Routed<()> {
+        self.tenure.lessor.leases.lock().forget();
+        self.flush().await
+    }
+
+    async fn activate(&self, batch: &Batch) -> Routed<()> {
+        // The target knows nothing of this bucket's leases, so none may outlast the handoff.
+        let tail = self.send_records(batch, Part::ChangedSinceCopy, None);
+        tokio::try_join!(tail, self.flush_all())?;
+        let mut page = Vec::new();
+        for prefix in memos::prefixes(&batch.vnodes) {
+            let (end, mut from) = (prefix_end(&prefix), prefix);
+            while let Some(resume) = self
+                .bucket
+                .group
+                .read(|_, store| memos::read_page(store, &from, &end, &mut page))?
+            {
+                self.send(
+                    batch,
+                    Import {
+                        memos: std::mem::take(&mut page),
+                        ..Import::default()
+                    },
+                )
+                .await?;
+                from = resume;
+            }
+        }
+        failpoint::hit("handoff-before-activate").await;
+        self.send(
+            batch,
+            Import {
+                memos: page,
+                activate: true,
+                ..Import::default()
+            },
+        )
+        .await?;
+        failpoint::hit("handoff-after-activate").await;
+        self.bucket
+            .commit_duty(&self.tenure, Duty::Release(batch.vnodes.clone()))
+            .await
+            .map(drop)
+    }
+
+    async fn purge(&self, batch: &Batch, throttle: &mut Throttle) -> Routed<()> {
+        let mut after = None;
+        loop {
+            let duty = Duty::Purge {
+                vnodes: batch.vnodes.clone(),
+                after: after.clone(),
+            };
+            match self.bucket.commit_duty(&self.tenure, duty).await? {
+                Outcome::ResumeAfter(key) => after = Some(key),
+                Outcome::Unfinished => {}
+                _ => return Ok(()),
+            }
+            throttle.rest(batch.backlog).await;
+        }
+    }
+}

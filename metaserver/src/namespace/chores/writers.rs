@@ -1,0 +1,91 @@
+//! Closes the files of writers that have gone silent.
+
+use std::collections::HashMap;
+
+use futures::{StreamExt, stream};
+use reckonfs_common::{
+    failpoint,
+    security::Access,
+    wire::{namespace::RecordKey, routing::Routed},
+};
+
+use crate::namespace::{machine::command::Command, metrics, revocation::Owner};
+
+/// Silence is counted in checks and not in time, so a pause of this server costs no writer its file.
+const CHECKS_PER_LEASE: u32 = 20;
+const RECOVERIES_AT_ONCE: usize = 32;
+
+impl Owner {
+    pub(super) async fn recover_files(&self) {
+        loop {
+            let lease = self.namespace.directory.cluster_map().settings.writer_lease;
+            tokio::time::sleep(lease / CHECKS_PER_LEASE).await;
+            let recoveries = stream::iter(self.overdue_writers());
+            let recoveries = recoveries.for_each_concurrent(
+                RECOVERIES_AT_ONCE,
+                |(key, writer, shut_out)| async move {
+                    self.note("recover", self.recover(key, writer, shut_out).await);
+                },
+            );
+            recoveries.await;
+        }
+    }
+
+    fn overdue_writers(&self) -> Vec<(RecordKey, u64, bool)> {
+        let mut silent = self.tenure.silent_writers.lock();
+        let (mut still_open, mut overdue) = (HashMap::new(), Vec::new());
+        self.bucket.group.read(|machine, _| {
+            for (key, &(writer, shut_out)) in machine.open_files.iter() {
+                if machine.serves(key.vnode).is_ok() {
+                    let missed = silent.get(&writer).map_or(0, |missed| missed + 1);
+                    still_open.insert(writer, missed);
+                    if shut_out || missed >= CHECKS_PER_LEASE {
+                        overdue.push((key.clone(), writer, shut_out));
+                    }
+                }
+            }
+        });
+        *silent = still_open;
+        overdue
+    }
+
+    async fn recover(&self, key: RecordKey, writer: u64, shut_out: bool) -> Routed<()> {
+        if !shut_out {
+            self.bucket
+                .commit(&Command::Recover {
+                    key: key.clone(),
+                    writer,
+                })
+                .await?;
+            metrics::RECOVERED_FILES.inc();
+            tracing::info!(file = key.name, "closing a file whose writer went silent");
+        }
+        self.finish_recovery(&key).await
+    }
+
+    /// Seals the open block at its flushed length. That length is fixed once the writer is shut
+    /// out, so any number of recoveries agree.
+    pub async fn finish_recovery(&self, key: &RecordKey) -> Routed<()> {
+        let record = self.bucket.record(key).await?;
+        let open = record.and_then(|record| {
+            let writer = record.writer().filter(|writer| writer.recovering)?;
+            Some((writer.id, record.file()?.open_block()?))
+        });
+        let Some((writer, block)) = open else {
+            return Ok(());
+        };
+        failpoint::hit("recovery-before-seal").await;
+        let capability = self.namespace.security.grant(block.id, Access::Write);
+        self.namespace
+            .blocks
+            .seal_at(block.id, block.length, &capability)
+            .await?;
+        self.bucket
+            .commit(&Command::Recovered {
+                key: key.clone(),
+                writer,
+            })
+            .await
+            .map(drop)
+    }
+}

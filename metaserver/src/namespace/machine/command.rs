@@ -1,0 +1,242 @@
+//! What a bucket's log holds. The encoding is positional, so variants are only ever appended.
+
+use std::sync::Arc;
+
+use reckonfs_common::{
+    ids::{BlockId, BucketId, InodeId, NodeId},
+    ring::{Move, VNode},
+    wire::namespace::{
+        Answer, Attribute, BlockEnd, CallId, Place, RecordKey, WriteHandle, WriteStep,
+    },
+};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    access::Caller,
+    memos::Memo,
+    queues::{Message, Queue},
+    record::{Ancestor, Record},
+    times::Touch,
+};
+
+/// One run of a metaserver, as a holder of ancestor leases.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct HolderId {
+    pub node: NodeId,
+    pub run: u64,
+}
+
+/// One attempt at a change that spans buckets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TransactionId {
+    pub coordinator: BucketId,
+    pub term: u64,
+    pub serial: u64,
+}
+
+/// Read before a call's ancestors are checked. If either has risen by the time the call is
+/// applied, what was checked may have changed, and the call is turned away.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Guard {
+    pub term: u64,
+    pub epoch: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Command {
+    /// Gives a bucket of the first map its virtual nodes.
+    Found {
+        vnodes: Vec<VNode>,
+        superuser: String,
+        now: u64,
+    },
+    /// Once this commits, every earlier proposal has been applied or never will be.
+    Barrier,
+    RaiseEpoch,
+    Call(Box<Call>),
+    Lock {
+        key: RecordKey,
+        transaction: TransactionId,
+    },
+    Unlock {
+        key: RecordKey,
+        transaction: TransactionId,
+    },
+    /// Makes sure that the transaction is never decided, unless it was, and frees its lock.
+    Abort {
+        participant: BucketId,
+        key: RecordKey,
+        transaction: TransactionId,
+    },
+    Deliver {
+        from: BucketId,
+        first: u64,
+        messages: Vec<Message>,
+    },
+    Pop {
+        queue: Queue,
+        until: u64,
+    },
+    /// Deletes records that lay in an unlinked directory.
+    Reap(Vec<RecordKey>),
+    Touch(Touch),
+    TouchSent(Touch),
+    /// Shuts a silent writer out.
+    Recover {
+        key: RecordKey,
+        writer: u64,
+    },
+    /// Closes a file whose open block recovery has sealed.
+    Recovered {
+        key: RecordKey,
+        writer: u64,
+    },
+    Expire {
+        from: Vec<u8>,
+    },
+    Import(Import),
+    /// Void unless it enters the log in `term`, since it rests on that primary's memory.
+    InTerm {
+        term: u64,
+        duty: Duty,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Duty {
+    /// `buckets` are those in which the holder may propose calls.
+    Register {
+        holder: HolderId,
+        buckets: Vec<BucketId>,
+    },
+    Unregister(HolderId),
+    NextPeriod,
+    BeginHandoff(Vec<(VNode, Move)>),
+    Freeze(Vec<VNode>),
+    Release(Vec<VNode>),
+    Purge {
+        vnodes: Vec<VNode>,
+        after: Option<RecordKey>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Call {
+    pub id: CallId,
+    pub vnode: VNode,
+    pub guard: Guard,
+    pub caller: Caller,
+    pub now: u64,
+    pub operation: Operation,
+}
+
+/// A record's key and its directory. The root has no directory.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Site {
+    pub key: RecordKey,
+    pub parent: Option<Arc<Ancestor>>,
+}
+
+/// A record that a transaction has locked, in this bucket or another.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Held {
+    pub bucket: BucketId,
+    pub transaction: TransactionId,
+}
+
+/// What a rename needs to know of the record at its target.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Occupant {
+    pub owner: String,
+    pub is_directory: bool,
+    /// False for a directory that has entries, or was not checked.
+    pub replaceable: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Source {
+    pub site: Site,
+    pub held: Held,
+    pub blocks: Vec<BlockEnd>,
+}
+
+/// `revoked` names the directory at `site` that no server has cached any more.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Operation {
+    /// Changes nothing, but fixes the answer to a repeated call against its earlier copies.
+    Answer(Answer),
+    Mkdir {
+        site: Site,
+        mode: u16,
+        stripes: u16,
+    },
+    Create {
+        site: Site,
+        mode: u16,
+        block_size: u64,
+        overwrite: bool,
+        writer: Option<u64>,
+        block: Option<BlockId>,
+    },
+    Append {
+        site: Site,
+        writer: u64,
+    },
+    Rename {
+        site: Site,
+        revoked: Option<InodeId>,
+        to: Site,
+        /// Absent if the target is in this bucket, and is looked at when the call is applied.
+        lock: Option<(Held, Option<Occupant>)>,
+        overwrite: bool,
+    },
+    Remove {
+        site: Site,
+        revoked: Option<InodeId>,
+        recursive: bool,
+    },
+    Truncate {
+        site: Site,
+        length: u64,
+    },
+    Concat {
+        site: Site,
+        sources: Vec<Source>,
+    },
+    Set {
+        site: Site,
+        revoked: Option<InodeId>,
+        attribute: Attribute,
+    },
+    Write {
+        handle: WriteHandle,
+        step: WriteStep,
+        block: Option<BlockId>,
+    },
+}
+
+/// A part of the virtual nodes that another bucket is handing over.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Import {
+    /// The sender's term and a rising count, so that a late copy cannot undo a newer one.
+    pub stamp: (u64, u64),
+    /// Each virtual node, and the id of its move.
+    pub arrivals: Vec<(VNode, u64)>,
+    pub records: Vec<(RecordKey, Option<Record>)>,
+    pub memos: Vec<(Vec<u8>, Memo)>,
+    pub activate: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Outcome {
+    Done,
+    /// Propose it again.
+    Unfinished,
+    Answered(Answer),
+    /// An earlier copy of the call got this answer, and this copy did nothing.
+    Repeated(Answer),
+    Locked(BucketId, Option<Box<Record>>),
+    Moved(Place),
+    ResumeAt(Vec<u8>),
+    ResumeAfter(RecordKey),
+}

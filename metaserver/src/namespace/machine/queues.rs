@@ -1,0 +1,211 @@
+//! Work that is decided but not done: `rm` entries, and messages to other buckets with the
+//! two-phase locks that they settle.
+
+use reckonfs_common::{
+    Result, codec,
+    ids::{BlockId, BucketId, InodeId},
+    ledger::BlockState,
+    ring::Layout,
+    wire::namespace::RecordKey,
+};
+use reckonfs_replication::StoreView;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::{
+    BucketMachine, Step, Txn, busy,
+    command::{Held, Outcome, TransactionId},
+    handoff::Phase,
+    keys,
+    record::Record,
+};
+
+const BATCH_BYTES: usize = 512 << 10;
+const POP_ITEMS: u64 = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Queue {
+    /// Of [`Unlinked`].
+    Trash,
+    /// Of [`Message`], delivered in order and once.
+    Outbox(BucketId),
+}
+
+/// A `rm` entry: a directory that is gone, whose children are yet to be reaped.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Unlinked {
+    pub id: InodeId,
+    pub layout: Layout,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Blocks(Vec<BlockId>, BlockState),
+    Settle {
+        key: RecordKey,
+        transaction: TransactionId,
+        settlement: Settlement,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Settlement {
+    Keep,
+    Replace(Box<Record>),
+    /// The record goes, but its blocks are now another's.
+    Take,
+}
+
+impl BucketMachine {
+    pub fn queue(&self, queue: Queue) -> std::ops::Range<u64> {
+        self.queues.get(&queue).cloned().unwrap_or_default()
+    }
+
+    /// Up to `limit` items from index `first` on.
+    pub fn peek<T: DeserializeOwned>(
+        &self,
+        store: &dyn StoreView,
+        queue: Queue,
+        first: u64,
+        limit: usize,
+    ) -> Result<Vec<T>> {
+        let (mut items, mut bytes) = (Vec::new(), 0);
+        for index in (first..self.queue(queue).end).take(limit) {
+            let Some(item) = store.get(&keys::queue_item(queue, index))? else {
+                break;
+            };
+            items.push(codec::decode(&item)?);
+            bytes += item.len();
+            if bytes >= BATCH_BYTES {
+                break;
+            }
+        }
+        Ok(items)
+    }
+}
+
+impl Txn<'_> {
+    pub(super) fn push(&mut self, queue: Queue, item: &impl Serialize) -> Result<()> {
+        let ends = self.state.queue(queue);
+        self.store
+            .put(keys::queue_item(queue, ends.end), codec::encode(item)?);
+        self.state
+            .queues
+            .put(self.store, queue, ends.start..ends.end + 1)
+    }
+
+    pub(super) fn pop(&mut self, queue: Queue, until: u64) -> Result<Outcome> {
+        let ends = self.state.queue(queue);
+        let until = until.clamp(ends.start, ends.end);
+        let start = until.min(ends.start + POP_ITEMS);
+        for index in ends.start..start {
+            self.store.delete(keys::queue_item(queue, index));
+        }
+        self.state.queues.put(self.store, queue, start..ends.end)?;
+        Ok(if start < until {
+            Outcome::Unfinished
+        } else {
+            Outcome::Done
+        })
+    }
+
+    /// `Unfinished` if another transaction has the key. Waiting for it here could deadlock.
+    pub(super) fn lock(&mut self, key: RecordKey, transaction: TransactionId) -> Step<Outcome> {
+        self.state.serves(key.vnode)?;
+        let holder = self.state.locks.get(&key).copied();
+        let phase = self.state.vnodes.get(&key.vnode).map(|vnode| vnode.phase);
+        match holder {
+            Some(holder) if holder != transaction => return Ok(Outcome::Unfinished),
+            None if matches!(phase, Some(Phase::Closing(_))) => {
+                return Err(busy("its part of the ring was being handed over").into());
+            }
+            _ => {}
+        }
+        let record = BucketMachine::record(self.store, &key)?;
+        self.state.locks.put(self.store, key, transaction)?;
+        Ok(Outcome::Locked(self.state.id, record.map(Box::new)))
+    }
+
+    pub(super) fn unlock(&mut self, key: &RecordKey, transaction: TransactionId) -> Result<bool> {
+        let held = self.state.locks.get(key) == Some(&transaction);
+        if held {
+            self.state.locks.remove(self.store, key)?;
+        }
+        Ok(held)
+    }
+
+    /// Writing this message is the transaction's decision.
+    pub(super) fn settle(
+        &mut self,
+        held: Held,
+        key: RecordKey,
+        settlement: Settlement,
+    ) -> Result<()> {
+        let Held {
+            bucket,
+            transaction,
+        } = held;
+        self.push(
+            Queue::Outbox(bucket),
+            &Message::Settle {
+                key,
+                transaction,
+                settlement,
+            },
+        )
+    }
+
+    /// A decision made already is ahead in the outbox, and a later one fails its guard.
+    pub(super) fn abort(
+        &mut self,
+        bucket: BucketId,
+        key: RecordKey,
+        transaction: TransactionId,
+    ) -> Result<()> {
+        self.state.header.epoch += 1;
+        self.settle(
+            Held {
+                bucket,
+                transaction,
+            },
+            key,
+            Settlement::Keep,
+        )
+    }
+
+    pub(super) fn deliver(
+        &mut self,
+        from: BucketId,
+        first: u64,
+        messages: Vec<Message>,
+    ) -> Result<()> {
+        let expected = self.state.delivered.get(&from).copied().unwrap_or_default();
+        let end = first + messages.len() as u64;
+        let repeats = usize::try_from(expected.saturating_sub(first)).unwrap_or(usize::MAX);
+        for message in messages.into_iter().skip(repeats) {
+            self.receive(message)?;
+        }
+        self.state
+            .delivered
+            .put(self.store, from, end.max(expected))
+    }
+
+    fn receive(&mut self, message: Message) -> Result<()> {
+        let (key, settlement) = match message {
+            Message::Blocks(blocks, state) => return self.advance_blocks(blocks, state),
+            Message::Settle {
+                key,
+                transaction,
+                settlement,
+            } => match self.unlock(&key, transaction)? {
+                true => (key, settlement),
+                false => return Ok(()),
+            },
+        };
+        let old = BucketMachine::record(self.store, &key)?;
+        match settlement {
+            Settlement::Keep => Ok(()),
+            Settlement::Replace(new) => self.overwrite(&key, old.as_ref(), Some(&new)),
+            Settlement::Take => self.take(&key, old.as_ref()),
+        }
+    }
+}

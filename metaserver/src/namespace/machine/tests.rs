@@ -1,0 +1,1 @@
+//! Forced orders of events, on machines with no disk.

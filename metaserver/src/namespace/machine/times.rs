@@ -1,0 +1,65 @@
+//! Directories' modification times. A change to a child only notes the time in its own bucket,
+//! which passes the latest one on to the directory's owner in the background.
+
+use reckonfs_common::{Result, ids::InodeId, wire::namespace::Place};
+use serde::{Deserialize, Serialize};
+
+use super::{BucketMachine, Step, Txn, command::Outcome, memos, record::Ancestor};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Touch {
+    pub directory: InodeId,
+    pub place: Place,
+    times_epoch: u64,
+    time: u64,
+}
+
+impl Touch {
+    fn covers(&self, times_epoch: u64, time: u64) -> bool {
+        (self.times_epoch, self.time) >= (times_epoch, time)
+    }
+}
+
+impl Txn<'_> {
+    pub(super) fn note_change_in(&mut self, parent: &Ancestor, time: u64) -> Result<()> {
+        let times_epoch = parent.folder.times_epoch;
+        let noted = self.state.touches.get(&parent.id);
+        if noted.is_some_and(|noted| noted.covers(times_epoch, time)) {
+            return Ok(());
+        }
+        let touch = Touch {
+            directory: parent.id,
+            place: parent.place.clone(),
+            times_epoch,
+            time,
+        };
+        self.state.touches.put(self.store, parent.id, touch)
+    }
+
+    pub(super) fn touch(&mut self, touch: &Touch) -> Step<Outcome> {
+        let key = &touch.place.key;
+        self.state.may_change(key)?;
+        let record = BucketMachine::record(self.store, key)?;
+        let Some(mut record) = record.filter(|record| record.id == touch.directory) else {
+            let place = memos::forward(self.store, touch.directory, &touch.place)?;
+            return Ok(place.map_or(Outcome::Done, Outcome::Moved));
+        };
+        let current = record
+            .folder()
+            .is_some_and(|folder| folder.times_epoch == touch.times_epoch);
+        if current && touch.time > record.modified {
+            record.modified = touch.time;
+            self.update(key, &record)?;
+        }
+        Ok(Outcome::Done)
+    }
+
+    pub(super) fn touch_sent(&mut self, sent: &Touch) -> Result<()> {
+        match self.state.touches.get(&sent.directory) {
+            Some(noted) if sent.covers(noted.times_epoch, noted.time) => {
+                self.state.touches.remove(self.store, &sent.directory)
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! Changes to the shape of the tree: mkdir, rename, delete and reaping.
+
+use reckonfs_common::{
+    Error, ErrorKind, Result,
+    ids::InodeId,
+    ring::{Layout, VNode},
+    wire::namespace::{Place, RecordKey},
+};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{
+    Step, Stop, Txn,
+    access::{Caller, Permissions, WRITE},
+    command::{Held, Occupant, Site},
+    contended, failed,
+    handoff::VnodeState,
+    keys,
+    queues::{Queue, Settlement, Unlinked},
+    record::{Ancestor, Body, Folder, ROOT_ID, Record, root_key},
+};
+
+pub(super) struct Destination {
+    pub site: Site,
+    pub lock: Option<(Held, Option<Occupant>)>,
+    pub overwrite: bool,
+}
+
+pub fn not_found() -> Error {
+    ErrorKind::NotFound.because("does not exist")
+}
+
+pub(super) fn already_exists() -> Stop {
+    failed(ErrorKind::AlreadyExists, "already exists")
+}
+
+impl Site {
+    pub(super) fn directory(&self) -> Step<&Ancestor> {
+        let root = || {
+            failed(
+                ErrorKind::InvalidInput,
+                "the root cannot be moved or deleted",
+            )
+        };
+        self.parent.as_deref().ok_or_else(root)
+    }
+}
+
+impl Occupant {
+    pub fn of(record: &Record) -> Self {
+        Self {
+            owner: record.permissions.owner.clone(),
+            is_directory: record.folder().is_some(),
+            replaceable: record.folder().is_none(),
+        }
+    }
+}
+
+impl Txn<'_> {
+    pub(super) fn found(&mut self, vnodes: Vec<VNode>, superuser: String, now: u64) -> Result<()> {
+        if std::mem::replace(&mut self.state.header.founded, true) {
+            return Ok(());
+        }
+        for &vnode in &vnodes {
+            self.state
+                .vnodes
+                .put(self.store, vnode, VnodeState::default())?;
+        }
+        if !vnodes.contains(&VNode::ROOT) {
+            return Ok(());
+        }
+        let permissions = Permissions {
+            owner: superuser,
+            group: "supergroup".to_owned(),
+            mode: 0o755,
+        };
+        let folder = Folder {
+            layout: Layout::ROOT,
+            displaced: false,
+            times_epoch: 0,
+        };
+        let root = Record::new(ROOT_ID, permissions, now, Body::Directory(folder));
+        self.overwrite(&root_key(), None, Some(&root))
+    }
+
+    pub(super) fn existing(&self, key: &RecordKey) -> Step<Record> {
+        self.claim(key)?.ok_or_else(|| Stop::Failed(not_found()))
+    }
+
+    /// The record, if it is a file or the very directory that was revoked.
+    pub(super) fn uncached(&self, key: &RecordKey, revoked: Option<InodeId>) -> Step<Record> {
+        let record = self.existing(key)?;
+        if record.folder().is_some() && revoked != Some(record.id) {
+            return Err(contended().into());
+        }
+        Ok(record)
+    }
+
+    /// A new record, which belongs to its maker and to its directory's group.
+    pub(super) fn new_record(
+        &mut self,
+        caller: &Caller,
+        now: u64,
+        parent: &Ancestor,
+        mode: u16,
+        body: Body,
+    ) -> Result<Record> {
+        let permissions = Permissions {
+            owner: caller.name().to_owned(),
+            group: parent.permissions.group.clone(),
+            mode,
+        };
+        self.note_change_in(parent, now)?;
+        Ok(Record::new(self.issue_inode(), permissions, now, body))
+    }
+
+    pub(super) fn mkdir(
+        &mut self,
+        caller: &Caller,
+        now: u64,
+        site: &Site,
+        mode: u16,
+        stripes: u16,
+    ) -> Step<()> {
+        if self.claim(&site.key)?.is_some() {
+            return Err(already_exists());
+        }
+        let parent = site.directory()?;
+        caller.require(WRITE, &parent.permissions, "its directory")?;
+        let natural = parent.folder.layout.natural_child(&site.key.name);
+        let vacated = self.store.get(&keys::vacated_seed(natural.seed))?;
+        // Otherwise all that is built under one name and then renamed would share virtual nodes.
+        let seed = match vacated.is_some_and(|seed| seed == natural.seed.to_be_bytes()) {
+            true => xxh3_64_with_seed(&self.issue_inode().0.to_be_bytes(), natural.seed),
+            false => natural.seed,
+        };
+        let layout = Layout { seed, stripes };
+        let folder = Folder {
+            layout,
+            displaced: layout != natural,
+            times_epoch: 0,
+        };
+        let record = self.new_record(caller, now, parent, mode, Body::Directory(folder))?;
+        Ok(self.overwrite(&site.key, None, Some(&record))?)
+    }
+
+    pub(super) fn remove(
+        &mut self,
+        caller: &Caller,
+        now: u64,
+        site: &Site,
+        revoked: Option<InodeId>,
+        recursive: bool,
+    ) -> Step<()> {
+        let record = self.uncached(&site.key, revoked)?;
+        let parent = site.directory()?;
+        caller.require_unlink(&parent.permissions, &record.permissions.owner)?;
+        self.note_change_in(parent, now)?;
+        match recursive {
+            true => self.unlink(&site.key, &record)?,
+            false => self.overwrite(&site.key, Some(&record), None)?,
+        }
+        Ok(())
+    }
+
+    /// Deletes a record, and leaves a `rm` entry for whatever lies below it.
+    fn unlink(&mut self, key: &RecordKey, record: &Record) -> Result<()> {
+        if let Some(Folder { layout, .. }) = record.folder() {
+            self.push(
+                Queue::Trash,
+                &Unlinked {
+                    id: record.id,
+                    layout,
+                },
+            )?;
+        }
+        self.overwrite(key, Some(record), None)
+    }
+
+    pub(super) fn reap(&mut self, keys: &[RecordKey]) -> Step<()> {
+        let records: Vec<_> = keys
+            .iter()
+            .map(|key| self.claim(key))
+            .collect::<Step<_>>()?;
+        for (key, record) in keys.iter().zip(records) {
+            if let Some(record) = record {
+                self.unlink(key, &record)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn rename(
+        &mut self,
+        caller: &Caller,
+        now: u64,
+        site: &Site,
+        revoked: Option<InodeId>,
+        target: Destination,
+    ) -> Step<()> {
+        let old = self.uncached(&site.key, revoked)?;
+        let (from, to) = (site.directory()?, target.site.directory()?);
+        caller.require_unlink(&from.permissions, &old.permissions.owner)?;
+        caller.require(WRITE, &to.permissions, "the target's directory")?;
+        let key = target.site.key.clone();
+        let (held, occupant, replaced) = match target.lock {
+            Some((held, occupant)) => (Some(held), occupant, None),
+            None => {
+                // The caller's virtual node is the source's, so it must not be sent after this one.
+                self.state.may_change(&key).map_err(|_| contended())?;
+                let replaced = self.claim(&key)?;
+                (None, replaced.as_ref().map(Occupant::of), replaced)
+            }
+        };
+        if let Some(occupant) = &occupant {
+            check_replacement(caller, &old, to, occupant, target.overwrite)?;
+        }
+
+        let mut new = old.clone();
+        new.moves += 1;
+        if let Body::Directory(folder) = &mut new.body {
+            let seed = from.folder.layout.natural_child(&site.key.name).seed;
+            self.store
+                .put(keys::vacated_seed(seed), seed.to_be_bytes().to_vec());
+            folder.displaced = folder.layout != to.folder.layout.natural_child(&key.name);
+        }
+        if new.folder().is_some() || new.writer().is_some() {
+            let place = Place {
+                key: key.clone(),
+                moves: new.moves,
+            };
+            self.leave_forward(site.key.vnode, new.id, place)?;
+        }
+        self.note_change_in(from, now)?;
+        self.note_change_in(to, now)?;
+        self.take(&site.key, Some(&old))?;
+        match held {
+            Some(held) => self.settle(held, key, Settlement::Replace(Box::new(new)))?,
+            None => self.overwrite(&key, replaced.as_ref(), Some(&new))?,
+        }
+        Ok(())
+    }
+}
+
+fn check_replacement(
+    caller: &Caller,
+    moved: &Record,
+    directory: &Ancestor,
+    occupant: &Occupant,
+    overwrite: bool,
+) -> Step<()> {
+    if !overwrite {
+        return Err(failed(
+            ErrorKind::AlreadyExists,
+            "the target already exists",
+        ));
+    }
+    caller.require_unlink(&directory.permissions, &occupant.owner)?;
+    match (moved.folder().is_some(), occupant.is_directory) {
+        (false, true) => Err(failed(ErrorKind::IsADirectory, "the target is a directory")),
+        (true, false) => Err(failed(ErrorKind::NotADirectory, "the target is a file")),
+        _ if occupant.replaceable => Ok(()),
+        _ => Err(failed(
+            ErrorKind::DirectoryNotEmpty,
+            "the target directory is not empty",
+        )),
+    }
+}

@@ -1,0 +1,199 @@
+//! Walks a path's ancestors, checking that each exists and lets the caller through.
+
+use std::{collections::HashMap, sync::Arc, time::Duration, time::Instant};
+
+use futures::future::join_all;
+use reckonfs_common::{
+    ErrorKind,
+    ids::InodeId,
+    path::FsPath,
+    router::Target,
+    wire::{
+        namespace::{Hint, RecordKey},
+        routing::{Refusal, Routed},
+    },
+};
+
+use super::{
+    Namespace,
+    ancestors::{Fetched, Lease, Pins},
+    lessor::LEASE,
+    machine::{
+        access::{Caller, Denied, EXECUTE},
+        command::Site,
+        record::{Ancestor, root_key},
+    },
+    peer::{PeerReply, PeerRequest, PeerServiceClient, misfit},
+};
+
+const RENEWAL_INTERVAL: Duration = LEASE.checked_div(4).unwrap();
+
+pub fn refuse(denied: Denied) -> Refusal {
+    denied.0.into()
+}
+
+/// A directory, and the `mv` entries on the way to it.
+pub struct Reached {
+    pub directory: Arc<Ancestor>,
+    pub hints: Vec<Hint>,
+}
+
+impl Namespace {
+    /// The site of the record at `path`, which need not exist.
+    pub(super) async fn site(
+        &self,
+        pins: &mut Pins,
+        caller: &Caller,
+        path: &FsPath,
+    ) -> Routed<(Site, Vec<Hint>)> {
+        let Some(depth) = path.depth().checked_sub(1) else {
+            return Ok((
+                Site {
+                    key: root_key(),
+                    parent: None,
+                },
+                Vec::new(),
+            ));
+        };
+        let Reached { directory, hints } = self.descend(pins, caller, path, depth).await?;
+        pass_through(caller, &directory, path, depth)?;
+        let key = directory.child_key(path.name());
+        Ok((
+            Site {
+                key,
+                parent: Some(directory),
+            },
+            hints,
+        ))
+    }
+
+    /// Pins the root and the first `depth` names of `path`.
+    pub(super) async fn descend(
+        &self,
+        pins: &mut Pins,
+        caller: &Caller,
+        path: &FsPath,
+        depth: usize,
+    ) -> Routed<Reached> {
+        let now = Instant::now();
+        let mut directory = match pins.cached(InodeId(0), "", now) {
+            Some(root) => root,
+            None => Box::pin(self.fetch(pins, root_key(), path, 0)).await?,
+        };
+        let mut hints = Vec::new();
+        let mut rest = &path.as_str()[1..];
+        for above in 0..depth {
+            let name;
+            (name, rest) = rest.split_once('/').unwrap_or((rest, ""));
+            pass_through(caller, &directory, path, above)?;
+            directory = match pins.cached(directory.id, name, now) {
+                Some(child) => child,
+                None => {
+                    Box::pin(self.fetch(pins, directory.child_key(name), path, above + 1)).await?
+                }
+            };
+            if directory.folder.displaced {
+                let (depth, layout) = (above as u16 + 1, directory.folder.layout);
+                hints.push(Hint { depth, layout });
+            }
+        }
+        Ok(Reached { directory, hints })
+    }
+
+    async fn fetch(
+        &self,
+        pins: &mut Pins,
+        key: RecordKey,
+        path: &FsPath,
+        depth: usize,
+    ) -> Routed<Arc<Ancestor>> {
+        let ask = async {
+            let (covers, asked) = (self.ever_hosted.load_full(), Instant::now());
+            let request = PeerRequest::Fetch {
+                key: key.clone(),
+                holder: self.holder,
+                covers: covers.clone(),
+            };
+            match self.ask_peer(Target::VNode(key.vnode), request).await? {
+                PeerReply::Leased {
+                    ancestor,
+                    owner,
+                    grant,
+                } => Ok(Ok(Fetched {
+                    ancestor,
+                    owner,
+                    grant,
+                    covers,
+                    asked,
+                })),
+                PeerReply::NoDirectory { is_file } => Ok(Err(is_file)),
+                _ => Err(misfit()),
+            }
+        };
+        pins.fetch(&key, ask).await?.map_err(|is_file| {
+            let (kind, fault) = match is_file {
+                true => (ErrorKind::NotADirectory, "is not a directory"),
+                false => (ErrorKind::NotFound, "does not exist"),
+            };
+            let message = match depth == path.depth() {
+                true => fault.to_owned(),
+                false => format!("{} {fault}", path.prefix(depth)),
+            };
+            kind.because(message).into()
+        })
+    }
+
+    /// Renews the leases in use, with one call to each server. A lapsed one comes back with a fetch.
+    pub(super) async fn renew_leases(&self) {
+        let mut ticks = tokio::time::interval(RENEWAL_INTERVAL);
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            ticks.tick().await;
+            let mut by_server: HashMap<_, Vec<Arc<Lease>>> = HashMap::new();
+            for lease in self.ancestors.leases_in_use() {
+                if let Some(server) = self.directory.primary(lease.owner) {
+                    by_server.entry(server).or_default().push(lease);
+                }
+            }
+            join_all(
+                by_server
+                    .into_iter()
+                    .map(|((node, address), leases)| async move {
+                        let grants: Vec<_> = leases
+                            .iter()
+                            .map(|lease| (lease.owner, lease.grant))
+                            .collect();
+                        let (holder, asked) = (self.holder, Instant::now());
+                        let renewed = if node == holder.node {
+                            self.renew_grants(holder, grants).await
+                        } else {
+                            let send = |client: PeerServiceClient, context| async move {
+                                client.renew(context, holder, grants).await
+                            };
+                            let reply = self.peers.pool().call(
+                                &address,
+                                Some(node),
+                                2 * RENEWAL_INTERVAL,
+                                send,
+                            );
+                            reply.await.unwrap_or_default()
+                        };
+                        for (lease, _) in leases.iter().zip(renewed).filter(|(_, renewed)| *renewed)
+                        {
+                            lease.extend(asked);
+                        }
+                    }),
+            )
+            .await;
+        }
+    }
+}
+
+fn pass_through(caller: &Caller, directory: &Ancestor, path: &FsPath, depth: usize) -> Routed<()> {
+    if caller.may(EXECUTE, &directory.permissions) {
+        return Ok(());
+    }
+    caller
+        .require(EXECUTE, &directory.permissions, path.prefix(depth))
+        .map_err(refuse)
+}

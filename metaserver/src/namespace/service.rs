@@ -1,0 +1,151 @@
+//! The namespace and ledger as clients and datanodes call them.
+
+use std::sync::Arc;
+
+use reckonfs_common::{
+    ErrorKind,
+    ids::{BlockId, BucketId, NodeId},
+    security::Principal,
+    wire::{
+        ledger::{LedgerChanges, LedgerService},
+        namespace::{
+            ChangeReply, ChangeRequest, Finding, Inspection, MAX_BATCH, MAX_PAGE, NamespaceService,
+            Query, Renewal, WriteHandle,
+        },
+        routing::{Refusal, Routed},
+    },
+};
+use tarpc::context::Context;
+
+use super::{
+    Namespace,
+    bucket::Scope,
+    machine::{BucketMachine, Whereabouts, access::Caller},
+};
+
+/// Keeps the reply to a batch inside one frame.
+const BATCH_ENTRIES: usize = 16 * MAX_PAGE;
+
+#[derive(Clone)]
+pub struct Session {
+    pub namespace: Arc<Namespace>,
+    pub principal: Principal,
+}
+
+impl Session {
+    fn caller(&self) -> Routed<Caller> {
+        let Principal::User(identity) = &self.principal else {
+            let message = "the namespace takes calls from users, not from servers";
+            return Err(ErrorKind::PermissionDenied.because(message).into());
+        };
+        let superuser = identity.name == self.namespace.directory.cluster_map().settings.superuser;
+        Ok(Caller {
+            identity: identity.clone(),
+            superuser,
+        })
+    }
+
+    async fn inspect_in_batch(&self, bucket: BucketId, inspection: Inspection) -> Routed<Finding> {
+        if !matches!(inspection.query, Query::Stat | Query::Scan { .. }) {
+            return Err(ErrorKind::InvalidInput
+                .because("a batch takes only stats and scans")
+                .into());
+        }
+        self.namespace
+            .inspect(&self.caller()?, bucket, inspection)
+            .await
+    }
+}
+
+impl NamespaceService for Session {
+    async fn primary(self, _: Context, bucket: BucketId) -> Option<NodeId> {
+        self.namespace
+            .bucket(bucket)
+            .ok()?
+            .leadership
+            .borrow()
+            .primary
+    }
+
+    async fn inspect(
+        self,
+        _: Context,
+        bucket: BucketId,
+        inspection: Inspection,
+    ) -> Routed<Finding> {
+        self.namespace
+            .inspect(&self.caller()?, bucket, inspection)
+            .await
+    }
+
+    async fn inspect_many(
+        self,
+        _: Context,
+        batch: Vec<(BucketId, Inspection)>,
+    ) -> Vec<Routed<Finding>> {
+        let (mut findings, mut entries) = (Vec::new(), 0);
+        for (bucket, inspection) in batch.into_iter().take(MAX_BATCH) {
+            let finding = self.inspect_in_batch(bucket, inspection).await;
+            if let Ok(Finding::Page(page)) = &finding {
+                entries += page.entries.len();
+            }
+            // After a long wait, the client does better to ask for the rest side by side.
+            let waited = matches!(finding, Err(Refusal::Busy(_)));
+            findings.push(finding);
+            if waited || entries >= BATCH_ENTRIES {
+                break;
+            }
+        }
+        findings
+    }
+
+    async fn change(
+        self,
+        _: Context,
+        bucket: BucketId,
+        request: ChangeRequest,
+    ) -> Routed<ChangeReply> {
+        let caller = self.caller()?;
+        self.namespace.change(caller, bucket, request).await
+    }
+
+    async fn renew_writer(
+        self,
+        _: Context,
+        bucket: BucketId,
+        handle: WriteHandle,
+    ) -> Routed<Renewal> {
+        let (caller, bucket) = (self.caller()?, self.namespace.bucket(bucket)?);
+        let tenure = bucket.lead().await?;
+        let find = bucket.read(Scope::Record(&handle.place.key), |store| {
+            BucketMachine::whereabouts(store, &caller, &handle)
+        });
+        Ok(match find.await? {
+            Whereabouts::Here(_) => {
+                tenure.silent_writers.lock().remove(&handle.writer);
+                Renewal::Held
+            }
+            Whereabouts::Moved(place) => Renewal::Moved(place),
+            Whereabouts::Lost => Renewal::Lost,
+        })
+    }
+}
+
+#[derive(Clone)]
+pub struct LedgerServer(pub Arc<Namespace>);
+
+impl LedgerService for LedgerServer {
+    async fn changes(
+        self,
+        _: Context,
+        bucket: BucketId,
+        since: u64,
+        from: BlockId,
+    ) -> Routed<LedgerChanges> {
+        let bucket = self.0.bucket(bucket)?;
+        bucket.group.confirm_primary().await?;
+        Ok(bucket
+            .group
+            .read(|machine, store| machine.ledger_changes(store, since, from))?)
+    }
+}
