@@ -23,6 +23,8 @@ pub mod net;
 
 pub mod path;
 
+pub mod placement;
+
 pub mod ring;
 
 pub mod security;

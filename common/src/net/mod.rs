@@ -7,6 +7,8 @@ pub mod limits;
 mod listener;
 mod rpc;
 mod stream;
+#[cfg(test)]
+mod tests;
 
 use std::path::PathBuf;
 

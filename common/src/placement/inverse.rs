@@ -5,7 +5,10 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 
 use super::formula::{self, RUN};
-use crate::{ids::BlockId, ledger::{BlockState, LedgerPage, PAGE_IDS}};
+use crate::{
+    ids::BlockId,
+    ledger::{BlockState, LedgerPage, PAGE_IDS},
+};
 
 /// One datanode's part of a map: all that reverse lookup needs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +64,6 @@ impl Share {
 
     fn uses(&self, slot: u8, key: u64) -> bool {
         self.width == self.replicas
-            || formula::slots(key, self.width, self.replicas).any(|used| used == slot.into())
+            || formula::slots(key, self.width, self.replicas).any(|used| used == usize::from(slot))
     }
 }

@@ -9,6 +9,8 @@ mod guard;
 mod identity;
 mod keys;
 mod secrets;
+#[cfg(test)]
+mod tests;
 mod text;
 mod tls;
 mod token;

@@ -23,6 +23,10 @@ use super::{
 use crate::{Error, ErrorKind, Result};
 
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
+    #[expect(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, but is small and links statically"
+    )]
     let mut provider = rustls::crypto::ring::default_provider();
     // The fastest suite goes first, since every byte of every block passes through it.
     let fastest = rustls::CipherSuite::TLS13_AES_128_GCM_SHA256;

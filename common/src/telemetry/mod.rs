@@ -11,4 +11,4 @@ pub use request_id::RequestId;
 
 /// Log directives to put before the user's own. tarpc would otherwise open a span for every call.
 pub const QUIET_DEPENDENCIES: &str =
-    "tarpc=off,openraft=off,raft_engine=warn,fjall=warn,lsm_tree=warn,sled=warn,rustls=off";
+    "tarpc=off,openraft=off,raft_engine=error,fjall=error,lsm_tree=error,sled=error,rustls=off";

@@ -1,0 +1,160 @@
+//! `reckon token`: makes, inspects and revokes users' tokens.
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::Result;
+use reckonfs_common::{
+    folder::write_atomic,
+    security::{Identity, Secrets, Token},
+    units::parse_duration,
+};
+use serde_json::json;
+
+use crate::{
+    exit::usage,
+    output::{self, say},
+    secrets::remind_to_copy,
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  reckon token create ann --groups staff,etl --secrets secrets --out ann.token
+  reckon ls / --token-file ann.token --ca secrets/ca.pem
+  reckon token revoke ann.token --secrets secrets";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Print a new token for a user
+    Create {
+        user: String,
+        #[command(flatten)]
+        folder: SecretsFolder,
+        /// The user's groups
+        #[arg(long, value_name = "A,B", value_delimiter = ',')]
+        groups: Vec<String>,
+        /// How long the token lasts
+        #[arg(long, value_name = "DURATION", default_value = "30d", value_parser = parse_duration)]
+        expires_in: Duration,
+        /// Write it to a file that only you can read, instead of printing it
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
+    /// Show what a token file says
+    Show {
+        file: PathBuf,
+        /// Also check it against these secrets, and fail if a server would refuse it
+        #[arg(long, value_name = "DIR")]
+        secrets: Option<PathBuf>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Revoke one token
+    Revoke {
+        /// The token's file, or its id
+        #[arg(value_name = "FILE|ID")]
+        token: PathBuf,
+        #[command(flatten)]
+        folder: SecretsFolder,
+    },
+    /// Revoke every token made for a user so far
+    RevokeUser {
+        user: String,
+        #[command(flatten)]
+        folder: SecretsFolder,
+    },
+}
+
+#[derive(clap::Args)]
+struct SecretsFolder {
+    /// The folder that `reckon secrets init` made
+    #[arg(long, value_name = "DIR")]
+    secrets: PathBuf,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        match self.action {
+            Action::Create { user, folder, groups, expires_in, out } => {
+                let groups = groups.iter().map(|group| group.trim().to_owned());
+                let identity = Identity {
+                    name: user.trim().to_owned(),
+                    groups: groups.filter(|group| !group.is_empty()).collect(),
+                };
+                let token = Secrets::load(&folder.secrets)?.issue_token(identity, expires_in)?;
+                match out {
+                    Some(file) => save(&token, &file),
+                    None => say!("{}", token.reveal()),
+                }
+            }
+            Action::Show { file, secrets, json } => {
+                let token = Token::from_file(&file)?;
+                show(&token, json)?;
+                Ok(secrets.map_or(Ok(()), |dir| Secrets::load(&dir)?.verify(&token))?)
+            }
+            Action::Revoke { token, folder } => revoke(&token, &folder.secrets),
+            Action::RevokeUser { user, folder } => {
+                let user = user.trim();
+                Secrets::update(&folder.secrets, |secrets| {
+                    secrets.revoke_user(user);
+                    Ok(())
+                })?;
+                say!("Revoked every token made for {user:?} so far.")?;
+                remind_to_copy(&folder.secrets)
+            }
+        }
+    }
+}
+
+/// Replaces an earlier token, and nothing else: the keys are often in the same folder.
+fn save(token: &Token, file: &Path) -> Result<()> {
+    if let Ok(found) = file.metadata()
+        && !(found.is_file() && (found.len() == 0 || Token::from_file(file).is_ok()))
+    {
+        let file = file.display();
+        return Err(usage(format!("{file} exists and is not a token; choose another --out")));
+    }
+    Ok(write_atomic(file, token.reveal() + "\n")?)
+}
+
+fn show(token: &Token, as_json: bool) -> Result<()> {
+    let Identity { name, groups } = token.identity();
+    let (id, keys) = (token.id().to_string(), token.key().to_string());
+    let expires = humantime::format_rfc3339_seconds(token.expires()).to_string();
+    if as_json {
+        let fields = json!({"id": id, "user": name, "groups": groups, "expires": expires, "keys": keys});
+        return output::json(&fields);
+    }
+    say!("id       {id}")?;
+    say!("user     {}", output::shown(name))?;
+    say!("groups   {}", output::shown(&groups.join(",")))?;
+    say!("expires  {expires}")?;
+    say!("keys     {keys}")
+}
+
+fn revoke(file_or_id: &Path, dir: &Path) -> Result<()> {
+    let text = file_or_id.to_string_lossy();
+    let id = if file_or_id.exists() {
+        Token::from_file(file_or_id)?.id()
+    } else if let Ok(token) = text.parse::<Token>() {
+        token.id()
+    } else {
+        text.parse().map_err(|error| usage(format!("no such file, and {error}")))?
+    };
+    Secrets::update(dir, |secrets| {
+        secrets.revoke_token(id);
+        Ok(())
+    })?;
+    say!("Revoked token {id}.")?;
+    remind_to_copy(dir)
+}
