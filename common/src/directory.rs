@@ -69,13 +69,20 @@ struct Routes {
 
 impl Routes {
     fn address(&self, node: NodeId) -> Option<&Address> {
-        let mapped = || self.map.metaservers.get(&node).map(|server| &server.address);
+        let mapped = || {
+            self.map
+                .metaservers
+                .get(&node)
+                .map(|server| &server.address)
+        };
         self.addresses.get(&node).or_else(mapped)
     }
 
     fn primary(&self, bucket: BucketId) -> Option<(NodeId, &Address)> {
         let noted = self.primaries.get(&bucket).copied();
-        let mut candidates = noted.into_iter().chain(self.map.buckets.get(&bucket)?.holders());
+        let mut candidates = noted
+            .into_iter()
+            .chain(self.map.buckets.get(&bucket)?.holders());
         candidates.find_map(|node| Some((node, self.address(node)?)))
     }
 }
@@ -203,7 +210,11 @@ impl Directory {
     /// Records what a metaserver said of itself, until the map changes that server's address.
     pub fn note_address(&self, node: NodeId, address: Address) {
         let mut routes = self.shared.routes.write();
-        let has_role = routes.map.buckets.values().any(|group| group.is_held_by(node));
+        let has_role = routes
+            .map
+            .buckets
+            .values()
+            .any(|group| group.is_held_by(node));
         if has_role || routes.map.metaservers.contains_key(&node) {
             routes.addresses.insert(node, address);
         }
@@ -246,16 +257,23 @@ impl Directory {
     pub fn install_cluster_map(&self, map: Arc<ClusterMap>) {
         let mut routes = self.shared.routes.write();
         let old = routes.map.clone();
-        if map.cluster != old.cluster || (map.lineage == old.lineage && map.version <= old.version) {
+        if map.cluster != old.cluster || (map.lineage == old.lineage && map.version <= old.version)
+        {
             return;
         }
         let address = |map: &ClusterMap, node| Some(map.metaservers.get(&node)?.address.clone());
-        routes.addresses.retain(|&node, _| address(&old, node) == address(&map, node));
+        routes
+            .addresses
+            .retain(|&node, _| address(&old, node) == address(&map, node));
         let holds = |bucket, node| map.buckets.get(&bucket).is_some_and(|b| b.is_held_by(node));
-        routes.primaries.retain(|&bucket, &mut node| holds(bucket, node));
+        routes
+            .primaries
+            .retain(|&bucket, &mut node| holds(bucket, node));
         // A handoff takes effect before the ring shows it.
         let same_lineage = map.lineage == old.lineage;
-        routes.owners.retain(|vnode, _| same_lineage && map.ring.moves.contains_key(vnode));
+        routes
+            .owners
+            .retain(|vnode, _| same_lineage && map.ring.moves.contains_key(vnode));
         routes.map = map.clone();
         self.shared.maps.send_replace(map);
     }
@@ -295,9 +313,8 @@ impl Directory {
     /// Any one metaserver can answer, even without a majority.
     pub async fn status(&self) -> Result<ClusterStatus> {
         let ask = |(address, node): Server| async move {
-            let call = |client: ClusterServiceClient, context| async move {
-                client.status(context).await
-            };
+            let call =
+                |client: ClusterServiceClient, context| async move { client.status(context).await };
             self.pool.call(&address, node, CALL_TIMEOUT, call).await?
         };
         let status = first_answer(self.servers(), STATUS_HEDGE, ask).await?;
@@ -308,7 +325,10 @@ impl Directory {
     fn refresh_if_stale(&self) {
         let now = millis(self.shared.born.elapsed());
         let renew = |until| (until <= now).then(|| now + millis(LOADS_LIFETIME));
-        let stale = self.shared.fresh_until.fetch_update(Relaxed, Relaxed, renew);
+        let stale = self
+            .shared
+            .fresh_until
+            .fetch_update(Relaxed, Relaxed, renew);
         if stale.is_ok()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
@@ -341,7 +361,8 @@ async fn fetch_view(
     (address, node): Server,
     known: Versions,
 ) -> Result<View> {
-    let call = |client: ClusterServiceClient, context| async move { client.view(context, known).await };
+    let call =
+        |client: ClusterServiceClient, context| async move { client.view(context, known).await };
     pool.call(&address, node, CALL_TIMEOUT, call).await?
 }
 
@@ -371,7 +392,12 @@ async fn first_answer<S, T, F: Future<Output = Result<T>>>(
 
 /// A refusal says more than silence does, so it is passed on as it is.
 fn no_answer(mut failures: Vec<Error>) -> Error {
-    let silent = |error: &Error| matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Io | ErrorKind::OutcomeUnknown);
+    let silent = |error: &Error| {
+        matches!(
+            error.kind(),
+            ErrorKind::Unavailable | ErrorKind::Io | ErrorKind::OutcomeUnknown
+        )
+    };
     if let Some(refusal) = failures.iter().position(|error| !silent(error)) {
         return failures.swap_remove(refusal);
     }

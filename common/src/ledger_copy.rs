@@ -60,7 +60,8 @@ impl LedgerCopy {
                 Ok((version, pages)) => {
                     self.versions.insert(bucket, version);
                     changed.extend(pages.iter().map(|page| page.first));
-                    self.pages.extend(pages.into_iter().map(|page| (page.first, page)));
+                    self.pages
+                        .extend(pages.into_iter().map(|page| (page.first, page)));
                 }
                 Err(error) => outcome = Err(error),
             }

@@ -7,6 +7,8 @@ pub mod cluster_map;
 
 pub mod codec;
 
+pub mod directory;
+
 pub mod error;
 
 pub mod failpoint;
@@ -17,6 +19,8 @@ pub mod ids;
 
 pub mod ledger;
 
+pub mod ledger_copy;
+
 pub mod load;
 
 pub mod net;
@@ -26,6 +30,8 @@ pub mod path;
 pub mod placement;
 
 pub mod ring;
+
+pub mod router;
 
 pub mod security;
 

@@ -117,7 +117,9 @@ impl<C: RpcClient> Router<C> {
         }
         let named = self.ask_standbys(bucket, late).await;
         if named.is_some() {
-            self.last_probe.lock().insert(bucket, (Instant::now(), named));
+            self.last_probe
+                .lock()
+                .insert(bucket, (Instant::now(), named));
         }
         named
     }
@@ -221,7 +223,9 @@ impl<C: RpcClient> Trip<'_, C> {
                 return Ok(false);
             }
             Refusal::Interrupted => self.unanswered = true,
-            Refusal::NotPrimary { primary: Some(primary) } => {
+            Refusal::NotPrimary {
+                primary: Some(primary),
+            } => {
                 directory.note_primary(bucket, primary);
             }
             Refusal::NotPrimary { primary: None } => directory.note_failure(bucket, node),
@@ -266,7 +270,9 @@ impl<C: RpcClient> Trip<'_, C> {
     }
 
     fn give_up(&self) -> Error {
-        let group = self.bucket().map_or("the ring".to_owned(), |b| b.to_string());
+        let group = self
+            .bucket()
+            .map_or("the ring".to_owned(), |b| b.to_string());
         let silent: Vec<_> = self.silent.iter().map(Address::to_string).collect();
         ErrorKind::Unavailable.because(match &self.obstacle {
             Some(obstacle) => format!("timed out because {obstacle}; try again"),

@@ -34,7 +34,11 @@ pub trait AuditService {
     /// For datanodes, which ask about replicas that they hold and should not. Gives, for each block
     /// that is whole here and belongs here, the epoch in which that is so. For the others, the
     /// caller is remembered as a source.
-    async fn vouch(caller: NodeId, map_version: u64, blocks: Vec<BlockId>) -> Result<Vec<Option<u64>>>;
+    async fn vouch(
+        caller: NodeId,
+        map_version: u64,
+        blocks: Vec<BlockId>,
+    ) -> Result<Vec<Option<u64>>>;
 
     /// With `verify`, every byte is read and checked first.
     async fn survey(blocks: Vec<BlockId>, verify: bool) -> Result<Vec<Option<Holding>>>;

@@ -25,3 +25,9 @@ pub trait LedgerService {
     /// The pages from id `from` on that changed after version `since`, in id order.
     async fn changes(bucket: BucketId, since: u64, from: BlockId) -> Routed<LedgerChanges>;
 }
+
+crate::rpc_client!(
+    LedgerServiceClient,
+    LedgerServiceRequest,
+    LedgerServiceResponse
+);

@@ -207,7 +207,9 @@ pub enum Content {
     Empty,
     Unknown,
     /// There are some, so the file starts with a block.
-    Coming { near: Option<NodeId> },
+    Coming {
+        near: Option<NodeId>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -307,3 +309,9 @@ pub trait NamespaceService {
     async fn change(bucket: BucketId, request: ChangeRequest) -> Routed<ChangeReply>;
     async fn renew_writer(bucket: BucketId, handle: WriteHandle) -> Routed<Renewal>;
 }
+
+crate::rpc_client!(
+    NamespaceServiceClient,
+    NamespaceServiceRequest,
+    NamespaceServiceResponse
+);

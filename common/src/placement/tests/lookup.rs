@@ -6,14 +6,16 @@ use serde::Deserialize;
 use super::*;
 use crate::ids::BlockId;
 
+/// Block, groups, width, replicas; then the model's key, group and slots.
+type Forward = (u64, u32, u8, u8, u64, u32, Vec<u64>);
+/// Groups, width, replicas, group, slot, first id, last id; then the model's ids, as offsets.
+type Inverse = (u32, u8, u8, u32, u8, u64, u64, Vec<u64>);
+
 /// Written by `tools/placement/vectors.py`.
 #[derive(Deserialize)]
 struct Vectors {
-    /// Block, groups, width, replicas; then the model's key, group and slots.
-    forward: Vec<(u64, u32, u8, u8, u64, u32, Vec<u64>)>,
-    /// Groups, width, replicas, group, slot, first id, last id; then the model's ids, as offsets.
-    #[expect(clippy::type_complexity)]
-    inverse: Vec<(u32, u8, u8, u32, u8, u64, u64, Vec<u64>)>,
+    forward: Vec<Forward>,
+    inverse: Vec<Inverse>,
 }
 
 fn vectors() -> Vectors {
