@@ -1,6 +1,6 @@
 //! How a client is set up.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use reckonfs_common::{
     ErrorKind, Result,
@@ -19,7 +19,7 @@ pub struct ClientBuilder {
     user: Option<String>,
     groups: Vec<String>,
     token: Option<String>,
-    ca: Option<PathBuf>,
+    ca: Option<Vec<u8>>,
     timeout: Duration,
 }
 
@@ -53,9 +53,9 @@ impl ClientBuilder {
         self
     }
 
-    /// The `ca.pem` file of a secure cluster.
-    pub fn ca(mut self, path: impl Into<PathBuf>) -> Self {
-        self.ca = Some(path.into());
+    /// The content of a secure cluster's `ca.pem`.
+    pub fn ca(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.ca = Some(pem.into());
         self
     }
 
@@ -69,7 +69,7 @@ impl ClientBuilder {
     pub async fn connect(self) -> Result<Client> {
         let seeds = Address::parse_list(&self.meta)?;
         let credentials = match (self.token, self.ca) {
-            (Some(token), Some(ca)) => Credentials::token(&token, &ca)?,
+            (Some(token), Some(ca)) => Credentials::token(token, ca)?,
             (None, None) => Credentials::user(Identity {
                 name: self
                     .user

@@ -9,7 +9,7 @@ use reckonfs_common::{
     directory::Directory,
     net::Connector,
     path::FsPath,
-    security::{Credentials, Identity},
+    security::{Credentials, },
     wire::namespace::{Finding, Inspection, MAX_BATCH, PathChange, Query, RETRY_WINDOW},
 };
 
@@ -52,9 +52,10 @@ impl Client {
         hints: Arc<Hints>,
         timeout: Duration,
     ) -> Self {
+        let timeout = timeout.min(RETRY_WINDOW);
         Self {
-            blocks: BlockIo::new(directory.clone()),
-            calls: Arc::new(Calls::new(directory, hints, timeout.min(RETRY_WINDOW))),
+            blocks: BlockIo::new(directory.clone()).with_patience(timeout),
+            calls: Arc::new(Calls::new(directory, hints, timeout)),
             credentials: Arc::new(credentials),
         }
     }
@@ -64,21 +65,8 @@ impl Client {
     pub fn over(directory: &Directory, credentials: Credentials, timeout: Duration) -> Self {
         let connector = Connector::for_user(credentials.clone());
         let directory =
-            directory.with_connector(connector.expecting(directory.cluster_map().cluster));
+            directory.with_connector(connector);
         Self::new(directory, credentials, Arc::new(Hints::new()), timeout)
-    }
-
-    /// A client for another user of a cluster without security. It opens its own sockets.
-    pub fn as_user(&self, name: &str) -> Self {
-        let identity = Identity {
-            name: name.to_owned(),
-            groups: Vec::new(),
-        };
-        Self::over(
-            self.directory(),
-            Credentials::user(identity),
-            self.calls.timeout,
-        )
     }
 
     /// The name that this client acts under.

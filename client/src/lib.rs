@@ -1,1 +1,57 @@
 //! The async client library of ReckonFS.
+//!
+//! ```no_run
+//! use reckonfs_client::Client;
+//! use tokio::io::AsyncWriteExt;
+//!
+//! # async fn demo() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::connect("127.0.0.1:7400").await?;
+//! client.mkdir_all("/logs/today").await?;
+//!
+//! let mut writer = client.create("/logs/today/app.log").await?;
+//! writer.write_all(b"started\n").await?;
+//! writer.flush().await?; // durable, and visible to readers
+//! writer.close().await?;
+//!
+//! client.rename("/logs/today", "/logs/yesterday").await?; // atomic
+//! assert_eq!(client.read("/logs/yesterday/app.log").await?, "started\n");
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Calls follow redirects, reconnect and ride out a failover by themselves, and a change takes
+//! effect once however often it is sent. A call that runs out of time fails with
+//! [`ErrorKind::Unavailable`] if it had no effect, and [`ErrorKind::OutcomeUnknown`] if it may have.
+//!
+//! Paths are absolute, and names are exact UTF-8 bytes. A name has at most 255 bytes, and a path
+//! 8,000 bytes and 1,000 levels.
+
+#![warn(missing_docs)]
+
+mod attributes;
+mod builder;
+mod calls;
+mod client;
+mod files;
+mod hints;
+mod listing;
+mod location;
+mod open_file;
+mod options;
+mod reader;
+mod session;
+mod status;
+mod stripes;
+mod summary;
+mod writer;
+
+pub use builder::ClientBuilder;
+pub use client::Client;
+pub use listing::Listing;
+pub use location::{BlockLocation, Location};
+pub use options::{Access, CreateOptions, MkdirOptions, XattrRule};
+pub use reckonfs_common::{Error, ErrorKind, Result};
+pub use reader::FileReader;
+pub use status::FileStatus;
+pub use summary::Summary;
+pub use writer::FileWriter;

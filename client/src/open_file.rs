@@ -1,5 +1,7 @@
 //! A file's blocks as they were when it was opened.
 
+use std::sync::Arc;
+
 use reckonfs_common::{
     Result,
     path::FsPath,
@@ -12,6 +14,7 @@ use crate::{
 };
 
 pub(crate) struct OpenFile {
+    calls: Arc<Calls>,
     pub path: FsPath,
     pub status: FileStatus,
     /// None is empty.
@@ -19,8 +22,13 @@ pub(crate) struct OpenFile {
 }
 
 impl OpenFile {
+    /// The blocks of whatever is at the path now, with fresh capabilities.
+    pub async fn capabilities(&self) -> Result<Vec<ReadableBlock>> {
+        Ok(Self::open(&self.calls, self.path.clone()).await?.blocks)
+    }
+
     /// Also brings the datanode map up to the metaserver's.
-    pub async fn open(calls: &Calls, path: FsPath) -> Result<Self> {
+    pub async fn open(calls: &Arc<Calls>, path: FsPath) -> Result<Self> {
         let (_, finding) = calls.inspect(&path, Query::Open).await?;
         let Finding::Opened {
             status,
@@ -32,7 +40,7 @@ impl OpenFile {
         };
         calls.directory().require_datanode_map(datanode_map).await?;
         let status = FileStatus::new(path.name(), status);
-        Ok(Self {
+        Ok(Self { calls: calls.clone(),
             path,
             status,
             blocks,

@@ -4,8 +4,9 @@ use std::{sync::Arc, time::Instant};
 
 use parking_lot::Mutex;
 use reckonfs_common::{
-    Result,
-    ids::{BlockId, NodeId},
+    ErrorKind, Result,
+    ids::BlockId,
+    load::Preference,
     path::FsPath,
     security::Capability,
     wire::namespace::{Answer, BlockEnd, Change, Place, Renewal, WriteHandle, WriteStep},
@@ -70,6 +71,19 @@ impl WriteSession {
         self.block_size
     }
 
+    pub fn path(&self) -> &FsPath {
+        &self.hold.path
+    }
+
+    /// A fresh capability for the open block.
+    pub async fn capability(&self, block: BlockId) -> Result<Capability> {
+        let renewal = self.hold.renew().await.and_then(|renewal| match renewal {
+            Renewal::Held(Some((open, capability))) if open == block => Ok(capability),
+            _ => Err(ErrorKind::LeaseLost.because("the writer no longer holds the file")),
+        });
+        renewal.map_err(|error| error.about(self.path()))
+    }
+
     /// The block that came with the file, if the creator asked for one.
     pub fn take_first_block(&mut self) -> Option<GrantedBlock> {
         self.first_block.take()
@@ -79,11 +93,11 @@ impl WriteSession {
     pub async fn add_block(
         &self,
         finished: Option<BlockEnd>,
-        near: Option<NodeId>,
+        preference: Preference,
     ) -> Result<GrantedBlock> {
         let added = self
             .hold
-            .step(WriteStep::AddBlock { finished, near })
+            .step(WriteStep::AddBlock { finished, preference })
             .await?;
         let Answer::Block(id) = added.answer else {
             return Err(unexpected_reply());
@@ -159,20 +173,19 @@ impl Hold {
         loop {
             let lease = self.calls.directory().cluster_map().settings.writer_lease;
             tokio::time::sleep(lease / RENEWALS_PER_LEASE).await;
-            if !Box::pin(self.renew()).await {
+            // The writer learns of a loss at its next step.
+            if let Ok(Renewal::Lost) = Box::pin(self.renew()).await {
                 return;
             }
         }
     }
 
-    /// False once the file is lost. The writer learns of that at its next step.
-    async fn renew(&self) -> bool {
+    async fn renew(&self) -> Result<Renewal> {
         loop {
             let handle = self.handle.lock().clone();
             match self.calls.renew_writer(&handle).await {
                 Ok(Renewal::Moved(place)) => self.follow(place),
-                Ok(Renewal::Lost) => return false,
-                Ok(Renewal::Held) | Err(_) => return true,
+                renewal => return renewal,
             }
         }
     }

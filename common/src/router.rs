@@ -241,9 +241,10 @@ impl<C: RpcClient> Trip<'_, C> {
     fn note_silence(&mut self, failure: CallError, address: Address) -> Result<()> {
         self.unanswered |= matches!(failure, CallError::Lost(_));
         let error = Error::from(failure);
+        // `Incompatible` may only mean that the address has passed to another server.
         if matches!(
             error.kind(),
-            ErrorKind::Unauthenticated | ErrorKind::PermissionDenied
+            ErrorKind::Unauthenticated | ErrorKind::PermissionDenied | ErrorKind::LimitExceeded
         ) {
             return Err(error);
         }

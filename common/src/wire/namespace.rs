@@ -9,6 +9,7 @@ use super::routing::Routed;
 use crate::{
     Error,
     ids::{BlockId, BucketId, InodeId, NodeId},
+    load::Preference,
     path::FsPath,
     ring::{Layout, VNode},
     security::Capability,
@@ -208,7 +209,7 @@ pub enum Content {
     Unknown,
     /// There are some, so the file starts with a block.
     Coming {
-        near: Option<NodeId>,
+        preference: Preference,
     },
 }
 
@@ -252,7 +253,7 @@ pub struct Place {
 pub enum WriteStep {
     AddBlock {
         finished: Option<BlockEnd>,
-        near: Option<NodeId>,
+        preference: Preference,
     },
     /// This much of the open block is durable on a majority.
     Flush(BlockEnd),
@@ -294,7 +295,8 @@ pub enum ChangeReply {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Renewal {
-    Held,
+    /// With a fresh capability for the open block, if there is one.
+    Held(Option<(BlockId, Capability)>),
     Moved(Place),
     Lost,
 }

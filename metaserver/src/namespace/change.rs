@@ -10,6 +10,7 @@ use reckonfs_common::{
     ids::BucketId,
     router::Target,
     security::{Access, Capability},
+    telemetry::RequestId,
     wire::{
         namespace::{Answer, Attempt, Change, ChangeReply, ChangeRequest, Ticket, WriteStep},
         routing::{Refusal, Routed},
@@ -56,14 +57,15 @@ impl Namespace {
             .acquire_owned()
             .await
             .map_err(|_| busy_stopping())?;
-        let task = tokio::spawn(async move {
+        let request_id = RequestId::current().unwrap_or_else(RequestId::random);
+        let task = tokio::spawn(request_id.scope(async move {
             let _permit = permit;
             let owner = self.owner(self.bucket(bucket)?).await?;
             self.count_request(request.vnode);
             let reply = owner.change(caller, request).await;
             failpoint::hit("change-before-reply").await;
             reply
-        });
+        }));
         task.await.map_err(|_| Refusal::Interrupted)?
     }
 

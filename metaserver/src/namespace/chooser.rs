@@ -4,6 +4,7 @@ use reckonfs_common::{
     ErrorKind, Result,
     directory::Directory,
     ids::{BlockId, BucketId, NodeId},
+    load::Preference,
 };
 
 const CANDIDATES: u64 = 32;
@@ -19,7 +20,7 @@ impl Chooser {
         Self { bucket, next }
     }
 
-    pub fn choose(&mut self, directory: &Directory, _near: Option<NodeId>) -> Result<BlockId> {
+    pub fn choose(&mut self, directory: &Directory, _preference: Preference) -> Result<BlockId> {
         let map = directory.datanode_map();
         map.writable()?;
         if self.next + CANDIDATES > BlockId::MAX_SEQUENCE {

@@ -4,7 +4,8 @@
 use futures::future::try_join_all;
 use reckonfs_common::{
     ErrorKind,
-    ids::{BlockId, InodeId, NodeId},
+    ids::{BlockId, InodeId},
+    load::Preference,
     path::FsPath,
     ring::VNode,
     wire::{
@@ -69,7 +70,7 @@ impl<'a> Preparation<'a> {
             }
             Change::Write(handle, step) => {
                 let block = match step {
-                    WriteStep::AddBlock { near, .. } => Some(self.choose_block(near)?),
+                    WriteStep::AddBlock { preference, .. } => Some(self.choose_block(preference)?),
                     _ => None,
                 };
                 return Ok(Operation::Write {
@@ -112,7 +113,7 @@ impl<'a> Preparation<'a> {
                 let block_size = block_size.unwrap_or_else(default);
                 let writer = (content != Content::Empty).then(rand::random);
                 let block = match content {
-                    Content::Coming { near } => Some(self.choose_block(near)?),
+                    Content::Coming { preference } => Some(self.choose_block(preference)?),
                     Content::Empty | Content::Unknown => None,
                 };
                 Operation::Create {
@@ -161,13 +162,13 @@ impl<'a> Preparation<'a> {
         })
     }
 
-    fn choose_block(&self, near: Option<NodeId>) -> Routed<BlockId> {
+    fn choose_block(&self, preference: Preference) -> Routed<BlockId> {
         let chosen = self
             .owner
             .tenure
             .chooser
             .lock()
-            .choose(&self.owner.namespace.directory, near);
+            .choose(&self.owner.namespace.directory, preference);
         chosen.map_err(|error| match error.kind() {
             // Datanodes may be on their way up.
             ErrorKind::Unavailable => busy(error.to_string()),

@@ -228,8 +228,7 @@ impl Namespace {
         if holder.node == self.holder.node {
             return self.heed_revocation(holder, revocation).await;
         }
-        let map = self.directory.cluster_map();
-        let Some(server) = map.metaservers.get(&holder.node) else {
+        let Some(address) = self.directory.address(holder.node) else {
             return false;
         };
         let send = |client: PeerServiceClient, context| async move {
@@ -238,7 +237,7 @@ impl Namespace {
         let reply =
             self.peers
                 .pool()
-                .call(&server.address, Some(holder.node), REVOCATION_WAIT, send);
+                .call(&address, Some(holder.node), REVOCATION_WAIT, send);
         reply.await.unwrap_or(false)
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use reckonfs_common::{
     ErrorKind,
     ids::{BlockId, BucketId, NodeId},
-    security::Principal,
+    security::{Access, Principal},
     wire::{
         ledger::{LedgerChanges, LedgerService},
         namespace::{
@@ -121,9 +121,11 @@ impl NamespaceService for Session {
             BucketMachine::whereabouts(store, &caller, &handle)
         });
         Ok(match find.await? {
-            Whereabouts::Here(_) => {
+            Whereabouts::Here(record) => {
                 tenure.silent_writers.lock().remove(&handle.writer);
-                Renewal::Held
+                let open = record.file().and_then(|file| file.open_block());
+                let grant = |block| (block, self.namespace.security.grant(block, Access::Write));
+                Renewal::Held(open.map(|block| grant(block.id)))
             }
             Whereabouts::Moved(place) => Renewal::Moved(place),
             Whereabouts::Lost => Renewal::Lost,
