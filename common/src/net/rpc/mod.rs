@@ -1,6 +1,6 @@
 //! Calls to tarpc services, over length-prefixed postcard frames.
 //!
-//! A request is a [`RequestHeader`] and the service's request. A reply is tarpc's `Response`.
+//! A request is a [`RequestHeader`] and the service's request. The answer is a [`Reply`].
 //! Every request gets one reply, and an empty frame says that the server is still working.
 
 mod budget;
@@ -9,8 +9,10 @@ mod pool;
 mod server;
 mod transport;
 
+use std::{io, sync::LazyLock};
+
 use serde::{Deserialize, Serialize};
-use tarpc::context::Context;
+use tarpc::{Response, ServerError, context::Context};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 
 pub use pool::{CallError, Pool, RpcClient};
@@ -27,9 +29,53 @@ struct RequestHeader {
     request: RequestId,
 }
 
+/// Sent in place of tarpc's `Response`, whose error kinds do not survive postcard.
+#[derive(Serialize, Deserialize)]
+struct Reply<T> {
+    sequence: u64,
+    outcome: Result<T, Failure>,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Failure {
+    Expired,
+    Undecodable,
+    ReplyTooLarge,
+    Other(String),
+}
+
+impl<T> From<Reply<T>> for Response<T> {
+    fn from(reply: Reply<T>) -> Self {
+        let message = reply.outcome.map_err(|failure| {
+            let (kind, detail) = match failure {
+                Failure::Expired => (io::ErrorKind::TimedOut, String::new()),
+                Failure::Undecodable => (
+                    io::ErrorKind::InvalidData,
+                    "the server cannot decode this call; run one version of reckon everywhere"
+                        .into(),
+                ),
+                Failure::ReplyTooLarge => (
+                    io::ErrorKind::FileTooLarge,
+                    format!(
+                        "the reply is over the limit of {} bytes; ask for less at a time",
+                        limits::MAX_FRAME_BYTES
+                    ),
+                ),
+                Failure::Other(detail) => (io::ErrorKind::Other, detail),
+            };
+            ServerError::new(kind, detail)
+        });
+        let request_id = reply.sequence;
+        Self {
+            request_id,
+            message,
+        }
+    }
+}
+
 fn context(deadline: Instant, request: RequestId) -> Context {
     // The only constructor searches the tracing spans, so it is called once.
-    static BLANK: std::sync::LazyLock<Context> = std::sync::LazyLock::new(Context::current);
+    static BLANK: LazyLock<Context> = LazyLock::new(Context::current);
     let mut context = *BLANK;
     context.deadline = deadline.into_std();
     context.trace_context.trace_id = u128::from(request.0).into();

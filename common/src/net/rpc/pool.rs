@@ -212,7 +212,7 @@ fn explain(error: RpcError, address: &Address, timeout: Duration) -> CallError {
             io::ErrorKind::InvalidData => {
                 CallError::NotSent(error_of(ErrorKind::Incompatible, &failure.detail))
             }
-            io::ErrorKind::InvalidInput => {
+            io::ErrorKind::FileTooLarge => {
                 CallError::Lost(error_of(ErrorKind::LimitExceeded, &failure.detail))
             }
             _ => lost(&failure.detail),

@@ -13,10 +13,13 @@ use std::{
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use serde::{Serialize, de::DeserializeOwned};
-use tarpc::{RequestName, Response, ServerError, server::Serve};
+use tarpc::{RequestName, server::Serve};
 use tokio::time::{Instant, Interval, timeout_at};
 
-use super::{RequestHeader, budget::Share, context, frames::Frames, max_request_bytes, ticker};
+use super::{
+    Failure, Reply, RequestHeader, budget::Share, context, frames::Frames, max_request_bytes,
+    ticker,
+};
 use crate::{
     net::{
         Stream,
@@ -69,25 +72,22 @@ async fn handle<S: Serve>(
     header: RequestHeader,
     request: S::Req,
     cost: usize,
-) -> (Response<S::Resp>, usize) {
+) -> (Reply<S::Resp>, usize) {
     let timeout = Duration::from_millis(header.timeout_ms.into()).min(MAX_CALL_TIME);
     let deadline = Instant::now() + timeout;
     tracing::trace!(request = %header.request, method = request.name(), "serving a call");
     let serving = service.serve(context(deadline, header.request), request);
     let outcome = timeout_at(deadline, header.request.scope(serving)).await;
-    let message = outcome.unwrap_or_else(|_| {
-        EXPIRED.inc();
-        tracing::debug!(request = %header.request, ?timeout, "dropped a call at its deadline");
-        Err(ServerError::new(io::ErrorKind::TimedOut, String::new()))
-    });
-    let request_id = header.sequence;
-    (
-        Response {
-            request_id,
-            message,
-        },
-        cost,
-    )
+    let outcome = match outcome {
+        Ok(served) => served.map_err(|error| Failure::Other(error.detail)),
+        Err(_) => {
+            EXPIRED.inc();
+            tracing::debug!(request = %header.request, ?timeout, "dropped a call at its deadline");
+            Err(Failure::Expired)
+        }
+    };
+    let sequence = header.sequence;
+    (Reply { sequence, outcome }, cost)
 }
 
 struct Connection {
@@ -121,14 +121,14 @@ impl Connection {
     }
 
     /// Does all that can be done without waiting.
-    fn turn<Request: DeserializeOwned, Reply: Serialize, Handler>(
+    fn turn<Request: DeserializeOwned, Answer: Serialize, Handler>(
         &mut self,
         cx: &mut Context<'_>,
         handlers: &mut FuturesUnordered<Handler>,
         start: impl Fn(RequestHeader, Request, usize) -> Handler,
     ) -> io::Result<()>
     where
-        Handler: Future<Output = (Response<Reply>, usize)>,
+        Handler: Future<Output = (Reply<Answer>, usize)>,
     {
         while self.ticker.poll_tick(cx).is_ready() {
             self.tick(!handlers.is_empty())?;
@@ -155,11 +155,7 @@ impl Connection {
                     self.serving_bytes += cost;
                     handlers.push(start(header, request, cost));
                 }
-                None => self.refuse(
-                    header.sequence,
-                    io::ErrorKind::InvalidData,
-                    "the server cannot decode this call; run one version of reckon everywhere",
-                )?,
+                None => self.refuse(header.sequence, Failure::Undecodable)?,
             }
         }
         if started > 0 {
@@ -202,21 +198,20 @@ impl Connection {
         self.serving_bytes + self.arriving_bytes + self.frames.unsent_bytes()
     }
 
-    fn reply(&mut self, reply: &Response<impl Serialize>) -> io::Result<()> {
-        self.frames
-            .push(reply, MAX_FRAME_BYTES)
-            .or_else(|error| self.refuse(reply.request_id, error.kind(), &error.to_string()))
+    fn reply(&mut self, reply: &Reply<impl Serialize>) -> io::Result<()> {
+        self.frames.push(reply, MAX_FRAME_BYTES).or_else(|error| {
+            let failure = match error.kind() {
+                io::ErrorKind::InvalidInput => Failure::ReplyTooLarge,
+                _ => Failure::Other(format!("cannot encode the reply: {error}")),
+            };
+            self.refuse(reply.sequence, failure)
+        })
     }
 
-    fn refuse(&mut self, request_id: u64, kind: io::ErrorKind, why: &str) -> io::Result<()> {
-        let message = Err::<(), _>(ServerError::new(kind, why.to_owned()));
-        self.frames.push(
-            &Response {
-                request_id,
-                message,
-            },
-            MAX_FRAME_BYTES,
-        )
+    fn refuse(&mut self, sequence: u64, failure: Failure) -> io::Result<()> {
+        let outcome = Err::<(), _>(failure);
+        self.frames
+            .push(&Reply { sequence, outcome }, MAX_FRAME_BYTES)
     }
 
     fn tick(&mut self, serving: bool) -> io::Result<()> {

@@ -18,7 +18,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use tarpc::{ClientMessage, Response};
 use tokio::time::Interval;
 
-use super::{RequestHeader, frames::Frames, max_request_bytes, ticker};
+use super::{Reply, RequestHeader, frames::Frames, max_request_bytes, ticker};
 use crate::{
     net::{
         Stream,
@@ -27,7 +27,7 @@ use crate::{
     telemetry::RequestId,
 };
 
-pub struct Transport<Request, Reply> {
+pub struct Transport<Request, Answer> {
     frames: Frames,
     max_request_bytes: usize,
     open: Arc<AtomicBool>,
@@ -37,10 +37,10 @@ pub struct Transport<Request, Reply> {
     /// Whether several calls were in flight together since the last write.
     concurrent: bool,
     yielded: bool,
-    messages: PhantomData<fn(Request) -> Reply>,
+    messages: PhantomData<fn(Request) -> Answer>,
 }
 
-impl<Request, Reply> Transport<Request, Reply> {
+impl<Request, Answer> Transport<Request, Answer> {
     /// Also returns a flag that is cleared when the connection can take no more calls.
     pub fn new(stream: Stream) -> (Self, Arc<AtomicBool>) {
         let open = Arc::new(AtomicBool::new(true));
@@ -81,16 +81,17 @@ impl<Request, Reply> Transport<Request, Reply> {
     }
 }
 
-impl<Request, Reply: DeserializeOwned> Transport<Request, Reply> {
-    fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Response<Reply>>> {
+impl<Request, Answer: DeserializeOwned> Transport<Request, Answer> {
+    fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Response<Answer>>> {
         loop {
             let length = ready!(self.frames.poll_length(cx))?;
-            let decode = |body: &[u8]| (length > 0).then(|| postcard::from_bytes(body));
+            let decode =
+                |body: &[u8]| (length > 0).then(|| postcard::from_bytes::<Reply<Answer>>(body));
             if let Some(reply) = ready!(self.frames.poll_body(cx, length, decode))? {
                 self.concurrent |= self.unanswered > 1;
                 self.unanswered = self.unanswered.saturating_sub(1);
                 return Poll::Ready(
-                    reply.map_err(|error| {
+                    reply.map(Response::from).map_err(|error| {
                         io::Error::other(format!("cannot decode a reply: {error}"))
                     }),
                 );
@@ -99,14 +100,14 @@ impl<Request, Reply: DeserializeOwned> Transport<Request, Reply> {
     }
 }
 
-impl<Request, Reply> Drop for Transport<Request, Reply> {
+impl<Request, Answer> Drop for Transport<Request, Answer> {
     fn drop(&mut self) {
         self.open.store(false, Ordering::Release);
     }
 }
 
-impl<Request, Reply: DeserializeOwned> futures::Stream for Transport<Request, Reply> {
-    type Item = io::Result<Response<Reply>>;
+impl<Request, Answer: DeserializeOwned> futures::Stream for Transport<Request, Answer> {
+    type Item = io::Result<Response<Answer>>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let reply = match self.poll_reply(cx) {
@@ -120,7 +121,7 @@ impl<Request, Reply: DeserializeOwned> futures::Stream for Transport<Request, Re
     }
 }
 
-impl<Request: Serialize, Reply> Sink<ClientMessage<Request>> for Transport<Request, Reply> {
+impl<Request: Serialize, Answer> Sink<ClientMessage<Request>> for Transport<Request, Answer> {
     type Error = io::Error;
 
     fn poll_ready(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
