@@ -168,7 +168,7 @@ impl Cluster {
     }
 
     pub async fn client_as(&self, user: &str) -> Client {
-        let builder = Client::builder(self.meta());
+        let builder = Client::builder(&self.meta());
         let builder = match self.secrets() {
             None => builder.user(user),
             Some(secrets) => builder

@@ -67,6 +67,22 @@ impl Invocation {
         self
     }
 
+    /// Runs it through another program, such as `["nice"]`. Call this before `stdin`.
+    pub fn through(mut self, wrapper: &[&str]) -> Self {
+        let mut command = Command::new(wrapper[0]);
+        command.args(&wrapper[1..]).stdin(Stdio::null());
+        command.arg(self.command.get_program());
+        command.args(self.command.get_args());
+        for (name, value) in self.command.get_envs() {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
+        self.command = command;
+        self
+    }
+
     /// For a test that wires the pipes itself, and then calls [`Process::spawn`].
     pub fn into_command(self) -> Command {
         self.command
@@ -144,6 +160,20 @@ impl Outcome {
     pub fn fails(&self, code: i32) -> &str {
         self.assert_code(code);
         &self.stderr
+    }
+
+    /// Asserts this exit status, and one line on standard error that holds all of `words`.
+    #[track_caller]
+    pub fn refuses(&self, code: i32, words: &[&str]) {
+        let complaint = self.fails(code);
+        let is_clear = complaint.starts_with("reckon: ")
+            && complaint.lines().count() == 1
+            && words.iter().all(|word| complaint.contains(word));
+        assert!(
+            is_clear,
+            "no one line with {words:?}: {}",
+            self.transcript()
+        );
     }
 
     /// Standard output as one JSON value, whatever the exit status.

@@ -12,6 +12,7 @@ mod command;
 mod node;
 mod process;
 mod subnet;
+mod tree;
 
 use std::time::{Duration, Instant};
 
@@ -23,6 +24,7 @@ pub use node::{Node, Role};
 pub use process::{Process, binary};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 pub use subnet::Subnet;
+pub use tree::{fingerprint, write_file, write_tree};
 
 /// How long any wait lasts before the test fails. Generous, since the machine may be loaded.
 pub const PATIENCE: Duration = Duration::from_secs(90);

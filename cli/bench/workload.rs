@@ -1,0 +1,196 @@
+//! What each op does, and the files that it needs first.
+
+use std::{
+    fmt,
+    ops::Range,
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use clap::ValueEnum;
+use futures::TryStreamExt;
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use reckonfs_client::{Client, CreateOptions};
+use reckonfs_common::path::FsPath;
+use serde::{Serialize, Serializer};
+
+use super::driver::{Driver, Timings};
+
+pub const MIB: u64 = 1 << 20;
+pub const SMALL_BYTES: u64 = 4096;
+const FILES_PER_DIRECTORY: u64 = 1000;
+const LIST_ENTRIES: u64 = 100;
+const LIST_DIRECTORIES: u64 = 10;
+
+/// Every file repeats these bytes.
+static PAYLOAD: LazyLock<Bytes> = LazyLock::new(|| {
+    let mut payload = vec![0; MIB as usize];
+    SmallRng::seed_from_u64(1).fill_bytes(&mut payload);
+    payload.into()
+});
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Op {
+    Create,
+    Stat,
+    Open,
+    List,
+    Mkdir,
+    RenameFile,
+    RenameDir,
+    Delete,
+    #[value(name = "write-4k")]
+    Write4k,
+    #[value(name = "read-4k")]
+    Read4k,
+    StreamWrite,
+    StreamRead,
+}
+
+impl Op {
+    pub fn is_stream(self) -> bool {
+        matches!(self, Self::StreamWrite | Self::StreamRead)
+    }
+}
+
+impl fmt::Display for Op {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}
+
+impl Serialize for Op {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// The ops, and the calls that only make fixtures.
+#[derive(Clone, Copy)]
+pub enum Step {
+    Op(Op),
+    MakeParent,
+    MakeListed,
+    MakeTree,
+}
+
+pub struct Workload {
+    op: Op,
+    directory: FsPath,
+    /// How many files a reading op chooses among.
+    files: u64,
+    file_bytes: u64,
+}
+
+impl Workload {
+    pub fn new(op: Op, directory: FsPath, files: u64, file_bytes: u64) -> Arc<Self> {
+        Arc::new(Self { op, directory, files, file_bytes })
+    }
+
+    /// Makes the fixtures for this many calls.
+    pub async fn prepare(self: &Arc<Self>, driver: &Driver<'_>, calls: u64) -> Result<()> {
+        let fixtures = match self.op {
+            Op::Create | Op::Mkdir | Op::Write4k | Op::StreamWrite => None,
+            Op::Stat => Some((Step::Op(Op::Create), self.files)),
+            Op::Open | Op::Read4k => Some((Step::Op(Op::Write4k), self.files)),
+            Op::StreamRead => Some((Step::Op(Op::StreamWrite), self.files)),
+            Op::List => Some((Step::MakeListed, LIST_DIRECTORIES * LIST_ENTRIES)),
+            Op::RenameFile | Op::Delete => Some((Step::Op(Op::Create), calls)),
+            Op::RenameDir => Some((Step::MakeTree, calls)),
+        };
+        let entries = fixtures.map_or(0, |(_, count)| count).max(calls);
+        let parents = entries.div_ceil(FILES_PER_DIRECTORY);
+        driver.set_up(self, Step::MakeParent, parents).await?;
+        match fixtures {
+            Some((step, count)) => driver.set_up(self, step, count).await,
+            None => Ok(()),
+        }
+    }
+
+    pub async fn run(
+        self: &Arc<Self>,
+        driver: &Driver<'_>,
+        calls: Range<u64>,
+        limit: Duration,
+    ) -> Result<Timings> {
+        driver.run(self, Step::Op(self.op), calls, limit).await
+    }
+
+    pub async fn call(&self, client: &Client, step: Step, index: u64) -> Result<()> {
+        match step {
+            Step::Op(op) => return self.perform(client, op, index).await,
+            Step::MakeParent => client.mkdir_all(format!("{}/d{index}", self.directory)).await?,
+            Step::MakeTree => client.mkdir_all(self.entry('f', index) + "/child").await?,
+            Step::MakeListed => {
+                let path = format!("{}/f{index}", self.listed(index));
+                let options = CreateOptions::new().parents(true);
+                client.write_with(path, Bytes::new(), &options).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn perform(&self, client: &Client, op: Op, index: u64) -> Result<()> {
+        let own = || self.entry('f', index);
+        let any = || self.entry('f', index * 7919 % self.files);
+        match op {
+            Op::Create => client.write(own(), Bytes::new()).await?,
+            Op::Mkdir => client.mkdir_all(own()).await?,
+            Op::RenameFile | Op::RenameDir => client.rename(own(), self.entry('r', index)).await?,
+            Op::Delete => client.remove(own()).await?,
+            Op::Stat => ensure!(client.stat(any()).await?.is_file(), "unexpected file type"),
+            Op::Open => {
+                let blocks = client.block_locations(any()).await?;
+                let located = matches!(&blocks[..], [block] if !block.datanodes.is_empty());
+                ensure!(located, "unexpected blocks");
+            }
+            Op::List => {
+                let entries: Vec<_> = client.list(self.listed(index)).try_collect().await?;
+                ensure!(entries.len() as u64 == LIST_ENTRIES, "unexpected entries");
+            }
+            Op::Write4k => client.write(own(), PAYLOAD.slice(..SMALL_BYTES as usize)).await?,
+            Op::Read4k => {
+                let bytes = client.read(any()).await?;
+                ensure!(bytes == PAYLOAD[..SMALL_BYTES as usize], "unexpected content");
+            }
+            Op::StreamWrite => self.write_stream(client, own()).await?,
+            Op::StreamRead => self.read_stream(client, own()).await?,
+        }
+        Ok(())
+    }
+
+    async fn write_stream(&self, client: &Client, path: String) -> Result<()> {
+        let mut writer = client.create(path).await?;
+        for offset in (0..self.file_bytes).step_by(MIB as usize) {
+            let length = (self.file_bytes - offset).min(MIB) as usize;
+            writer.write_bytes(PAYLOAD.slice(..length)).await?;
+        }
+        Ok(writer.close().await?)
+    }
+
+    async fn read_stream(&self, client: &Client, path: String) -> Result<()> {
+        let mut reader = client.open(path).await?;
+        let mut offset = 0;
+        while let Some(mut chunk) = reader.next_chunk().await? {
+            while !chunk.is_empty() {
+                let expected = &PAYLOAD[(offset % MIB) as usize..];
+                let part = chunk.split_to(chunk.len().min(expected.len()));
+                ensure!(expected.starts_with(&part), "unexpected content");
+                offset += part.len() as u64;
+            }
+        }
+        ensure!(offset == self.file_bytes, "unexpected length");
+        Ok(())
+    }
+
+    fn entry(&self, prefix: char, index: u64) -> String {
+        let (parent, number) = (index / FILES_PER_DIRECTORY, 10_000_000 + index);
+        format!("{}/d{parent}/{prefix}{number}", self.directory)
+    }
+
+    fn listed(&self, index: u64) -> String {
+        format!("{}/l{}", self.directory, index % LIST_DIRECTORIES)
+    }
+}

@@ -1,0 +1,133 @@
+//! The list of commands.
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use clap_complete::Shell;
+use tracing::level_filters::LevelFilter;
+
+use crate::{files, logging::LogArgs, output, parse, servers, transfer};
+
+const EXAMPLES: &str = "\
+Examples:
+  reckon dev                        Run a whole cluster here, and then in another terminal:
+  reckon put -r photos /photos      Store a tree
+  reckon ls -l /photos              List it
+  reckon status                     See whether the data is safe
+
+A flag such as --meta can also be given as RECKON_META.
+Exit status: 0 done, 1 failed, 2 wrong usage.";
+
+/// ReckonFS, a distributed file system that does the job of HDFS without a NameNode
+#[derive(Parser)]
+#[command(name = "reckon", version, max_term_width = 100, after_help = EXAMPLES)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub logging: LogArgs,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a whole cluster in one process
+    Dev(servers::dev::Args),
+    /// Run a server that keeps a share of the namespace
+    Metaserver(servers::metaserver::Args),
+    /// Run a server that keeps blocks
+    Datanode(servers::datanode::Args),
+    /// Run the WebHDFS server and the console
+    Gateway(servers::gateway::Args),
+
+    /// Copy local files into the cluster
+    Put(transfer::put::Args),
+    /// Copy files out of the cluster
+    Get(transfer::get::Args),
+    /// Write files to standard output
+    Cat(transfer::cat::Args),
+    /// Add a local file's bytes to the end of a file
+    Append(transfer::append::Args),
+    /// List directories
+    Ls(files::list::Args),
+    /// Show the attributes of files and directories
+    Stat(files::inspect::Stat),
+    /// Count the bytes, files and directories of trees
+    Du(files::inspect::Du),
+    /// Make directories
+    Mkdir(files::tree::Mkdir),
+    /// Rename or move files and directories
+    Mv(files::tree::Mv),
+    /// Delete files and directories
+    Rm(files::tree::Rm),
+    /// Shorten a file
+    Truncate(files::tree::Truncate),
+    /// Move the bytes of files to the end of another, without copying
+    Concat(files::tree::Concat),
+    /// Change permission bits
+    Chmod(files::attributes::Chmod),
+    /// Change the owner or the group
+    Chown(files::attributes::Chown),
+    /// Set the times of files, creating those that are missing
+    Touch(files::attributes::Touch),
+    /// Read and change extended attributes
+    Xattr(files::xattr::Args),
+
+    /// Show the servers, and whether the data is safe
+    Status(crate::status::Args),
+    /// Ask one server whether it is healthy
+    Health(crate::health::Args),
+    /// Show which servers hold a file's record and blocks
+    Locate(crate::locate::Args),
+    /// Measure throughput and latency
+    Bench(crate::bench::Args),
+
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(reckon completions bash)")]
+    Completions { shell: Shell },
+}
+
+impl Command {
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::Dev(args) => args.run().await,
+            Self::Metaserver(args) => args.run().await,
+            Self::Datanode(args) => args.run().await,
+            Self::Gateway(args) => args.run().await,
+            Self::Put(args) => args.run().await,
+            Self::Get(args) => args.run().await,
+            Self::Cat(args) => args.run().await,
+            Self::Append(args) => args.run().await,
+            Self::Ls(args) => args.run().await,
+            Self::Stat(args) => args.run().await,
+            Self::Du(args) => args.run().await,
+            Self::Mkdir(args) => args.run().await,
+            Self::Mv(args) => args.run().await,
+            Self::Rm(args) => args.run().await,
+            Self::Truncate(args) => args.run().await,
+            Self::Concat(args) => args.run().await,
+            Self::Chmod(args) => args.run().await,
+            Self::Chown(args) => args.run().await,
+            Self::Touch(args) => args.run().await,
+            Self::Xattr(args) => args.run().await,
+            Self::Status(args) => args.run().await,
+            Self::Health(args) => args.run().await,
+            Self::Locate(args) => args.run().await,
+            Self::Bench(args) => args.run().await,
+            Self::Completions { shell } => print_completions(shell),
+        }
+    }
+
+    /// A client's failure is its one line, and `dev` keeps its instructions on the screen.
+    pub fn default_log_level(&self) -> LevelFilter {
+        match self {
+            Self::Metaserver(_) | Self::Datanode(_) | Self::Gateway(_) => LevelFilter::INFO,
+            Self::Dev(_) => LevelFilter::WARN,
+            _ => LevelFilter::OFF,
+        }
+    }
+}
+
+fn print_completions(shell: Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut parse::definition(), "reckon", &mut script);
+    output::bytes(&script)
+}

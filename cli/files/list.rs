@@ -1,0 +1,136 @@
+//! `reckon ls`.
+
+use std::fmt::Write;
+
+use anyhow::Result;
+use futures::FutureExt;
+use reckonfs_client::{Client, FileStatus};
+use reckonfs_common::path::FsPath;
+
+use super::{entry, mode, walk::Walk};
+use crate::{
+    connect::ClientArgs,
+    exit::Failures,
+    output::{self, shown},
+};
+
+const BUFFERED_BYTES: usize = 64 << 10;
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  reckon ls -l /logs\n  reckon ls -R --json /logs")]
+pub struct Args {
+    /// Directories or files. With more than one, whole paths are printed
+    #[arg(value_name = "PATH", default_value = "/")]
+    paths: Vec<FsPath>,
+    /// Show mode, owner, group, length and time
+    #[arg(short, long)]
+    long: bool,
+    /// List everything below, by whole path
+    #[arg(short = 'R', long)]
+    recursive: bool,
+    /// Print a JSON array
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    cluster: ClientArgs,
+}
+
+impl Args {
+    pub async fn run(self) -> Result<()> {
+        let client = self.cluster.connect().await?;
+        let mut lister = Lister {
+            args: &self,
+            pending: String::new(),
+            any_entry: false,
+            failures: Failures::default(),
+        };
+        for path in &self.paths {
+            let outcome = lister.list(&client, path).await;
+            lister.note(outcome)?;
+        }
+        lister.finish()
+    }
+}
+
+struct Lister<'a> {
+    args: &'a Args,
+    pending: String,
+    any_entry: bool,
+    failures: Failures,
+}
+
+impl Lister<'_> {
+    async fn list(&mut self, client: &Client, top: &FsPath) -> Result<()> {
+        let status = client.stat(top).await?;
+        if status.is_file() {
+            return self.print(top, &status);
+        }
+        let mut walk = Walk::new(client);
+        walk.enter(top);
+        loop {
+            let next = match walk.next().now_or_never() {
+                Some(next) => next,
+                None => {
+                    self.flush()?;
+                    walk.next().await
+                }
+            };
+            match next {
+                None => return Ok(()),
+                Some(Err(error)) => self.note(Err(error))?,
+                Some(Ok((path, status))) => {
+                    self.print(&path, &status)?;
+                    if self.args.recursive && status.is_dir() {
+                        walk.enter(&path);
+                    }
+                }
+            }
+        }
+    }
+
+    fn print(&mut self, path: &FsPath, status: &FileStatus) -> Result<()> {
+        let (args, out) = (self.args, &mut self.pending);
+        if args.json {
+            let separator = if self.any_entry { ',' } else { '[' };
+            write!(out, "{separator}\n{}", entry::json(path, status))?;
+        } else {
+            if args.long {
+                write!(
+                    out,
+                    "{} {:<10} {:<10} {:>12} {} ",
+                    mode::symbols(status.mode(), status.is_dir()),
+                    shown(status.owner()),
+                    shown(status.group()),
+                    status.length(),
+                    entry::local_time(status.modified(), "%Y-%m-%d %H:%M"),
+                )?;
+            }
+            let whole_path = args.recursive || args.paths.len() > 1;
+            let name = if whole_path { path.as_str() } else { path.name() };
+            writeln!(out, "{}", shown(name))?;
+        }
+        self.any_entry = true;
+        if self.pending.len() >= BUFFERED_BYTES {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    /// Flushes first, so that a complaint stands among the entries that it concerns.
+    fn note(&mut self, outcome: Result<()>) -> Result<()> {
+        self.flush()?;
+        self.failures.note(outcome)
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        output::bytes(std::mem::take(&mut self.pending).as_bytes())
+    }
+
+    fn finish(mut self) -> Result<()> {
+        if self.args.json {
+            self.pending += if self.any_entry { "\n]\n" } else { "[]\n" };
+        }
+        self.flush()?;
+        self.failures.finish()
+    }
+}

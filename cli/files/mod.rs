@@ -1,0 +1,44 @@
+//! The commands on names and attributes.
+
+pub mod attributes;
+mod entry;
+pub mod inspect;
+pub mod list;
+mod mode;
+pub mod tree;
+pub mod walk;
+pub mod xattr;
+
+use anyhow::Result;
+use reckonfs_client::{Client, ErrorKind, FileStatus};
+use reckonfs_common::path::FsPath;
+
+use crate::exit::Failures;
+
+/// Acts on each path in turn, and reports those that fail.
+pub async fn for_each_path(
+    paths: &[FsPath],
+    mut action: impl AsyncFnMut(&FsPath) -> Result<()>,
+) -> Result<()> {
+    let mut failures = Failures::default();
+    for path in paths {
+        failures.note(action(path).await)?;
+    }
+    failures.finish()
+}
+
+pub async fn stat_if_exists(client: &Client, path: &FsPath) -> Result<Option<FileStatus>> {
+    match client.stat(path).await {
+        Ok(status) => Ok(Some(status)),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Adds a remedy to errors of one kind.
+pub fn advise(kind: ErrorKind, remedy: &str) -> impl Fn(reckonfs_client::Error) -> anyhow::Error {
+    move |error| match error.kind() == kind {
+        true => kind.because(format!("{error}; {remedy}")).into(),
+        false => error.into(),
+    }
+}

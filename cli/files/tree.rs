@@ -1,0 +1,166 @@
+//! The commands that change which files exist, and how long they are.
+
+use anyhow::{Result, ensure};
+use reckonfs_client::{ErrorKind, MkdirOptions};
+use reckonfs_common::{path::FsPath, ring::DEFAULT_STRIPES, units::parse_size};
+
+use super::{advise, for_each_path, mode::ModeChange, stat_if_exists};
+use crate::connect::ClientArgs;
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  reckon mkdir -p /logs/2026/12
+  reckon mkdir -m 1777 --stripes 64 /incoming")]
+pub struct Mkdir {
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<FsPath>,
+    /// Make missing ancestors, and accept a directory that exists
+    #[arg(short, long)]
+    parents: bool,
+    /// Its permission bits
+    #[arg(short, long, default_value = "755")]
+    mode: ModeChange,
+    /// Over how many virtual nodes its entries spread. More suit a very busy directory
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_STRIPES)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=256))]
+    stripes: u16,
+    #[command(flatten)]
+    cluster: ClientArgs,
+}
+
+impl Mkdir {
+    pub async fn run(self) -> Result<()> {
+        let client = self.cluster.connect().await?;
+        let options = MkdirOptions::new()
+            .parents(self.parents)
+            .mode(self.mode.apply(0o755, true))
+            .stripes(self.stripes);
+        for_each_path(&self.paths, async |path| {
+            let made = client.mkdir_with(path, &options).await;
+            made.map_err(advise(ErrorKind::NotFound, "-p makes missing ancestors"))
+        })
+        .await
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  reckon mv /staging /results
+  reckon mv -f /a.csv /b.csv /archive")]
+pub struct Mv {
+    #[arg(value_name = "FROM", required = true)]
+    sources: Vec<FsPath>,
+    /// The new path, or a directory to move into
+    #[arg(value_name = "TO")]
+    target: FsPath,
+    /// Replace a file, or an empty directory, of the same name
+    #[arg(short, long)]
+    force: bool,
+    /// Take TO as the new path even if it is a directory
+    #[arg(short = 'T', long)]
+    no_target_directory: bool,
+    #[command(flatten)]
+    cluster: ClientArgs,
+}
+
+impl Mv {
+    pub async fn run(self) -> Result<()> {
+        let client = self.cluster.connect().await?;
+        let target = &self.target;
+        let into_directory = !self.no_target_directory
+            && stat_if_exists(&client, target).await?.is_some_and(|status| status.is_dir());
+        ensure!(
+            into_directory || self.sources.len() == 1,
+            "{target}: several paths can only be moved into a directory that exists"
+        );
+        for_each_path(&self.sources, async |from| {
+            let to = match into_directory {
+                true => target.join(from.name())?,
+                false => target.clone(),
+            };
+            if self.force {
+                return Ok(client.rename_overwrite(from, to).await?);
+            }
+            let moved = client.rename(from, to).await;
+            moved.map_err(advise(ErrorKind::AlreadyExists, "-f replaces it"))
+        })
+        .await
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "There is no trash: what is deleted is gone.
+
+Example:
+  reckon rm -r /logs/2025")]
+pub struct Rm {
+    /// Files, or empty directories
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<FsPath>,
+    /// Delete directories with all that they hold
+    #[arg(short, short_alias = 'R', long)]
+    recursive: bool,
+    /// Accept paths that do not exist
+    #[arg(short, long)]
+    force: bool,
+    #[command(flatten)]
+    cluster: ClientArgs,
+}
+
+impl Rm {
+    pub async fn run(self) -> Result<()> {
+        let client = self.cluster.connect().await?;
+        for_each_path(&self.paths, async |path| {
+            let removed = match self.recursive {
+                true => client.remove_all(path).await,
+                false => client.remove(path).await,
+            };
+            match removed {
+                Err(error) if self.force && error.kind() == ErrorKind::NotFound => Ok(()),
+                _ => removed.map_err(advise(ErrorKind::DirectoryNotEmpty, "-r deletes a tree")),
+            }
+        })
+        .await
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  reckon truncate 64MiB /logs/today")]
+pub struct Truncate {
+    /// The new length, which may not exceed the old
+    #[arg(value_parser = parse_size)]
+    length: u64,
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<FsPath>,
+    #[command(flatten)]
+    cluster: ClientArgs,
+}
+
+impl Truncate {
+    pub async fn run(self) -> Result<()> {
+        let client = self.cluster.connect().await?;
+        for_each_path(&self.paths, async |path| {
+            Ok(client.truncate(path, self.length).await?)
+        })
+        .await
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  reckon concat /out/part-0 /out/part-1 /out/part-2")]
+pub struct Concat {
+    /// The file that grows
+    target: FsPath,
+    /// The files that are used up, in order
+    #[arg(value_name = "SOURCE", required = true)]
+    sources: Vec<FsPath>,
+    #[command(flatten)]
+    cluster: ClientArgs,
+}
+
+impl Concat {
+    pub async fn run(self) -> Result<()> {
+        let client = self.cluster.connect().await?;
+        Ok(client.concat(&self.target, &self.sources).await?)
+    }
+}

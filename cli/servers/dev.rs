@@ -1,0 +1,176 @@
+//! `reckon dev`: a metaserver, datanodes and the gateway in one process.
+
+use std::{
+    env,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::Result;
+use futures::future::try_join_all;
+use reckonfs_common::{
+    directory::Directory,
+    net::{Address, Connector, ServerConfig},
+    security::Security,
+};
+use reckonfs_metaserver::Entry;
+use tokio::{task::JoinSet, time::sleep};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    datanode::BlockArgs,
+    flags::{ServerArgs, http_address},
+    settings::SettingsArgs,
+};
+use crate::output::say;
+
+const DEFAULT_LISTEN: &str = "127.0.0.1:7400";
+const READY_POLL: Duration = Duration::from_millis(20);
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  reckon dev
+  reckon dev --dir /tmp/scratch --replicas 1")]
+pub struct Args {
+    /// The folder that keeps the data between runs
+    #[arg(long, default_value = "reckon-data")]
+    dir: PathBuf,
+    /// The address for clients
+    #[arg(long, value_name = "ADDR", default_value = DEFAULT_LISTEN)]
+    listen: Address,
+    /// The address for WebHDFS and the console
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9870", value_parser = http_address)]
+    http: Address,
+    #[command(flatten)]
+    server: ServerArgs,
+    #[command(flatten)]
+    blocks: BlockArgs,
+    #[command(flatten)]
+    settings: SettingsArgs,
+}
+
+impl Args {
+    pub async fn run(self) -> Result<()> {
+        let settings = self.settings.settings()?;
+        self.blocks.check()?;
+        let advertise = self.server.advertised(&self.listen)?;
+        let security = self.server.preflight(&[&self.listen, &self.http]).await?;
+        let datanode_count = self.datanode_count(settings.group_size.into());
+        let base = ServerConfig {
+            dir: self.dir.join("metaserver"),
+            listen: self.listen.clone(),
+            advertise,
+            rack: None,
+            security: security.clone(),
+        };
+        let metaserver = reckonfs_metaserver::start(reckonfs_metaserver::Config {
+            server: base.clone(),
+            entry: Entry::Found { peers: Vec::new(), settings },
+        });
+        let metaserver = metaserver.await?;
+        let meta = metaserver.address();
+        let datanodes = (1..=datanode_count).map(|number| self.start_datanode(number, &base, &meta));
+        let datanodes = try_join_all(datanodes).await?;
+        let gateway = reckonfs_gateway::Config::new(self.http.clone(), vec![meta.clone()], security.clone());
+        let gateway = reckonfs_gateway::start(gateway).await?;
+        let http = gateway.address();
+
+        let health = metaserver.health();
+        let (mut front, mut back) = (Tier::default(), Tier::default());
+        back.tasks.spawn(metaserver.run(back.stop.clone()));
+        front.tasks.spawn(gateway.run(front.stop.clone()));
+        for datanode in datanodes {
+            front.tasks.spawn(datanode.run(front.stop.clone()));
+        }
+        let supervise = async |stop: CancellationToken| {
+            let greet = async {
+                ready(&meta, &security).await;
+                // The cluster is of use even if nobody reads this.
+                let _ = print_welcome(&self.dir, &meta, &http, &security);
+                stop.cancelled().await;
+            };
+            let outcome = tokio::select! {
+                () = stop.cancelled() => Ok(()),
+                () = greet => Ok(()),
+                Some(ended) = front.tasks.join_next() => ended?,
+                Some(ended) = back.tasks.join_next() => ended?,
+            };
+            // Datanodes take their leave of the metaserver, so it stops last.
+            Ok(outcome.and(front.shut_down().await?).and(back.shut_down().await?)?)
+        };
+        self.server.serve(health, supervise).await
+    }
+
+    fn datanode_dir(&self, number: usize) -> PathBuf {
+        self.dir.join(format!("datanode-{number}"))
+    }
+
+    /// An existing cluster keeps its datanodes, whatever the flags say now.
+    fn datanode_count(&self, for_new_cluster: usize) -> usize {
+        (1..).take_while(|&number| self.datanode_dir(number).exists()).last().unwrap_or(for_new_cluster)
+    }
+
+    async fn start_datanode(
+        &self,
+        number: usize,
+        base: &ServerConfig,
+        meta: &Address,
+    ) -> Result<reckonfs_datanode::Running> {
+        let server = ServerConfig {
+            dir: self.datanode_dir(number),
+            listen: base.listen.with_port(0),
+            advertise: base.advertise.as_ref().map(|address| address.with_port(0)),
+            ..base.clone()
+        };
+        Ok(reckonfs_datanode::start(self.blocks.config(server, vec![meta.clone()])).await?)
+    }
+}
+
+/// Servers that stop together.
+#[derive(Default)]
+struct Tier {
+    tasks: JoinSet<reckonfs_common::Result<()>>,
+    stop: CancellationToken,
+}
+
+impl Tier {
+    async fn shut_down(mut self) -> Result<reckonfs_common::Result<()>> {
+        self.stop.cancel();
+        let mut outcome = Ok(());
+        while let Some(ended) = self.tasks.join_next().await {
+            outcome = outcome.and(ended?);
+        }
+        Ok(outcome)
+    }
+}
+
+async fn ready(meta: &Address, security: &Security) {
+    let is_healthy = async || {
+        let connector = Connector::for_server(security);
+        let directory = Directory::connect(vec![meta.clone()], connector).await?;
+        reckonfs_common::Result::Ok(directory.status().await?.healthy)
+    };
+    while is_healthy().await != Ok(true) {
+        sleep(READY_POLL).await;
+    }
+}
+
+fn print_welcome(dir: &Path, meta: &Address, http: &Address, security: &Security) -> Result<()> {
+    // As it was typed, since after `cargo run` it is not on the PATH.
+    let reckon = env::args_os().next().unwrap_or_else(|| "reckon".into());
+    let reckon = reckon.display();
+    let scheme = if security.is_secure() { "https" } else { "http" };
+    say!("ReckonFS is ready. Its data is in {}, and Ctrl-C stops it.\n", dir.display())?;
+    say!("  Clients              {meta}")?;
+    say!("  Console and WebHDFS  {scheme}://{http}\n")?;
+    say!("Try, in another terminal:\n")?;
+    if meta.to_string() != DEFAULT_LISTEN {
+        say!("  export RECKON_META={meta}")?;
+    }
+    if security.is_secure() {
+        say!("  export RECKON_TOKEN_FILE=FILE RECKON_CA=FILE   # see `reckon token create`")?;
+    }
+    say!("  echo hello | {reckon} put - /hello.txt")?;
+    say!("  {reckon} cat /hello.txt")?;
+    say!("  {reckon} status")
+}

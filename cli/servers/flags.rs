@@ -1,0 +1,123 @@
+//! The flags that all servers share.
+
+use std::{num::NonZeroUsize, path::PathBuf, str::FromStr};
+
+use anyhow::Result;
+use reckonfs_common::{
+    Error,
+    net::{Address, ServerConfig, bind_socket, limits},
+    security::Security,
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::{exit::usage, signals};
+
+const HTTP_PORT: u16 = 9870;
+
+#[derive(Clone)]
+pub struct Addresses(pub Vec<Address>);
+
+impl FromStr for Addresses {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        Address::parse_list(text).map(Self)
+    }
+}
+
+pub fn http_address(text: &str) -> Result<Address, Error> {
+    Address::parse_with_port(text, HTTP_PORT)
+}
+
+pub fn metrics_address(text: &str) -> Result<Address, Error> {
+    Address::parse_with_port(text, Address::DEFAULT_PORT + 1)
+}
+
+#[derive(clap::Args)]
+pub struct ServerArgs {
+    /// Where others reach this server, if not at --listen
+    #[arg(long, value_name = "ADDR")]
+    pub advertise: Option<String>,
+    /// Serve /metrics and /health here
+    #[arg(long, value_name = "ADDR", value_parser = metrics_address)]
+    metrics: Option<Address>,
+    /// Use TLS and tokens, with a folder made by `reckon secrets init`
+    #[arg(long, value_name = "DIR")]
+    secrets: Option<PathBuf>,
+    /// Listen beyond loopback without secrets: whoever connects can read and change everything
+    #[arg(long)]
+    insecure: bool,
+    /// Refuse connections past this many
+    #[arg(long, value_name = "N")]
+    max_connections: Option<NonZeroUsize>,
+}
+
+impl ServerArgs {
+    /// Checks all that can be checked before a folder is touched.
+    pub async fn preflight(&self, listen: &[&Address]) -> Result<Security> {
+        if self.insecure && self.secrets.is_some() {
+            return Err(usage("--secrets and --insecure exclude each other; give one"));
+        }
+        let addresses: Vec<_> = listen.iter().copied().chain(&self.metrics).cloned().collect();
+        let security = Security::from_flags(self.secrets.as_deref(), self.insecure, &addresses);
+        let security = security.await?;
+        // Held together, so that one port given twice is noticed too.
+        let mut trials = Vec::new();
+        for address in &addresses {
+            trials.push(bind_socket(address).await?);
+        }
+        if let Some(connections) = self.max_connections {
+            limits::set_max_connections(connections.get());
+        }
+        Ok(security)
+    }
+
+    /// Without a port of its own it takes that of `listen`.
+    pub fn advertised(&self, listen: &Address) -> Result<Option<Address>> {
+        let parse = |text| Address::parse_with_port(text, listen.port());
+        let address = self.advertise.as_deref().map(parse).transpose();
+        address.map_err(|error| usage(format!("--advertise: {error}")))
+    }
+
+    /// Runs `server` until it fails or a signal stops it, with `--metrics` served beside it.
+    pub async fn serve(
+        &self,
+        health: impl Fn() -> Result<(), Error> + Send + Sync + 'static,
+        server: impl AsyncFnOnce(CancellationToken) -> Result<()>,
+    ) -> Result<()> {
+        let stop = signals::stop_requested()?;
+        if let Some(address) = &self.metrics {
+            let metrics = reckonfs_gateway::serve_metrics(address, health).await?;
+            tokio::spawn(metrics.run(stop.clone()));
+        }
+        server(stop).await
+    }
+}
+
+/// A server that keeps data.
+#[derive(clap::Args)]
+pub struct StoreArgs {
+    /// The folder for its data and its identity; made if missing
+    #[arg(long)]
+    dir: PathBuf,
+    /// The address to listen on, for clients and other servers alike
+    #[arg(long, value_name = "ADDR")]
+    listen: Address,
+    /// Its failure domain. Replicas are kept on different racks
+    #[arg(long, value_name = "NAME")]
+    rack: Option<String>,
+    #[command(flatten)]
+    pub server: ServerArgs,
+}
+
+impl StoreArgs {
+    pub async fn config(&self) -> Result<ServerConfig> {
+        Ok(ServerConfig {
+            dir: self.dir.clone(),
+            listen: self.listen.clone(),
+            advertise: self.server.advertised(&self.listen)?,
+            rack: self.rack.clone(),
+            security: self.server.preflight(&[&self.listen]).await?,
+        })
+    }
+}

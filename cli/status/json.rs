@@ -1,0 +1,63 @@
+//! The status for scripts. Keys are only ever added.
+
+use serde_json::{Value, json};
+
+use super::{Report, label};
+
+pub fn report(Report { status, places }: &Report) -> Value {
+    let problems = status.problems.iter().map(|problem| {
+        json!({
+            "severity": label(problem.severity),
+            "what": problem.what,
+            "remedy": problem.remedy,
+        })
+    });
+    let metaservers = status.metaservers.iter().map(|server| {
+        json!({
+            "id": server.id.to_string(),
+            "address": server.address,
+            "up": server.up,
+            "rack": server.rack,
+            "duty": label(server.duty),
+            "roles": server.roles,
+            "vnodes": server.vnodes,
+            "records": server.records,
+            "requests": server.requests,
+        })
+    });
+    let datanodes = status.datanodes.nodes.iter().map(|node| {
+        json!({
+            "id": node.id.to_string(),
+            "address": node.address,
+            "up": node.up,
+            "rack": node.rack,
+            "role": label(node.role),
+            "network": places.get(&node.id),
+            "blocks": node.blocks,
+            "used_bytes": node.used_bytes,
+            "free_bytes": node.free_bytes,
+            "capacity_bytes": node.capacity_bytes,
+            "blocks_to_repair": node.backlog.wanted,
+        })
+    });
+    json!({
+        "healthy": status.healthy,
+        "settled": status.settled,
+        "cluster": status.map.cluster.to_string(),
+        "problems": Value::from_iter(problems),
+        "metaservers": Value::from_iter(metaservers),
+        "datanodes": Value::from_iter(datanodes),
+        "lazy_updates": status.lazy_updates,
+        "vnodes_moved": status.vnodes_moved,
+        "unsettled_groups": status.datanodes.unsettled_groups,
+    })
+}
+
+pub fn failure(error: &anyhow::Error) -> Value {
+    json!({
+        "healthy": false,
+        "problems": [{"severity": "outage", "what": format!("{error:#}"), "remedy": ""}],
+        "metaservers": [],
+        "datanodes": [],
+    })
+}

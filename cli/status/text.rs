@@ -1,0 +1,56 @@
+//! The status for people.
+
+use anyhow::Result;
+use reckonfs_common::{units::format_size, wire::cluster::LazyUpdates};
+
+use super::{Report, label};
+use crate::output::{Table, say, shown};
+
+pub fn print(Report { status, places }: &Report) -> Result<()> {
+    let verdict = if status.healthy { "healthy" } else { "NOT healthy" };
+    say!("Cluster {} is {verdict}.", status.map.cluster)?;
+    for problem in &status.problems {
+        say!("  {}: {}", label(problem.severity), shown(&problem.to_string()))?;
+    }
+
+    let mut table = Table::new(["METASERVER", "STATE", "RACK", "VNODES", "RECORDS", "CALLS/S"]);
+    for server in &status.metaservers {
+        table.row([
+            server.address.to_string(),
+            state(server.up, label(server.duty)),
+            or_dash(server.rack.as_ref()),
+            server.vnodes.to_string(),
+            server.records.to_string(),
+            format!("{:.0}", server.requests_per_second),
+        ]);
+    }
+    say!("\n{table}")?;
+
+    let mut table = Table::new([
+        "DATANODE", "STATE", "RACK", "NETWORK", "BLOCKS", "USED", "FREE", "TO REPAIR",
+    ]);
+    for node in &status.datanodes.nodes {
+        table.row([
+            node.address.to_string(),
+            state(node.up, label(node.role)),
+            or_dash(node.rack.as_ref()),
+            or_dash(places.get(&node.id)),
+            node.blocks.to_string(),
+            format_size(node.used_bytes),
+            format_size(node.free_bytes),
+            node.backlog.wanted.to_string(),
+        ]);
+    }
+    say!("{table}")?;
+
+    let LazyUpdates { mv, rm, handoff } = status.lazy_updates;
+    say!("Lazy updates: {mv} mv, {rm} rm, {handoff} handoff")
+}
+
+fn state(up: bool, role: String) -> String {
+    format!("{}, {role}", if up { "up" } else { "DOWN" })
+}
+
+fn or_dash(text: Option<&String>) -> String {
+    text.map_or("-", String::as_str).to_owned()
+}
