@@ -31,7 +31,8 @@ const LAST_RETRY: Duration = Duration::from_secs(30);
 /// A write is acknowledged by a majority, so the last replica may still be on its way.
 const WRITER_GRACE: Duration = Duration::from_millis(200);
 
-static ROUNDS: LazyLock<Counter> = LazyLock::new(|| telemetry::counter("audit_rounds", "Audit rounds finished"));
+static ROUNDS: LazyLock<Counter> =
+    LazyLock::new(|| telemetry::counter("audit_rounds", "Audit rounds finished"));
 static PAGES: LazyLock<Counter> =
     LazyLock::new(|| telemetry::counter("audit_pages", "Ledger pages compared with the disk"));
 
@@ -78,8 +79,16 @@ impl Auditor {
             }
             last_error = error;
             ROUNDS.inc();
-            let pause = if self.has_work() || last_error.is_some() { retry.min(interval) } else { interval };
-            retry = if pause < interval { LAST_RETRY.min(retry * 2) } else { retry };
+            let pause = if self.has_work() || last_error.is_some() {
+                retry.min(interval)
+            } else {
+                interval
+            };
+            retry = if pause < interval {
+                LAST_RETRY.min(retry * 2)
+            } else {
+                retry
+            };
             if self.rest(pause).await || !(self.has_work() || last_error.is_some()) {
                 retry = FIRST_RETRY;
             }
@@ -117,18 +126,26 @@ impl Auditor {
             return;
         }
         let share = map.share(self.keeper.config.node);
-        if share != self.share || share.groups().any(|group| map.epoch(group) != self.map.epoch(group)) {
-            self.dirty.extend(self.ledger.pages().map(|page| page.first));
+        if share != self.share
+            || share
+                .groups()
+                .any(|group| map.epoch(group) != self.map.epoch(group))
+        {
+            self.dirty
+                .extend(self.ledger.pages().map(|page| page.first));
         }
         self.catch_up.follow(&map, &share);
-        self.keeper.membership.report(self.backlog, self.catch_up.report());
+        self.keeper
+            .membership
+            .report(self.backlog, self.catch_up.report());
         (self.map, self.share) = (map, share);
     }
 
     async fn round(&mut self) -> Result<()> {
         let keeper = self.keeper.clone();
         self.follow_map();
-        let awaits_ledger = self.fence_former_members().await && keeper.membership.confirm_maps().await.is_ok();
+        let awaits_ledger =
+            self.fence_former_members().await && keeper.membership.confirm_maps().await.is_ok();
         // With a bucket out of reach, the others' blocks are still audited.
         let ledger_read = self.ledger.update(&mut self.dirty).await;
         if awaits_ledger && ledger_read.is_ok() {
@@ -143,10 +160,15 @@ impl Auditor {
         findings.backlog.surplus -= keeper.erase_surplus(&self.map, &findings.surplus).await?;
         if findings.backlog.lost > self.backlog.lost {
             let blocks = findings.backlog.lost;
-            tracing::error!(blocks, "no datanode has these blocks whole; `reckon fsck` names the files");
+            tracing::error!(
+                blocks,
+                "no datanode has these blocks whole; `reckon fsck` names the files"
+            );
         }
         self.backlog = findings.backlog;
-        keeper.membership.report(self.backlog, self.catch_up.report());
+        keeper
+            .membership
+            .report(self.backlog, self.catch_up.report());
         ledger_read
     }
 
@@ -155,7 +177,11 @@ impl Auditor {
         let config = &self.keeper.config;
         let mut nodes = self.catch_up.unfenced(&self.map);
         let own = nodes.take(&config.node);
-        let mut fenced = self.keeper.peers.fence(&self.map, nodes.into_iter().collect()).await;
+        let mut fenced = self
+            .keeper
+            .peers
+            .fence(&self.map, nodes.into_iter().collect())
+            .await;
         if own.is_some() && config.fence.persist().await.is_ok() {
             fenced.extend(own);
         }
@@ -164,7 +190,10 @@ impl Auditor {
 
     async fn examine(&mut self) -> Result<Findings> {
         let mut findings = Findings::default();
-        let (later, earlier) = (self.dirty.range(self.cursor..), self.dirty.range(..self.cursor));
+        let (later, earlier) = (
+            self.dirty.range(self.cursor..),
+            self.dirty.range(..self.cursor),
+        );
         for first in later.chain(earlier).copied().collect::<Vec<_>>() {
             let mut again = false;
             if let Some(page) = self.ledger.page(first) {
@@ -173,7 +202,9 @@ impl Auditor {
                 }
                 let here = replicas_on(&self.keeper.config.store, first).await?;
                 again = findings.examine(page, &self.share, here);
-                self.keeper.erase_dead(std::mem::take(&mut findings.dead)).await?;
+                self.keeper
+                    .erase_dead(std::mem::take(&mut findings.dead))
+                    .await?;
                 PAGES.inc();
             }
             if !again {
@@ -200,14 +231,21 @@ impl Auditor {
 
         let mut behind = std::mem::take(&mut findings.overlooked);
         let (mut jobs, mut unfound) = (Vec::new(), HashSet::new());
-        for (index, ((want, survey), local)) in wants.into_iter().zip(surveys).zip(locals).enumerate() {
+        for (index, ((want, survey), local)) in
+            wants.into_iter().zip(surveys).zip(locals).enumerate()
+        {
             let local = local.map(Holding::from);
             let job = if index >= live {
                 self.repay(Want { local, ..want }, &survey)
             } else if local.is_some_and(Holding::is_whole) {
                 findings.backlog.wanted -= 1;
                 None
-            } else if survey.complete && !survey.holdings.iter().any(|(_, holding)| holding.is_whole()) {
+            } else if survey.complete
+                && !survey
+                    .holdings
+                    .iter()
+                    .any(|(_, holding)| holding.is_whole())
+            {
                 // Waiting cannot bring it back, so it does not keep its group unsettled.
                 unfound.insert(want.block);
                 let own = local.map(|local| (keeper.config.node, local));
@@ -229,9 +267,20 @@ impl Auditor {
     async fn open_debts(&mut self) -> Result<Vec<Want>> {
         let (open, closed): (Vec<_>, Vec<_>) = (self.catch_up.debts().into_iter())
             .partition(|&(block, _)| self.ledger.state(block) == BlockState::Writing);
-        closed.into_iter().for_each(|(block, group)| self.catch_up.discharge(block, group));
-        let locals = self.keeper.config.store.replicas(open.iter().map(|debt| debt.0).collect()).await?;
-        let want = |((block, group), local): (_, Option<_>)| Want { block, group, local: local.map(Holding::from) };
+        closed
+            .into_iter()
+            .for_each(|(block, group)| self.catch_up.discharge(block, group));
+        let locals = self
+            .keeper
+            .config
+            .store
+            .replicas(open.iter().map(|debt| debt.0).collect())
+            .await?;
+        let want = |((block, group), local): (_, Option<_>)| Want {
+            block,
+            group,
+            local: local.map(Holding::from),
+        };
         Ok(open.into_iter().zip(locals).map(want).collect())
     }
 
@@ -245,13 +294,20 @@ impl Auditor {
             // the only ones to have it.
             Some(job)
         } else {
-            let lengths = survey.holdings.iter().filter(|(_, holding)| !holding.damaged);
-            let longest = lengths.map(|(_, holding)| holding.length).max().unwrap_or_default();
+            let lengths = survey
+                .holdings
+                .iter()
+                .filter(|(_, holding)| !holding.damaged);
+            let longest = lengths
+                .map(|(_, holding)| holding.length)
+                .max()
+                .unwrap_or_default();
             let owed = match survey.complete {
                 true => self.catch_up.owed(want.block, want.group, longest),
                 false => return None,
             };
-            (sound.map_or(0, |local| local.length) < owed).then(|| Job::prefix(want.block, owed, &survey.holdings))
+            (sound.map_or(0, |local| local.length) < owed)
+                .then(|| Job::prefix(want.block, owed, &survey.holdings))
         };
         if job.is_none() {
             self.catch_up.discharge(want.block, want.group);

@@ -39,7 +39,8 @@ impl CatchUp {
         for group in share.groups().filter(|&group| !map.is_settled(group)) {
             let epoch = map.epoch(group).unwrap_or_default();
             let kept = old.remove(&group).filter(|progress| progress.0 == epoch);
-            self.groups.insert(group, kept.unwrap_or((epoch, Stage::Fencing)));
+            self.groups
+                .insert(group, kept.unwrap_or((epoch, Stage::Fencing)));
         }
         self.fences.retain(|&node, _| map.node(node).is_some());
     }
@@ -49,20 +50,34 @@ impl CatchUp {
     }
 
     pub fn unfenced(&self, map: &DatanodeMap) -> BTreeSet<NodeId> {
-        let fencing = self.groups.iter().filter(|(_, (_, stage))| *stage == Stage::Fencing);
-        let former = fencing.flat_map(|(&group, &(epoch, _))| map.former(group).map(move |node| (node, epoch)));
-        former.filter(|(node, epoch)| self.fences.get(node) < Some(epoch)).map(|(node, _)| node).collect()
+        let fencing = self
+            .groups
+            .iter()
+            .filter(|(_, (_, stage))| *stage == Stage::Fencing);
+        let former = fencing
+            .flat_map(|(&group, &(epoch, _))| map.former(group).map(move |node| (node, epoch)));
+        former
+            .filter(|(node, epoch)| self.fences.get(node) < Some(epoch))
+            .map(|(node, _)| node)
+            .collect()
     }
 
     /// Notes that `nodes` have stored `map`. Returns whether any group now waits for the ledger.
     pub fn fenced(&mut self, map: &DatanodeMap, nodes: Vec<NodeId>) -> bool {
-        self.fences.extend(nodes.into_iter().map(|node| (node, map.version)));
+        self.fences
+            .extend(nodes.into_iter().map(|node| (node, map.version)));
         for (&group, (epoch, stage)) in &mut self.groups {
-            if *stage == Stage::Fencing && map.former(group).all(|node| self.fences.get(&node) >= Some(epoch)) {
+            if *stage == Stage::Fencing
+                && map
+                    .former(group)
+                    .all(|node| self.fences.get(&node) >= Some(epoch))
+            {
                 *stage = Stage::Fenced;
             }
         }
-        self.groups.values().any(|(_, stage)| *stage == Stage::Fenced)
+        self.groups
+            .values()
+            .any(|(_, stage)| *stage == Stage::Fenced)
     }
 
     /// All of `ledger` must have been read since the last call of [`Self::fenced`].
@@ -111,14 +126,18 @@ impl CatchUp {
     /// Ends a round that examined every changed page, and found live blocks lacking in `behind`.
     pub fn conclude(&mut self, behind: &BTreeSet<u32>) {
         for (group, (_, stage)) in &mut self.groups {
-            if matches!(stage, Stage::Copying(debts) if debts.is_empty()) && !behind.contains(group) {
+            if matches!(stage, Stage::Copying(debts) if debts.is_empty()) && !behind.contains(group)
+            {
                 *stage = Stage::Done;
             }
         }
     }
 
     pub fn report(&self) -> Vec<(u32, u64)> {
-        let done = self.groups.iter().filter(|(_, (_, stage))| *stage == Stage::Done);
+        let done = self
+            .groups
+            .iter()
+            .filter(|(_, (_, stage))| *stage == Stage::Done);
         done.map(|(&group, &(epoch, _))| (group, epoch)).collect()
     }
 }

@@ -45,7 +45,12 @@ impl Findings {
     ///
     /// A replica whose id is unknown, or which is still being written, is left alone: the page
     /// comes up again when the ledger changes its state.
-    pub fn examine(&mut self, page: &LedgerPage, share: &Share, mut here: BTreeMap<BlockId, Holding>) -> bool {
+    pub fn examine(
+        &mut self,
+        page: &LedgerPage,
+        share: &Share,
+        mut here: BTreeMap<BlockId, Holding>,
+    ) -> bool {
         let before = self.backlog;
         share.visit_page(page, |block, state, group| {
             let local = here.remove(&block);
@@ -53,7 +58,11 @@ impl Findings {
                 self.backlog.wanted += 1;
                 self.backlog.corrupt += u64::from(local.is_some_and(|local| local.damaged));
                 if self.wanted.len() < MOST_FINDINGS {
-                    self.wanted.push(Want { block, group, local });
+                    self.wanted.push(Want {
+                        block,
+                        group,
+                        local,
+                    });
                 } else {
                     self.overlooked.insert(group);
                 }
@@ -76,15 +85,23 @@ impl Findings {
 }
 
 /// The replicas here whose ids lie on the page that starts at `first`.
-pub(super) async fn replicas_on(store: &Store, first: BlockId) -> Result<BTreeMap<BlockId, Holding>> {
+pub(super) async fn replicas_on(
+    store: &Store,
+    first: BlockId,
+) -> Result<BTreeMap<BlockId, Holding>> {
     let mut here = BTreeMap::new();
     let mut from = first;
     loop {
         let listed = store.list(from, LISTED_AT_ONCE).await?;
         let known = here.len();
-        let on_page = listed.into_iter().filter(|(block, _)| LedgerPage::first_of(*block) == first);
+        let on_page = listed
+            .into_iter()
+            .filter(|(block, _)| LedgerPage::first_of(*block) == first);
         here.extend(on_page.map(|(block, replica)| (block, Holding::from(replica))));
-        match here.last_key_value().and_then(|(last, _)| last.0.checked_add(1)) {
+        match here
+            .last_key_value()
+            .and_then(|(last, _)| last.0.checked_add(1))
+        {
             Some(next) if here.len() - known == LISTED_AT_ONCE => from = BlockId(next),
             _ => return Ok(here),
         }
@@ -105,8 +122,18 @@ mod tests {
         use BlockState::*;
         let simulation = Simulation::new(Shape::new(3, 3, None).unwrap(), 6, None).unwrap();
         let (map, node) = (simulation.map(), NodeId(0));
-        let replica = |sealed, damaged| Some(Holding { length: 1, sealed, damaged });
-        let (whole, open, damaged) = (replica(true, false), replica(false, false), replica(true, true));
+        let replica = |sealed, damaged| {
+            Some(Holding {
+                length: 1,
+                sealed,
+                damaged,
+            })
+        };
+        let (whole, open, damaged) = (
+            replica(true, false),
+            replica(false, false),
+            replica(true, true),
+        );
         for mine in [true, false] {
             let is_mine = |id: &BlockId| map.locate(*id).unwrap().nodes.contains(&node);
             let block = (0..).map(BlockId).find(|id| is_mine(id) == mine).unwrap();
@@ -121,7 +148,12 @@ mod tests {
                     let surplus = !mine && state == Live && local.is_some();
                     let dead = state == Dead && local.is_some();
                     assert_eq!(
-                        [found.wanted.len(), found.surplus.len(), found.dead.len(), again.into()],
+                        [
+                            found.wanted.len(),
+                            found.surplus.len(),
+                            found.dead.len(),
+                            again.into()
+                        ],
                         [wanted, surplus, dead, wanted || surplus].map(usize::from),
                         "mine: {mine}, {state:?}, {local:?}"
                     );

@@ -11,13 +11,8 @@ mod service;
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use reckonfs_common::{
-    ErrorKind, Result,
-    blockio::BlockIo,
-    directory::Directory,
-    ids::NodeId,
-    load::Load,
-    net::Address,
-    wire::audit::Holding,
+    ErrorKind, Result, blockio::BlockIo, directory::Directory, ids::NodeId, load::Load,
+    net::Address, wire::audit::Holding,
 };
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;

@@ -76,17 +76,25 @@ impl Peers {
         let address = &map.node(node).filter(|node| node.up)?.address;
         let reply = self.pool.call(address, Some(node), TIMEOUT, call).await;
         let outcome = reply.unwrap_or_else(|failure| Err(failure.into()));
-        outcome.inspect_err(|error| tracing::debug!(%address, %error, "a datanode gave no answer")).ok()
+        outcome
+            .inspect_err(|error| tracing::debug!(%address, %error, "a datanode gave no answer"))
+            .ok()
     }
 
     /// Returns those of `nodes` that have durably adopted `map` or a later one.
     pub async fn fence(&self, map: &DatanodeMap, nodes: Vec<NodeId>) -> Vec<NodeId> {
         let version = map.version;
         let ask = |node| async move {
-            let call = |client: AuditServiceClient, context| async move { client.fence(context, version).await };
+            let call = |client: AuditServiceClient, context| async move {
+                client.fence(context, version).await
+            };
             self.call(map, node, call).await.map(|()| node)
         };
-        let replies: Vec<_> = stream::iter(nodes).map(ask).buffer_unordered(PEERS_AT_ONCE).collect().await;
+        let replies: Vec<_> = stream::iter(nodes)
+            .map(ask)
+            .buffer_unordered(PEERS_AT_ONCE)
+            .collect()
+            .await;
         replies.into_iter().flatten().collect()
     }
 
@@ -104,12 +112,16 @@ impl Peers {
             let mut said = Vec::new();
             for batch in blocks.chunks(MAX_BLOCKS) {
                 let call = |client, context| call(client, context, batch.to_vec());
-                let Some(reply) = self.call(map, node, call).await else { break };
+                let Some(reply) = self.call(map, node, call).await else {
+                    break;
+                };
                 said.extend(batch.iter().copied().zip(reply));
             }
             (node, said)
         };
-        let mut replies = stream::iter(questions).map(ask).buffer_unordered(PEERS_AT_ONCE);
+        let mut replies = stream::iter(questions)
+            .map(ask)
+            .buffer_unordered(PEERS_AT_ONCE);
         let mut answers = Answers::new();
         while let Some((node, said)) = replies.next().await {
             for (block, answer) in said {
@@ -145,7 +157,9 @@ impl Peers {
             let answered = |member| answers.iter().any(|(node, _)| *node == member);
             Survey {
                 complete: self.members(map, block).all(answered),
-                holdings: (answers.iter()).filter_map(|&(node, holding)| Some((node, holding?))).collect(),
+                holdings: (answers.iter())
+                    .filter_map(|&(node, holding)| Some((node, holding?)))
+                    .collect(),
             }
         };
         blocks.into_iter().map(survey).collect()
@@ -156,7 +170,11 @@ impl Peers {
     pub async fn proofs(&self, map: &DatanodeMap, blocks: &[BlockId]) -> Vec<(BlockId, u64)> {
         let mut questions: BTreeMap<NodeId, Vec<BlockId>> = BTreeMap::new();
         for &block in blocks {
-            for node in map.locate(block).into_iter().flat_map(|placement| placement.nodes) {
+            for node in map
+                .locate(block)
+                .into_iter()
+                .flat_map(|placement| placement.nodes)
+            {
                 questions.entry(node).or_default().push(block);
             }
         }
@@ -167,7 +185,9 @@ impl Peers {
         let answers = self.ask_each(map, questions, call).await;
         let proof = |(block, answers): (BlockId, Vec<(NodeId, Option<u64>)>)| {
             let epoch = map.locate(block)?.epoch;
-            let vouchers = answers.iter().filter(|(node, said)| *node != caller && *said == Some(epoch));
+            let vouchers = answers
+                .iter()
+                .filter(|(node, said)| *node != caller && *said == Some(epoch));
             (vouchers.count() == map.replicas()).then_some((block, epoch))
         };
         answers.into_iter().filter_map(proof).collect()

@@ -3,17 +3,29 @@
 use std::sync::LazyLock;
 
 use prometheus_client::metrics::counter::Counter;
-use reckonfs_common::{Result, failpoint, ids::BlockId, placement::DatanodeMap, telemetry, wire::audit::MAX_BLOCKS};
+use reckonfs_common::{
+    Result, failpoint, ids::BlockId, placement::DatanodeMap, telemetry, wire::audit::MAX_BLOCKS,
+};
 
 use super::Keeper;
 
-static DEAD: LazyLock<Counter> =
-    LazyLock::new(|| telemetry::counter("audit_erased_dead", "Replicas erased because their block is dead"));
+static DEAD: LazyLock<Counter> = LazyLock::new(|| {
+    telemetry::counter(
+        "audit_erased_dead",
+        "Replicas erased because their block is dead",
+    )
+});
 static MOVED: LazyLock<Counter> = LazyLock::new(|| {
-    telemetry::counter("audit_erased_moved", "Replicas erased because their block is safe elsewhere")
+    telemetry::counter(
+        "audit_erased_moved",
+        "Replicas erased because their block is safe elsewhere",
+    )
 });
 static CANCELLED: LazyLock<Counter> = LazyLock::new(|| {
-    telemetry::counter("audit_erasures_cancelled", "Proofs that a newer epoch made void")
+    telemetry::counter(
+        "audit_erasures_cancelled",
+        "Proofs that a newer epoch made void",
+    )
 });
 
 impl Keeper {
@@ -36,7 +48,8 @@ impl Keeper {
             // check to the erasure means that it never vouches for a replica and then erases it.
             let (_steady, now) = self.config.fence.hold().await;
             let stands = |&&(block, epoch): &&(BlockId, u64)| {
-                now.locate(block).is_some_and(|placement| placement.epoch == epoch)
+                now.locate(block)
+                    .is_some_and(|placement| placement.epoch == epoch)
             };
             let safe: Vec<BlockId> = proofs.iter().filter(stands).map(|proof| proof.0).collect();
             let count = safe.len() as u64;

@@ -41,7 +41,8 @@ impl Session {
 fn check_count(blocks: &[BlockId]) -> Result<()> {
     match blocks.len() {
         ..=MAX_BLOCKS => Ok(()),
-        _ => Err(ErrorKind::LimitExceeded.because(format!("one call may name at most {MAX_BLOCKS} blocks"))),
+        _ => Err(ErrorKind::LimitExceeded
+            .because(format!("one call may name at most {MAX_BLOCKS} blocks"))),
     }
 }
 
@@ -53,16 +54,29 @@ impl AuditService for Session {
         self.keeper.config.fence.persist().await
     }
 
-    async fn vouch(self, _: Context, caller: NodeId, map_version: u64, blocks: Vec<BlockId>) -> Result<Vec<Option<u64>>> {
+    async fn vouch(
+        self,
+        _: Context,
+        caller: NodeId,
+        map_version: u64,
+        blocks: Vec<BlockId>,
+    ) -> Result<Vec<Option<u64>>> {
         self.require_server()?;
         check_count(&blocks)?;
-        let Keeper { config, membership, peers, repairs } = &*self.keeper;
+        let Keeper {
+            config,
+            membership,
+            peers,
+            repairs,
+        } = &*self.keeper;
         membership.adopt(map_version).await?;
         // The map is read first: erasures under its predecessors are over by then.
         let map = config.fence.map();
         let replicas = config.store.present(blocks.clone()).await?;
         let vouch = |(block, replica): (BlockId, Option<_>)| {
-            let placement = map.locate(block).filter(|placement| placement.nodes.contains(&config.node))?;
+            let placement = map
+                .locate(block)
+                .filter(|placement| placement.nodes.contains(&config.node))?;
             if replica.map(Holding::from).is_some_and(Holding::is_whole) {
                 return Some(placement.epoch);
             }
@@ -74,7 +88,12 @@ impl AuditService for Session {
         Ok(blocks.into_iter().zip(replicas).map(vouch).collect())
     }
 
-    async fn survey(self, _: Context, blocks: Vec<BlockId>, verify: bool) -> Result<Vec<Option<Holding>>> {
+    async fn survey(
+        self,
+        _: Context,
+        blocks: Vec<BlockId>,
+        verify: bool,
+    ) -> Result<Vec<Option<Holding>>> {
         check_count(&blocks)?;
         let store = &self.keeper.config.store;
         let mut replicas = Vec::new();
@@ -85,7 +104,10 @@ impl AuditService for Session {
         } else {
             replicas = store.present(blocks).await?;
         }
-        Ok(replicas.into_iter().map(|replica| replica.map(Holding::from)).collect())
+        Ok(replicas
+            .into_iter()
+            .map(|replica| replica.map(Holding::from))
+            .collect())
     }
 
     async fn list(self, _: Context, from: BlockId) -> Result<Vec<BlockId>> {

@@ -8,7 +8,9 @@ use std::{
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use reckonfs_common::{Error, ErrorKind, Result, codec, folder, ids::BlockId, placement::DatanodeMap};
+use reckonfs_common::{
+    Error, ErrorKind, Result, codec, folder, ids::BlockId, placement::DatanodeMap,
+};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{RwLock, RwLockReadGuard};
 
@@ -96,7 +98,11 @@ impl Fence {
     /// Makes what has been adopted survive a restart.
     pub async fn persist(&self) -> Result<()> {
         let shared = self.0.clone();
-        if shared.stored.try_lock().is_some_and(|stored| *stored == shared.known.load().mark()) {
+        if shared
+            .stored
+            .try_lock()
+            .is_some_and(|stored| *stored == shared.known.load().mark())
+        {
             return Ok(());
         }
         let write = move || {
@@ -122,7 +128,10 @@ fn checksum(bytes: &[u8]) -> [u8; 8] {
 fn decode(bytes: &[u8]) -> Result<Known> {
     match bytes.split_last_chunk() {
         Some((body, sum)) if checksum(body) == *sum => codec::decode(body),
-        _ => Err(ErrorKind::Corrupt.because("the file is damaged; delete it, and it is fetched again")),
+        _ => {
+            Err(ErrorKind::Corrupt
+                .because("the file is damaged; delete it, and it is fetched again"))
+        }
     }
 }
 
@@ -138,8 +147,15 @@ mod tests {
         let old = Arc::new(simulation.map().clone());
         simulation.add(1);
         let new = Arc::new(simulation.map().clone());
-        let with_epoch = |epoch| (0..).map(BlockId).find(|&id| new.locate(id).unwrap().epoch == epoch);
-        let (moved, unmoved) = (with_epoch(new.version).unwrap(), with_epoch(old.version).unwrap());
+        let with_epoch = |epoch| {
+            (0..)
+                .map(BlockId)
+                .find(|&id| new.locate(id).unwrap().epoch == epoch)
+        };
+        let (moved, unmoved) = (
+            with_epoch(new.version).unwrap(),
+            with_epoch(old.version).unwrap(),
+        );
 
         let dir = tempfile::tempdir().unwrap();
         let fence = Fence::open(dir.path()).unwrap();
@@ -154,6 +170,9 @@ mod tests {
         let mut bytes = fs::read(dir.path().join(FILE)).unwrap();
         bytes[40] ^= 1;
         fs::write(dir.path().join(FILE), bytes).unwrap();
-        assert_eq!(Fence::open(dir.path()).err().unwrap().kind(), ErrorKind::Corrupt);
+        assert_eq!(
+            Fence::open(dir.path()).err().unwrap().kind(),
+            ErrorKind::Corrupt
+        );
     }
 }

@@ -51,7 +51,9 @@ impl Membership {
             standing: Mutex::default(),
             named: watch::Sender::new(None),
             current: watch::Sender::new(false),
-            contact: Mutex::new(Err(ErrorKind::Unavailable.because("no heartbeat has been answered yet"))),
+            contact: Mutex::new(Err(
+                ErrorKind::Unavailable.because("no heartbeat has been answered yet")
+            )),
             map_changed: Notify::new(),
         }
     }
@@ -108,13 +110,20 @@ impl Membership {
                     self.note_contact(outcome);
                 }
                 // A refresh tells why, if the metaservers now belong to another cluster.
-                Err(error) => self.note_contact(self.config.directory.refresh().await.and(Err(error))),
+                Err(error) => {
+                    self.note_contact(self.config.directory.refresh().await.and(Err(error)))
+                }
             }
             if eager_beats > 0 && self.config.fence.map().seated().contains(&self.config.node) {
                 eager_beats = 0;
             }
             eager_beats = eager_beats.saturating_sub(1);
-            sleep(if eager_beats > 0 { EAGER_INTERVAL } else { INTERVAL }).await;
+            sleep(if eager_beats > 0 {
+                EAGER_INTERVAL
+            } else {
+                INTERVAL
+            })
+            .await;
         }
     }
 
@@ -181,7 +190,8 @@ impl Membership {
             };
             if self.follow(versions).await.is_ok() {
                 let restoring = self.config.directory.cluster_map().restoring;
-                let is_ahead = !*self.current.borrow() && self.config.fence.map().version > versions.datanode_map;
+                let is_ahead = !*self.current.borrow()
+                    && self.config.fence.map().version > versions.datanode_map;
                 self.current.send_replace(!restoring && !is_ahead);
             }
             let error = self.config.fence.persist().await.err();
@@ -195,7 +205,9 @@ impl Membership {
     /// Adopts maps that are at least as new as those named.
     async fn follow(&self, named: Versions) -> Result<()> {
         let directory = &self.config.directory;
-        let is_behind = |known: Versions| known.lineage != named.lineage || known.cluster_map < named.cluster_map;
+        let is_behind = |known: Versions| {
+            known.lineage != named.lineage || known.cluster_map < named.cluster_map
+        };
         if is_behind(directory.versions()) {
             directory.refresh().await?;
         }
@@ -210,7 +222,11 @@ impl Membership {
     pub async fn adopt(&self, version: u64) -> Result<()> {
         let map = self.config.directory.require_datanode_map(version).await?;
         let cluster = self.config.directory.cluster_map();
-        let generation = if cluster.restoring { 0 } else { cluster.generation };
+        let generation = if cluster.restoring {
+            0
+        } else {
+            cluster.generation
+        };
         if self.config.fence.adopt(map, generation).await {
             self.map_changed.notify_one();
         }

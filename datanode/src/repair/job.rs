@@ -48,7 +48,10 @@ impl Job {
     }
 
     /// With no whole replica left, a damaged one gives the length, and the others may fill its gaps.
-    pub fn salvage(block: BlockId, holdings: impl Iterator<Item = (NodeId, Holding)> + Clone) -> Option<Self> {
+    pub fn salvage(
+        block: BlockId,
+        holdings: impl Iterator<Item = (NodeId, Holding)> + Clone,
+    ) -> Option<Self> {
         let sealed = holdings.clone().filter(|(_, holding)| holding.sealed);
         let length = sealed.map(|(_, holding)| holding.length).max()?;
         let sources: Vec<NodeId> = holdings.map(|(node, _)| node).collect();
@@ -75,14 +78,22 @@ mod tests {
     use super::*;
 
     fn holding(node: u64, length: u64, sealed: bool, damaged: bool) -> (NodeId, Holding) {
-        (NodeId(node), Holding { length, sealed, damaged })
+        (
+            NodeId(node),
+            Holding {
+                length,
+                sealed,
+                damaged,
+            },
+        )
     }
 
     #[test]
     fn only_a_sealed_replica_sets_the_length() {
         let (open, damaged) = (holding(1, 99, false, false), holding(2, 50, true, true));
         assert!(Job::whole(BlockId(1), &[open, damaged]).is_none());
-        let mut job = Job::whole(BlockId(1), &[open, damaged, holding(3, 10, true, false)]).unwrap();
+        let mut job =
+            Job::whole(BlockId(1), &[open, damaged, holding(3, 10, true, false)]).unwrap();
         job.sources.sort();
         assert_eq!((job.length, job.sources), (10, vec![NodeId(1), NodeId(3)]));
         assert!(Job::salvage(BlockId(1), [open, open].into_iter()).is_none());
@@ -90,8 +101,13 @@ mod tests {
 
     #[test]
     fn the_block_with_the_fewest_copies_goes_first() {
-        let job = |(block, copies): (u64, usize)| Job::whole(BlockId(block), &vec![holding(1, 1, true, false); copies]);
-        let mut jobs: Vec<Job> = [(1, 3), (2, 1), (3, 2)].into_iter().filter_map(job).collect();
+        let job = |(block, copies): (u64, usize)| {
+            Job::whole(BlockId(block), &vec![holding(1, 1, true, false); copies])
+        };
+        let mut jobs: Vec<Job> = [(1, 3), (2, 1), (3, 2)]
+            .into_iter()
+            .filter_map(job)
+            .collect();
         sort_most_endangered_last(&mut jobs);
         assert!(jobs.iter().rev().map(|job| job.block.0).eq([2, 3, 1]));
     }

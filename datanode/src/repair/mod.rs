@@ -21,10 +21,13 @@ use crate::{audit::KeeperConfig, pull::pull};
 /// Enough for small blocks to share fsyncs.
 const COPIES_AT_ONCE: usize = 16;
 
-static BLOCKS: LazyLock<Counter> = LazyLock::new(|| telemetry::counter("repair_blocks", "Replicas copied here"));
-static BYTES: LazyLock<Counter> = LazyLock::new(|| telemetry::counter("repair_bytes", "Bytes copied here by repair"));
-static FAILURES: LazyLock<Counter> =
-    LazyLock::new(|| telemetry::counter("repair_failures", "Copies that failed, to be tried again"));
+static BLOCKS: LazyLock<Counter> =
+    LazyLock::new(|| telemetry::counter("repair_blocks", "Replicas copied here"));
+static BYTES: LazyLock<Counter> =
+    LazyLock::new(|| telemetry::counter("repair_bytes", "Bytes copied here by repair"));
+static FAILURES: LazyLock<Counter> = LazyLock::new(|| {
+    telemetry::counter("repair_failures", "Copies that failed, to be tried again")
+});
 
 pub(crate) struct Repairs {
     config: Arc<KeeperConfig>,
@@ -66,7 +69,9 @@ impl Repairs {
         let (mut copies, mut copying) = (FuturesUnordered::new(), HashSet::new());
         let (mut copied, mut failed, mut last_failure) = (0u64, 0u64, None);
         loop {
-            while copies.len() < COPIES_AT_ONCE && let Some(job) = self.next_job() {
+            while copies.len() < COPIES_AT_ONCE
+                && let Some(job) = self.next_job()
+            {
                 if copying.insert(job.block) {
                     copies.push(self.attempt(job));
                 }
@@ -108,7 +113,12 @@ impl Repairs {
     /// Returns whether the replica here is better for it.
     async fn copy(&self, job: Job) -> Result<bool> {
         failpoint::hit("repair-before-copy").await;
-        let KeeperConfig { store, blockio, directory, .. } = &*self.config;
+        let KeeperConfig {
+            store,
+            blockio,
+            directory,
+            ..
+        } = &*self.config;
         let is_here = async || {
             let replica = store.replicas(vec![job.block]).await?.pop().flatten();
             Result::Ok(replica.is_some_and(|replica| job.is_met_by(replica.into())))
@@ -118,9 +128,19 @@ impl Repairs {
         }
         let pace = |bytes| {
             BYTES.inc_by(bytes);
-            self.pace.take(bytes, directory.cluster_map().settings.repair_bandwidth)
+            self.pace
+                .take(bytes, directory.cluster_map().settings.repair_bandwidth)
         };
-        pull(store, blockio, job.block, &job.sources, job.length, job.sealed, pace).await?;
+        pull(
+            store,
+            blockio,
+            job.block,
+            &job.sources,
+            job.length,
+            job.sealed,
+            pace,
+        )
+        .await?;
         let is_copied = is_here().await?;
         BLOCKS.inc_by(is_copied.into());
         Ok(is_copied)

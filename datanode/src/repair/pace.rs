@@ -20,7 +20,9 @@ impl Pace {
         let cost = Duration::from_secs_f64((bytes as f64 / bytes_a_second.max(1) as f64).min(1e6));
         let due = {
             let mut paid = self.paid.lock();
-            let start = paid.unwrap_or(now).max(now.checked_sub(BURST).unwrap_or(now));
+            let start = paid
+                .unwrap_or(now)
+                .max(now.checked_sub(BURST).unwrap_or(now));
             *paid.insert(start + cost)
         };
         if due > now {

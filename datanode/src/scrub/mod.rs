@@ -22,8 +22,10 @@ const FILE_CHECK_DUTY: u32 = 100;
 const SAVE_EVERY: Duration = Duration::from_secs(60);
 const LISTED_AT_ONCE: usize = 64;
 
-static BYTES: LazyLock<Counter> = LazyLock::new(|| telemetry::counter("scrub_bytes", "Bytes checked by the scrub"));
-static PASSES: LazyLock<Counter> = LazyLock::new(|| telemetry::counter("scrub_passes", "Scrub passes finished"));
+static BYTES: LazyLock<Counter> =
+    LazyLock::new(|| telemetry::counter("scrub_bytes", "Bytes checked by the scrub"));
+static PASSES: LazyLock<Counter> =
+    LazyLock::new(|| telemetry::counter("scrub_passes", "Scrub passes finished"));
 
 /// Finds replicas whose files are gone. It reads no data, so it can run far more often than a pass.
 pub(crate) async fn watch_files(config: Arc<KeeperConfig>) {
@@ -32,20 +34,32 @@ pub(crate) async fn watch_files(config: Arc<KeeperConfig>) {
         if let Err(error) = config.store.check_files().await {
             tracing::warn!(%error, "cannot check the block files");
         }
-        sleep(config.audit_interval.max(started.elapsed() * FILE_CHECK_DUTY)).await;
+        sleep(
+            config
+                .audit_interval
+                .max(started.elapsed() * FILE_CHECK_DUTY),
+        )
+        .await;
     }
 }
 
 /// Checks every byte, over and over. A pass may take weeks, so a restart resumes it.
 pub(crate) async fn read_everything(config: Arc<KeeperConfig>) {
     let stored = tokio::fs::read(config.dir.join(CURSOR_FILE)).await.ok();
-    let mut cursor = stored.and_then(|bytes| codec::decode(&bytes).ok()).unwrap_or(BlockId(0));
+    let mut cursor = stored
+        .and_then(|bytes| codec::decode(&bytes).ok())
+        .unwrap_or(BlockId(0));
     sleep(config.audit_interval).await;
     loop {
         if let Err(error) = finish_pass(&config, &mut cursor).await {
             tracing::warn!(%error, "the scrub is held up");
         }
-        sleep(config.audit_interval.saturating_mul(INTERVALS_BETWEEN_PASSES)).await;
+        sleep(
+            config
+                .audit_interval
+                .saturating_mul(INTERVALS_BETWEEN_PASSES),
+        )
+        .await;
     }
 }
 

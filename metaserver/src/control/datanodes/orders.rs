@@ -20,7 +20,8 @@ pub(super) fn edits(state: &State, order: DatanodeOrder) -> Result<Vec<Edit>> {
         DatanodeOrder::Undrain(id) if state.is_removed(id) => Some(Edit::Readmit(id)),
         DatanodeOrder::Undrain(id) => {
             let node = find(map, id)?;
-            matches!(node.role, Role::Draining | Role::Drained).then(|| assign(id, node, Role::Active))
+            matches!(node.role, Role::Draining | Role::Drained)
+                .then(|| assign(id, node, Role::Active))
         }
         DatanodeOrder::Remove(id) if state.is_removed(id) => None,
         DatanodeOrder::Remove(id) => {
@@ -37,7 +38,10 @@ pub(super) fn edits(state: &State, order: DatanodeOrder) -> Result<Vec<Edit>> {
             let mut nodes = map.nodes.clone();
             nodes.retain(|_, node| !node.up && has_duties(node));
             nodes.values_mut().for_each(declare_dead);
-            return Ok(nodes.into_iter().map(|(id, node)| Edit::Put(id, node)).collect());
+            return Ok(nodes
+                .into_iter()
+                .map(|(id, node)| Edit::Put(id, node))
+                .collect());
         }
     };
     Ok(Vec::from_iter(edit))
@@ -72,5 +76,6 @@ fn assign(id: NodeId, node: &Datanode, role: Role) -> Edit {
 
 fn find(map: &DatanodeMap, id: NodeId) -> Result<&Datanode> {
     let unknown = || format!("there is no datanode {id}; `reckon status` lists them");
-    map.node(id).ok_or_else(|| ErrorKind::NotFound.because(unknown()))
+    map.node(id)
+        .ok_or_else(|| ErrorKind::NotFound.because(unknown()))
 }

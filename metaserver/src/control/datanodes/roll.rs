@@ -58,7 +58,8 @@ impl Roll {
     pub fn hear(&mut self, mut heartbeat: Heartbeat) {
         heartbeat.caught_up.sort_unstable();
         let heard = self.now;
-        self.contacts.insert(heartbeat.node, Contact { heartbeat, heard });
+        self.contacts
+            .insert(heartbeat.node, Contact { heartbeat, heard });
     }
 
     pub fn heartbeat(&self, node: NodeId) -> Option<&Heartbeat> {
@@ -67,7 +68,11 @@ impl Roll {
 
     /// Silence before this term counts for nothing.
     fn silence(&self, node: NodeId) -> Duration {
-        self.now - self.contacts.get(&node).map_or(Duration::ZERO, |contact| contact.heard)
+        self.now
+            - self
+                .contacts
+                .get(&node)
+                .map_or(Duration::ZERO, |contact| contact.heard)
     }
 
     fn heard_within(&self, node: NodeId, span: Duration) -> bool {
@@ -87,7 +92,9 @@ impl Roll {
         // Half of `dead_after`, so that all of one outage is counted before its first node is dead.
         let span = DOWN_AFTER.min(dead_after / 2);
         let members = || map.nodes.iter().filter(|(_, node)| has_duties(node));
-        let vanished = members().filter(|(id, node)| !self.seems_up(**id, node, span)).count();
+        let vanished = members()
+            .filter(|(id, node)| !self.seems_up(**id, node, span))
+            .count();
         (vanished >= 3 && vanished * 3 > members().count()).then_some(vanished)
     }
 
@@ -111,10 +118,14 @@ impl Roll {
         let mut members = map.nodes.iter().filter(|(_, node)| has_duties(node));
         let enough = members.all(|(id, _)| self.contacts.contains_key(id))
             || (self.now >= ROLL_CALL && !self.contacts.is_empty());
-        let adopted = beats().all(|beat| {
-            beat.map_version <= map.version || self.silence(beat.node) >= ROLL_CALL
-        });
-        (enough && adopted).then(|| beats().map(|beat| beat.generation).max().unwrap_or_default())
+        let adopted = beats()
+            .all(|beat| beat.map_version <= map.version || self.silence(beat.node) >= ROLL_CALL);
+        (enough && adopted).then(|| {
+            beats()
+                .map(|beat| beat.generation)
+                .max()
+                .unwrap_or_default()
+        })
     }
 
     /// What should change now. If the edits are lost, the next call finds them again.
@@ -135,7 +146,9 @@ impl Roll {
         self.finish_drains(map, &mut nodes);
         edits.extend(self.register(map, &mut nodes));
         self.admit_batch(map, &mut nodes, halted);
-        let changed = nodes.into_iter().filter(|(id, node)| map.node(*id) != Some(node));
+        let changed = nodes
+            .into_iter()
+            .filter(|(id, node)| map.node(*id) != Some(node));
         edits.extend(changed.map(|(id, node)| Edit::Put(id, node)));
         edits
     }
@@ -167,7 +180,8 @@ impl Roll {
         let caught_up = |group: &u32| {
             let report = (*group, map.epoch(*group).unwrap_or_default());
             map.members(*group).all(|member| {
-                (self.heartbeat(member)).is_some_and(|beat| beat.caught_up.binary_search(&report).is_ok())
+                (self.heartbeat(member))
+                    .is_some_and(|beat| beat.caught_up.binary_search(&report).is_ok())
             })
         };
         let groups: Vec<u32> = map.unsettled().filter(caught_up).collect();
@@ -180,12 +194,17 @@ impl Roll {
 
     fn finish_drains(&self, map: &DatanodeMap, nodes: &mut BTreeMap<NodeId, Datanode>) {
         let mut needed: Option<BTreeSet<NodeId>> = None;
-        for (&id, node) in nodes.iter_mut().filter(|(_, node)| node.role == Role::Draining) {
+        for (&id, node) in nodes
+            .iter_mut()
+            .filter(|(_, node)| node.role == Role::Draining)
+        {
             let needed = needed.get_or_insert_with(|| {
                 let former = map.unsettled().flat_map(|group| map.former(group));
                 former.chain(map.seated().iter().copied()).collect()
             });
-            let emptied = self.heartbeat(id).is_some_and(|beat| beat.backlog.surplus == 0);
+            let emptied = self
+                .heartbeat(id)
+                .is_some_and(|beat| beat.backlog.surplus == 0);
             if !needed.contains(&id) && (emptied || !node.up) {
                 node.role = Role::Drained;
             }
@@ -221,9 +240,15 @@ impl Roll {
                     continue;
                 };
                 nodes.remove(&old);
-                successions.push(Edit::Succeed { old, new: beat.node });
+                successions.push(Edit::Succeed {
+                    old,
+                    new: beat.node,
+                });
                 if has_duties(&predecessor) {
-                    node = Datanode { up: true, ..predecessor };
+                    node = Datanode {
+                        up: true,
+                        ..predecessor
+                    };
                 }
             }
             describe(&mut node, beat);
@@ -234,7 +259,12 @@ impl Roll {
     }
 
     /// Makes the joiners active together, so that one plan serves them all.
-    fn admit_batch(&mut self, map: &DatanodeMap, nodes: &mut BTreeMap<NodeId, Datanode>, halted: bool) {
+    fn admit_batch(
+        &mut self,
+        map: &DatanodeMap,
+        nodes: &mut BTreeMap<NodeId, Datanode>,
+        halted: bool,
+    ) {
         let waits = |node: &Datanode| node.role == Role::Joining && node.up;
         let mut waiting = nodes.iter().filter(|(_, node)| waits(node)).peekable();
         if waiting.peek().is_none() {
@@ -246,9 +276,14 @@ impl Roll {
             *last = self.now;
         }
         let urgent = map.seated().len() < map.replicas().max(1);
-        let quiet = if urgent { URGENT_BATCH_QUIET } else { BATCH_QUIET };
+        let quiet = if urgent {
+            URGENT_BATCH_QUIET
+        } else {
+            BATCH_QUIET
+        };
         if !halted && (self.now - *last >= quiet || self.now - *first >= LONGEST_BATCH) {
-            (nodes.values_mut().filter(|node| waits(node))).for_each(|node| node.role = Role::Active);
+            (nodes.values_mut().filter(|node| waits(node)))
+                .for_each(|node| node.role = Role::Active);
         }
     }
 }

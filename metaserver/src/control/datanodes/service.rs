@@ -47,7 +47,9 @@ impl<S: Seat> Session<S> {
     fn require_server(&self) -> Result<()> {
         match self.principal {
             Principal::Server => Ok(()),
-            Principal::User(_) => Err(ErrorKind::PermissionDenied.because("only datanodes may make this call")),
+            Principal::User(_) => {
+                Err(ErrorKind::PermissionDenied.because("only datanodes may make this call"))
+            }
         }
     }
 

@@ -78,7 +78,12 @@ impl State {
     }
 
     fn edit(&mut self, edit: Edit) {
-        if let Edit::Put(id, Datanode { role: Role::Dead, .. })
+        if let Edit::Put(
+            id,
+            Datanode {
+                role: Role::Dead, ..
+            },
+        )
         | Edit::Succeed { old: id, .. }
         | Edit::Remove(id) = edit
         {
@@ -159,8 +164,11 @@ impl State {
 type Claim<'a> = Option<(Role, u64, Option<&'a str>)>;
 
 fn claim(node: &Datanode) -> Claim<'_> {
-    matches!(node.role, Role::Active | Role::Draining)
-        .then_some((node.role, node.weight, node.rack.as_deref()))
+    matches!(node.role, Role::Active | Role::Draining).then_some((
+        node.role,
+        node.weight,
+        node.rack.as_deref(),
+    ))
 }
 
 fn active_weight(claim: Claim<'_>) -> Option<u64> {

@@ -23,7 +23,10 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
                 used_bytes: beat.map_or(0, |beat| beat.used_bytes),
                 capacity_bytes: beat.map_or(node.weight, |beat| beat.load.capacity_bytes),
                 free_bytes: beat.map_or(0, |beat| beat.load.free_bytes),
-                backlog: beat.filter(|_| node.up).map(|beat| beat.backlog).unwrap_or_default(),
+                backlog: beat
+                    .filter(|_| node.up)
+                    .map(|beat| beat.backlog)
+                    .unwrap_or_default(),
             }
         })
         .collect();
@@ -67,6 +70,9 @@ fn oversized_rack(map: &DatanodeMap) -> Option<&str> {
         *weights.entry(node.rack.as_deref()).or_default() += u128::from(node.weight);
     }
     let (total, replicas) = (weights.values().sum::<u128>(), map.replicas() as u128);
-    let oversized = |weight| replicas > 1 && weight < total && weight * replicas > total * (replicas - 1);
-    weights.into_iter().find_map(|(rack, weight)| rack.filter(|_| oversized(weight)))
+    let oversized =
+        |weight| replicas > 1 && weight < total && weight * replicas > total * (replicas - 1);
+    weights
+        .into_iter()
+        .find_map(|(rack, weight)| rack.filter(|_| oversized(weight)))
 }

@@ -44,7 +44,10 @@ impl World {
             node: NodeId(node),
             address: format!("host{host}:1").parse().unwrap(),
             rack: None,
-            load: Load { capacity_bytes: 1000, ..Load::default() },
+            load: Load {
+                capacity_bytes: 1000,
+                ..Load::default()
+            },
             blocks: 0,
             used_bytes: 0,
             backlog: Backlog::default(),
@@ -57,13 +60,17 @@ impl World {
     }
 
     fn stop(&mut self, nodes: impl IntoIterator<Item = u64>) {
-        nodes.into_iter().for_each(|node| drop(self.running.remove(&node)));
+        nodes
+            .into_iter()
+            .for_each(|node| drop(self.running.remove(&node)));
     }
 
     fn pass(&mut self, seconds: f64) {
         for _ in 0..(seconds / STEP.as_secs_f64()).round() as u32 {
             self.roll.advance(STEP);
-            self.running.values().for_each(|beat| self.roll.hear(beat.clone()));
+            self.running
+                .values()
+                .for_each(|beat| self.roll.hear(beat.clone()));
             let edits = self.roll.decide(&self.state, DEAD_AFTER);
             self.commit(edits);
         }
@@ -71,7 +78,9 @@ impl World {
 
     fn commit(&mut self, edits: Vec<Edit>) {
         if !edits.is_empty() {
-            let command = self.state.command(edits, Shape::new(3, 3, None).unwrap(), 0);
+            let command = self
+                .state
+                .command(edits, Shape::new(3, 3, None).unwrap(), 0);
             assert!(self.state.apply(command.clone()));
             assert!(!self.state.apply(command), "a repeated command is void");
         }
@@ -85,7 +94,9 @@ impl World {
     fn catch_up(&mut self) {
         let map = self.state.map();
         for beat in self.running.values_mut() {
-            beat.caught_up = (map.unsettled()).map(|group| (group, map.epoch(group).unwrap())).collect();
+            beat.caught_up = (map.unsettled())
+                .map(|group| (group, map.epoch(group).unwrap()))
+                .collect();
         }
     }
 
@@ -102,7 +113,9 @@ impl World {
     }
 
     fn warnings(&self) -> String {
-        status::describe(self.map(), &self.roll, DEAD_AFTER).warnings.join("\n")
+        status::describe(self.map(), &self.roll, DEAD_AFTER)
+            .warnings
+            .join("\n")
     }
 }
 
@@ -110,7 +123,10 @@ impl World {
 fn a_new_cluster_is_writable_at_once_from_a_single_plan() {
     let world = World::with(5);
     assert_eq!(world.map().writable(), Ok(()));
-    assert_eq!((world.map().seated().len(), world.map().unsettled().len()), (5, 0));
+    assert_eq!(
+        (world.map().seated().len(), world.map().unsettled().len()),
+        (5, 0)
+    );
 }
 
 #[test]
@@ -134,7 +150,10 @@ fn a_node_that_is_back_in_time_causes_no_movement() {
     world.start_at(2, 77);
     world.pass(20.0);
     let node = &world.map().nodes[&NodeId(2)];
-    assert_eq!((node.up, node.address.to_string()), (true, "host77:1".to_owned()));
+    assert_eq!(
+        (node.up, node.address.to_string()),
+        (true, "host77:1".to_owned())
+    );
     assert_eq!(world.map().unsettled().len(), 0);
 }
 
@@ -144,7 +163,10 @@ fn a_dead_node_loses_its_slots_is_remembered_and_may_return() {
     let share = world.share(2);
     world.stop([2]);
     world.pass(11.0);
-    assert_eq!((world.role(2), world.share(2).groups().len()), (Role::Dead, 0));
+    assert_eq!(
+        (world.role(2), world.share(2).groups().len()),
+        (Role::Dead, 0)
+    );
     assert!(world.map().unsettled().eq(share.groups()));
     assert_eq!(world.state.departures()[0].share, share);
     world.start(2);
@@ -159,7 +181,10 @@ fn a_new_primary_gives_every_node_its_full_time() {
     world.pass(9.0);
     world.roll = Roll::default();
     world.pass(9.0);
-    assert_eq!((world.role(2), world.map().nodes[&NodeId(2)].up), (Role::Active, false));
+    assert_eq!(
+        (world.role(2), world.map().nodes[&NodeId(2)].up),
+        (Role::Active, false)
+    );
 }
 
 #[test]
@@ -169,7 +194,10 @@ fn a_wiped_node_takes_exactly_its_predecessors_slots() {
     world.stop([2]);
     world.start_at(9, 2);
     world.pass(1.0);
-    assert_eq!((world.share(9), world.map().node(NodeId(2))), (share.clone(), None));
+    assert_eq!(
+        (world.share(9), world.map().node(NodeId(2))),
+        (share.clone(), None)
+    );
     assert!(world.map().unsettled().eq(share.groups()));
 }
 
@@ -189,7 +217,10 @@ fn nodes_that_swap_addresses_keep_their_own_slots() {
     world.start_at(0, 1);
     world.start_at(1, 0);
     world.pass(5.0);
-    assert_eq!((world.map().nodes.len(), world.map().unsettled().len()), (4, 0));
+    assert_eq!(
+        (world.map().nodes.len(), world.map().unsettled().len()),
+        (4, 0)
+    );
 }
 
 #[test]
@@ -225,14 +256,21 @@ fn a_drain_ends_only_when_every_new_member_has_caught_up_in_the_present_epoch() 
     world.order(DatanodeOrder::Undrain(NodeId(3))).unwrap();
     world.order(DatanodeOrder::Drain(NodeId(3))).unwrap();
     world.pass(5.0);
-    assert_eq!(world.role(3), Role::Draining, "old reports settled new epochs");
+    assert_eq!(
+        world.role(3),
+        Role::Draining,
+        "old reports settled new epochs"
+    );
     world.catch_up();
     world.start(0);
     world.pass(5.0);
     assert_eq!(world.role(3), Role::Draining, "one member is behind");
     world.catch_up();
     world.pass(1.0);
-    assert_eq!((world.role(3), world.map().unsettled().len()), (Role::Drained, 0));
+    assert_eq!(
+        (world.role(3), world.map().unsettled().len()),
+        (Role::Drained, 0)
+    );
 }
 
 #[test]
@@ -252,7 +290,10 @@ fn a_removed_node_stays_out_until_it_is_readmitted() {
     world.order(DatanodeOrder::Remove(NodeId(3))).unwrap();
     world.start(3);
     world.pass(3.0);
-    assert_eq!((world.map().nodes.len(), world.map().seated().len()), (3, 3));
+    assert_eq!(
+        (world.map().nodes.len(), world.map().seated().len()),
+        (3, 3)
+    );
     world.order(DatanodeOrder::Undrain(NodeId(3))).unwrap();
     world.pass(3.0);
     assert_eq!(world.map().seated().len(), 4);

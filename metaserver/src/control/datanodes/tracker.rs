@@ -115,7 +115,10 @@ impl<S: Seat> Tracker<S> {
     pub(super) async fn confirmed(&self) -> Routed<(Arc<ClusterMap>, State)> {
         self.seat.confirm().await?;
         let unfounded = || Refusal::Busy("the cluster is being founded".to_owned());
-        Ok((self.seat.cluster_map().ok_or_else(unfounded)?, self.seat.state()))
+        Ok((
+            self.seat.cluster_map().ok_or_else(unfounded)?,
+            self.seat.state(),
+        ))
     }
 
     async fn commit(&self, cluster: &ClusterMap, state: State, edits: Vec<Edit>) -> Routed<()> {
@@ -172,7 +175,8 @@ impl<S: Seat> Tracker<S> {
     pub fn loads(&self) -> Loads {
         let (state, roll) = (self.seat.state(), self.roll());
         let up = state.map().nodes.iter().filter(|(_, node)| node.up);
-        up.filter_map(|(&id, _)| Some((id, roll.heartbeat(id)?.load))).collect()
+        up.filter_map(|(&id, _)| Some((id, roll.heartbeat(id)?.load)))
+            .collect()
     }
 
     pub fn status(&self) -> Datanodes {
@@ -194,7 +198,11 @@ fn log_changes(before: &DatanodeMap, after: &DatanodeMap) {
             tracing::info!(%id, address = %node.address, role = %node.role, up = node.up, "datanode changed");
         }
     }
-    for (id, node) in before.nodes.iter().filter(|(id, _)| after.node(**id).is_none()) {
+    for (id, node) in before
+        .nodes
+        .iter()
+        .filter(|(id, _)| after.node(**id).is_none())
+    {
         tracing::info!(%id, address = %node.address, "datanode left the map");
     }
 }

@@ -1,0 +1,197 @@
+//! Draining and removing datanodes, and listing what one held.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use anyhow::{Context, Result, bail};
+use reckonfs_common::{
+    directory::Directory,
+    ids::{BucketId, NodeId},
+    ledger_copy::LedgerCopy,
+    net::{Address, Channel},
+    placement::Role,
+    router::{Router, Target},
+    wire::membership::{DatanodeOrder, DatanodeStatus, Datanodes, MembershipServiceClient},
+};
+
+use crate::output::{self, say};
+
+const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
+const PATIENCE: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(250);
+const POLLS_A_REPORT: u64 = 40;
+
+pub async fn drain(directory: &Directory, name: &str, wait: bool) -> Result<()> {
+    let node = find(directory, name).await?;
+    give(directory, DatanodeOrder::Drain(node.id)).await?;
+    if !wait {
+        return say!(
+            "datanode {} is draining; `reckon status` shows when it is drained",
+            node.address
+        );
+    }
+    until_drained(directory, node.id).await?;
+    say!(
+        "datanode {} is drained, and can be switched off",
+        node.address
+    )
+}
+
+pub async fn undrain(directory: &Directory, name: &str) -> Result<()> {
+    // A removed node is no longer listed, and is known by its id alone.
+    let id = match parse_id(name) {
+        Some(id) => id,
+        None => find(directory, name).await?.id,
+    };
+    give(directory, DatanodeOrder::Undrain(id)).await?;
+    say!("datanode {name} may hold blocks again")
+}
+
+/// A node that is up is drained first. One that is down is given up at once.
+pub async fn remove(directory: &Directory, name: &str, wait: bool) -> Result<()> {
+    let node = find(directory, name).await?;
+    if node.up && matches!(node.role, Role::Active | Role::Draining) {
+        give(directory, DatanodeOrder::Drain(node.id)).await?;
+        if !wait {
+            return say!(
+                "datanode {} is draining; remove it again when it is drained",
+                node.address
+            );
+        }
+        until_drained(directory, node.id).await?;
+    }
+    give(directory, DatanodeOrder::Remove(node.id)).await?;
+    say!("datanode {} (id {}) is removed", node.address, node.id)
+}
+
+pub async fn accept_loss(directory: &Directory) -> Result<()> {
+    let before = datanodes(directory).await?.nodes;
+    give(directory, DatanodeOrder::AcceptLoss).await?;
+    let lost = before
+        .iter()
+        .filter(|node| node.is_member() && !node.up)
+        .count();
+    say!("{lost} datanodes are given up; `reckon fsck` names any files that went with them")
+}
+
+/// Prints the ids of the blocks in use that the node's slots cover, one a line.
+pub async fn held(directory: &Directory, name: &str) -> Result<()> {
+    let ask = |client: MembershipServiceClient, context, _| async move {
+        client.departures(context).await
+    };
+    let departures = router(directory).call(CONTROL, PATIENCE, ask).await?;
+    let map = directory.datanode_map();
+    let present = (map.nodes.iter())
+        .filter(|(id, node)| is_named(name, **id, &node.address))
+        .map(|(&id, _)| map.share(id))
+        .max_by_key(|share| share.groups().len());
+    let departed = (departures.into_iter().rev())
+        .find(|departure| is_named(name, departure.node, &departure.address))
+        .map(|departure| departure.share);
+    let share = match present {
+        Some(share) if share.groups().len() > 0 => share,
+        present => departed.or(present).with_context(|| unknown(name))?,
+    };
+    let mut ledger = LedgerCopy::new(directory.clone());
+    ledger.update(&mut BTreeSet::new()).await?;
+    for page in ledger.pages() {
+        let mut lines = Vec::new();
+        share.visit_page(page, |block, _, _| lines.push(format!("{block}\n")));
+        lines.sort_unstable();
+        output::bytes(lines.concat().as_bytes())?;
+    }
+    Ok(())
+}
+
+async fn until_drained(directory: &Directory, id: NodeId) -> Result<()> {
+    let mut polls = 0;
+    loop {
+        let all = datanodes(directory).await?;
+        let node = all.nodes.iter().find(|node| node.id == id);
+        match node
+            .with_context(|| format!("datanode {id} left the cluster before it was drained"))?
+        {
+            DatanodeStatus {
+                role: Role::Drained,
+                ..
+            } => return Ok(()),
+            node @ DatanodeStatus {
+                role: Role::Draining,
+                ..
+            } => {
+                polls += 1;
+                if polls % POLLS_A_REPORT == 0 {
+                    report_progress(node, &all)?;
+                }
+            }
+            node => bail!(
+                "datanode {} is now {}, and was not drained",
+                node.address,
+                node.role
+            ),
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+fn report_progress(node: &DatanodeStatus, all: &Datanodes) -> Result<()> {
+    let down = all.nodes.iter().filter(|node| node.is_member() && !node.up);
+    let waits: String = down
+        .map(|node| format!("; {} is down", node.address))
+        .collect();
+    say!(
+        "{} blocks left, {} groups unsettled{waits}",
+        node.blocks,
+        all.unsettled_groups
+    )
+}
+
+/// Rides out a failover, during which the status lists no datanodes.
+async fn datanodes(directory: &Directory) -> Result<Datanodes> {
+    let deadline = tokio::time::Instant::now() + PATIENCE;
+    loop {
+        let status = directory.status().await?;
+        if !status.datanodes.nodes.is_empty() || directory.datanode_map().nodes.is_empty() {
+            return Ok(status.datanodes);
+        }
+        if tokio::time::Instant::now() >= deadline {
+            bail!("the control group has no primary; check its metaservers with `reckon status`");
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+async fn find(directory: &Directory, name: &str) -> Result<DatanodeStatus> {
+    let mut nodes = datanodes(directory).await?.nodes;
+    nodes.retain(|node| is_named(name, node.id, &node.address));
+    if nodes.len() > 1 {
+        let ids: Vec<NodeId> = nodes.iter().map(|node| node.id).collect();
+        bail!("{name} is the address of the datanodes {ids:?}; give one id");
+    }
+    nodes.pop().with_context(|| unknown(name))
+}
+
+fn unknown(name: &str) -> String {
+    format!("the cluster has no server {name}; `reckon status` lists them")
+}
+
+fn parse_id(name: &str) -> Option<NodeId> {
+    u64::from_str_radix(name, 16)
+        .ok()
+        .filter(|_| name.len() == 16)
+        .map(NodeId)
+}
+
+fn is_named(name: &str, id: NodeId, address: &Address) -> bool {
+    parse_id(name) == Some(id) || name.parse::<Address>().is_ok_and(|named| named == *address)
+}
+
+fn router(directory: &Directory) -> Router<MembershipServiceClient> {
+    Router::new(directory.clone(), Channel::Placement)
+}
+
+async fn give(directory: &Directory, order: DatanodeOrder) -> Result<()> {
+    let send = |client: MembershipServiceClient, context, _| async move {
+        client.order(context, order).await
+    };
+    Ok(router(directory).call(CONTROL, PATIENCE, send).await?)
+}

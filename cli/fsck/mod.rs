@@ -1,0 +1,191 @@
+//! `reckon fsck`: checks every block of every file against the datanodes that should hold it.
+
+mod datanodes;
+mod orphans;
+mod report;
+mod verdict;
+
+use std::pin::pin;
+
+use anyhow::Result;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use reckonfs_client::{Client, FileStatus};
+use reckonfs_common::{Error, ErrorKind, ids::BlockId, path::FsPath};
+
+use self::{
+    datanodes::Datanodes,
+    orphans::Census,
+    report::Report,
+    verdict::{Block, Verdict},
+};
+use crate::{connect::ClientArgs, files::walk::Walk};
+
+const FILES_AT_ONCE: usize = 32;
+const BATCH_BLOCKS: usize = 1024;
+/// Bounds the time that one call to a datanode takes.
+const BATCH_BYTES: u64 = 1 << 30;
+
+const DETAILS: &str = "\
+Exits 0 only if every block is whole on all its datanodes. Damage that it finds is repaired
+unaided, as long as one sound replica is left.
+
+Examples:
+  reckon fsck
+  reckon fsck --quick /logs";
+
+#[derive(clap::Args)]
+#[command(after_help = DETAILS)]
+pub struct Args {
+    /// The tree or file to check. Orphans are counted only for /
+    #[arg(default_value = "/")]
+    path: String,
+    /// Check that replicas are there and long enough, and do not read them
+    #[arg(long)]
+    quick: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    cluster: ClientArgs,
+}
+
+struct Check {
+    client: Client,
+    datanodes: Datanodes,
+    verify: bool,
+    report: Report,
+}
+
+impl Args {
+    pub async fn run(self) -> Result<()> {
+        let root = FsPath::parse(&self.path)?;
+        let client = self.cluster.connect().await?;
+        let mut census = match root.is_root() {
+            true => Some(Census::begin(client.directory()).await?),
+            false => None,
+        };
+        let mut check = Check {
+            datanodes: Datanodes::new(client.directory().clone()),
+            client: client.clone(),
+            verify: !self.quick,
+            report: Report::default(),
+        };
+        let top = (root.clone(), client.stat(&root).await?);
+        let blocks = files(&client, top).map_ok(|(path, status)| blocks_of(&client, path, status));
+        let mut blocks = pin!(blocks.try_buffered(FILES_AT_ONCE));
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while let Some(file) = blocks.try_next().await? {
+            check.report.count_file();
+            for block in file {
+                census.iter_mut().for_each(|census| census.note(block.id));
+                bytes += block.length;
+                batch.push(block);
+                if batch.len() == BATCH_BLOCKS || bytes >= BATCH_BYTES {
+                    check.judge(std::mem::take(&mut batch)).await?;
+                    bytes = 0;
+                }
+            }
+        }
+        check.judge(batch).await?;
+        if let Some(census) = census {
+            check.report.orphans = Some(census.finish(&mut check.datanodes).await?);
+        }
+        check.report.silent_datanodes = check.datanodes.silent();
+        check.report.finish(self.json)
+    }
+}
+
+impl Check {
+    async fn judge(&mut self, batch: Vec<Block>) -> Result<()> {
+        let verdicts = self.datanodes.judge(&batch, self.verify).await;
+        let mut suspects = Vec::new();
+        for (block, verdict) in batch.into_iter().zip(verdicts) {
+            match verdict.is_sound() {
+                true => self.report.count_block(&block, verdict),
+                false => suspects.push((block, verdict)),
+            }
+        }
+        if suspects.is_empty() {
+            return Ok(());
+        }
+        // The map may have changed, or the file, since each was read. So look once more.
+        self.client.directory().refresh().await?;
+        let blocks: Vec<Block> = suspects.iter().map(|(block, _)| block.clone()).collect();
+        let verdicts = self.datanodes.judge(&blocks, false).await;
+        let client = &self.client;
+        let confirm = |((block, first), second): ((Block, Verdict), Verdict)| async move {
+            let verdict = Verdict {
+                corrupt: first.corrupt || second.corrupt,
+                ..second
+            };
+            let in_use = verdict.is_sound() || is_in_use(client, &block).await?;
+            anyhow::Ok(in_use.then_some((block, verdict)))
+        };
+        let mut confirmed = stream::iter(suspects.into_iter().zip(verdicts))
+            .map(confirm)
+            .buffered(FILES_AT_ONCE);
+        while let Some(found) = confirmed.try_next().await? {
+            if let Some((block, verdict)) = found {
+                self.report.count_block(&block, verdict);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether the error says only that someone changed the tree during the check.
+fn has_vanished(error: &Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory
+    )
+}
+
+/// The files at and below `top`.
+fn files(
+    client: &Client,
+    top: (FsPath, FileStatus),
+) -> impl Stream<Item = Result<(FsPath, FileStatus)>> {
+    stream::unfold(
+        (Walk::new(client), Some(top)),
+        |(mut walk, mut top)| async move {
+            loop {
+                let entry = match top.take() {
+                    Some(top) => Ok(top),
+                    None => walk.next().await?,
+                };
+                match entry {
+                    Ok((path, status)) if status.is_dir() => walk.enter(&path),
+                    Err(error) if error.downcast_ref().is_some_and(has_vanished) => {}
+                    entry => return Some((entry, (walk, None))),
+                }
+            }
+        },
+    )
+}
+
+async fn blocks_of(client: &Client, path: FsPath, status: FileStatus) -> Result<Vec<Block>> {
+    let locations = match client.block_locations(&path).await {
+        Err(error) if has_vanished(&error) => Vec::new(),
+        other => other?,
+    };
+    let last = locations.last().map(|location| location.id);
+    let block = |location: reckonfs_client::BlockLocation| Block {
+        path: path.clone(),
+        id: BlockId(location.id),
+        length: location.length,
+        is_open: status.is_being_written() && Some(location.id) == last,
+    };
+    Ok(locations
+        .into_iter()
+        .filter(|location| location.length > 0)
+        .map(block)
+        .collect())
+}
+
+async fn is_in_use(client: &Client, block: &Block) -> Result<bool> {
+    match client.block_locations(&block.path).await {
+        Err(error) if has_vanished(&error) => Ok(false),
+        locations => Ok(locations?.iter().any(|location| location.id == block.id.0)),
+    }
+}
