@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use reckonfs_common::{
-    ErrorKind, Result,
+    ErrorKind, Result, failpoint,
     ids::BucketId,
     net::Channel,
     router::{Router, Target},
@@ -221,6 +221,7 @@ impl Membership {
     /// Adopts the datanode map of this version, or a later one.
     pub async fn adopt(&self, version: u64) -> Result<()> {
         let map = self.config.directory.require_datanode_map(version).await?;
+        failpoint::hit("membership-before-adopt").await;
         let cluster = self.config.directory.cluster_map();
         let generation = if cluster.restoring {
             0

@@ -1,0 +1,155 @@
+//! Damage that heals with no command given. `fsck` runs only afterwards, since it finds damage too.
+
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use tokio::io::AsyncWriteExt;
+
+use super::{workload::LARGE, *};
+
+fn flip_a_bit(node: &Node, content: &[u8]) {
+    let (path, at) = find_on_disk(node, content).unwrap();
+    let file = fs::File::options().write(true).open(path).unwrap();
+    file.write_all_at(&[content[9] ^ 4], at + 9).unwrap();
+}
+
+async fn until_on_disk(node: &Node, content: &[u8]) {
+    wait_until("the replica is back", async || {
+        find_on_disk(node, content).is_some()
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_wiped_datanode_and_a_dead_one_heal_under_traffic() {
+    let (cluster, client) = start(with_datanodes(4).setting("--dead-after", "3s")).await;
+    let files = Files::write(&client, 40).await;
+    let traffic = Traffic::start(&client, files);
+
+    let wiped = cluster.datanode(0);
+    let old = status_of(&client, &wiped).await.unwrap().id;
+    wiped.wipe();
+    wiped.start().await;
+    wait_until("the wiped node has taken over", async || {
+        status_of(&client, &wiped)
+            .await
+            .is_some_and(|status| status.id != old)
+    })
+    .await;
+    settled(&cluster, &client).await;
+    assert!(wiped.metric(COPIED).await > 10.0);
+    assert_eq!(datanodes(&client).await.nodes.len(), 4);
+
+    cluster.datanode(1).kill();
+    until_role(&client, &cluster.datanode(1), Duty::Dead).await;
+    settled(&cluster, &client).await;
+    let files = traffic.finish().await;
+    clean(&cluster).await;
+    // The node that was wiped now holds everything.
+    cluster.datanode(2).kill();
+    cluster.datanode(3).kill();
+    files.check(&cluster.client().await).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn flipped_bits_and_removed_files_that_nobody_reads_heal_under_traffic() {
+    let (cluster, client) = start(with_datanodes(3)).await;
+    let files = Files::write(&client, 4).await;
+    clean(&cluster).await;
+    let (large, small) = (&files.0[0].1, &files.0[1].1);
+    let traffic = Traffic::start(&client, Files::default());
+
+    let (rotten, robbed) = (cluster.datanode(0), cluster.datanode(1));
+    for content in [large, small] {
+        flip_a_bit(&rotten, content);
+        fs::remove_file(find_on_disk(&robbed, content).unwrap().0).unwrap();
+    }
+    for content in [large, small] {
+        until_on_disk(&rotten, content).await;
+        until_on_disk(&robbed, content).await;
+    }
+    traffic.finish().await.check(&client).await;
+    clean(&cluster).await;
+    files.check(&client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_that_meets_a_bad_checksum_goes_on_and_starts_the_repair() {
+    // Neither the scrub nor a routine audit can help here.
+    let builder = with_datanodes(3).flag(Role::Datanode, "--audit-interval", "1h");
+    let (cluster, client) = start(builder).await;
+    let files = Files::write(&client, 4).await;
+    clean(&cluster).await;
+    // Each node has a rotten replica in turn, so whichever one a reader prefers, it meets one.
+    let rotten = || cluster.datanodes().into_iter().zip(&files.0[1..]);
+    rotten().for_each(|(node, (_, content))| flip_a_bit(&node, content));
+    wait_until("a reader has caused a repair", async || {
+        files.check(&cluster.client().await).await;
+        rotten().any(|(node, (_, content))| find_on_disk(&node, content).is_some())
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn replicas_that_rot_in_different_places_are_pieced_together() {
+    let (cluster, client) = start(with_datanodes(2).setting("--replicas", "2")).await;
+    let files = Files::write(&client, 1).await;
+    let content = &files.0[0].1;
+    cluster.arm("repair-before-copy");
+    flip_a_bit(&cluster.datanode(0), content);
+    flip_a_bit(&cluster.datanode(1), &content[LARGE - 100..]);
+    let damaged = cluster.run(["fsck", "--json"]).await;
+    damaged.fails(1);
+    assert_eq!(damaged.json()["corrupt"], 1);
+    assert_eq!(damaged.json()["damaged_files"][0]["path"], "/file-0");
+    cluster.release("repair-before-copy");
+    clean(&cluster).await;
+    files.check(&client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn deleting_everything_frees_every_disk_despite_an_open_writer_and_a_node_that_is_down() {
+    let (cluster, client) = start(with_datanodes(3)).await;
+    let disk_use = |node: &Node| -> u64 {
+        let sizes = files_under(&node.dir()).filter_map(|path| fs::metadata(path).ok());
+        sizes.map(|metadata| metadata.blocks() * 512).sum()
+    };
+    let at_start: Vec<u64> = cluster.datanodes().iter().map(disk_use).collect();
+    client.mkdir("/tree").await.unwrap();
+    for (number, length) in [200_000; 20].into_iter().chain([LARGE; 4]).enumerate() {
+        client
+            .write(format!("/tree/{number}"), random_bytes(1, length))
+            .await
+            .unwrap();
+    }
+    let mut writer = client.create("/tree/open").await.unwrap();
+    writer.write_all(&random_bytes(2, 2 * LARGE)).await.unwrap();
+    writer.flush().await.unwrap();
+    assert!(
+        cluster
+            .datanodes()
+            .iter()
+            .all(|node| disk_use(node) > 6 << 20)
+    );
+
+    cluster.datanode(0).kill();
+    client.remove_all("/tree").await.unwrap();
+    wait_until("a running node has reclaimed", async || {
+        status_of(&client, &cluster.datanode(1))
+            .await
+            .unwrap()
+            .blocks
+            == 0
+    })
+    .await;
+    // The writer has not heard, and sends more to a block that is dead.
+    let more = writer.write_all(&random_bytes(3, LARGE)).await;
+    assert!(more.and(writer.flush().await).is_err());
+    cluster.datanode(0).start().await;
+    for (node, at_start) in cluster.datanodes().iter().zip(at_start) {
+        wait_until(&format!("{} is nearly empty", node.name()), async || {
+            disk_use(node) < at_start + (512 << 10)
+        })
+        .await;
+    }
+    clean(&cluster).await;
+}
