@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::{counter::Counter, gauge::Gauge};
 use reckonfs_common::{
     Result, failpoint,
     ids::BlockId,
@@ -35,6 +35,10 @@ static ROUNDS: LazyLock<Counter> =
     LazyLock::new(|| telemetry::counter("audit_rounds", "Audit rounds finished"));
 static PAGES: LazyLock<Counter> =
     LazyLock::new(|| telemetry::counter("audit_pages", "Ledger pages compared with the disk"));
+static WANTED: LazyLock<Gauge> =
+    LazyLock::new(|| telemetry::gauge("blocks_wanted", "Replicas that are missing, short or corrupt here"));
+static LOST: LazyLock<Gauge> =
+    LazyLock::new(|| telemetry::gauge("blocks_lost", "Wanted replicas that no datanode can supply"));
 
 pub(super) struct Auditor {
     keeper: Arc<Keeper>,
@@ -165,6 +169,9 @@ impl Auditor {
                 "no datanode has these blocks whole; `reckon fsck` names the files"
             );
         }
+        // By difference, since `reckon dev` runs several datanodes in one process.
+        WANTED.inc_by(findings.backlog.wanted as i64 - self.backlog.wanted as i64);
+        LOST.inc_by(findings.backlog.lost as i64 - self.backlog.lost as i64);
         self.backlog = findings.backlog;
         keeper
             .membership
