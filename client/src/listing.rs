@@ -10,7 +10,7 @@ use futures::{
     Stream, StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
-use reckonfs_common::{Result, path::FsPath};
+use reckonfs_common::{Error, Result, path::FsPath};
 
 use crate::{Client, FileStatus, stripes::Stripes};
 
@@ -49,7 +49,7 @@ impl Client {
         };
         let runs = stream::try_unfold(stripes, |mut stripes| async move {
             if !stripes.is_starved() {
-                return Result::Ok(None);
+                return Ok::<_, Error>(None);
             }
             stripes.fetch().await?;
             let run = merge(&mut stripes).into_iter().map(Ok);

@@ -11,6 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures::FutureExt;
 use parking_lot::Mutex;
 use reckonfs_common::{
     ids::{BucketId, InodeId},
@@ -265,7 +266,7 @@ impl Pins {
         let flight = seat.flight.insert(flight);
         let first = flight.first.try_lock().ok();
         if first.is_none() {
-            self.unless_revoked(async { Ok(drop(flight.first.lock().await)) })
+            self.unless_revoked(flight.first.lock().map(|_| Ok(())))
                 .await?;
         }
         if let Some(ancestor) = self.cached(key.parent, &key.name, Instant::now()) {

@@ -3,7 +3,7 @@
 
 use futures::future::try_join_all;
 use reckonfs_common::{
-    ErrorKind,
+    ErrorKind, failpoint,
     ids::{BlockId, InodeId},
     load::Preference,
     path::FsPath,
@@ -255,7 +255,8 @@ impl<'a> Preparation<'a> {
             Ok((target, _)) => target,
             Err(refusal) => {
                 // The source must have existed while the target's ancestors were as found.
-                let same = self.existing(&site.key).await?.id == record.id;
+                let now = self.existing(&site.key).await?;
+                let same = (now.id, now.moves) == (record.id, record.moves);
                 return Err(if same { refusal } else { contended() });
             }
         };
@@ -266,8 +267,8 @@ impl<'a> Preparation<'a> {
                 caller.require(WRITE, &parent.permissions, "the target's directory")
             })
         };
-        let revoked = self
-            .seize(&site.key, allowed)
+        failpoint::hit("rename-before-revocation").await;
+let revoked = self.seize(&site.key, allowed)
             .await?
             .map(|seized| seized.id);
         let may_replace_directory = overwrite && revoked.is_some();
