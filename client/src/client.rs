@@ -9,7 +9,7 @@ use reckonfs_common::{
     directory::Directory,
     net::Connector,
     path::FsPath,
-    security::{Credentials, },
+    security::Credentials,
     wire::namespace::{Finding, Inspection, MAX_BATCH, PathChange, Query, RETRY_WINDOW},
 };
 
@@ -64,8 +64,7 @@ impl Client {
     #[doc(hidden)]
     pub fn over(directory: &Directory, credentials: Credentials, timeout: Duration) -> Self {
         let connector = Connector::for_user(credentials.clone());
-        let directory =
-            directory.with_connector(connector);
+        let directory = directory.with_connector(connector);
         Self::new(directory, credentials, Arc::new(Hints::new()), timeout)
     }
 

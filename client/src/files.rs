@@ -63,7 +63,13 @@ impl Client {
                 .map(drop);
         }
         let opened = self
-            .make_file(&path, options, Content::Coming { preference: self.blocks.preference() })
+            .make_file(
+                &path,
+                options,
+                Content::Coming {
+                    preference: self.blocks.preference(),
+                },
+            )
             .await?;
         let session = self.session(path, opened).await?;
         Box::pin(FileWriter::write_whole(self.blocks.clone(), session, bytes)).await

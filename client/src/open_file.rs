@@ -40,7 +40,8 @@ impl OpenFile {
         };
         calls.directory().require_datanode_map(datanode_map).await?;
         let status = FileStatus::new(path.name(), status);
-        Ok(Self { calls: calls.clone(),
+        Ok(Self {
+            calls: calls.clone(),
             path,
             status,
             blocks,

@@ -97,7 +97,10 @@ impl WriteSession {
     ) -> Result<GrantedBlock> {
         let added = self
             .hold
-            .step(WriteStep::AddBlock { finished, preference })
+            .step(WriteStep::AddBlock {
+                finished,
+                preference,
+            })
             .await?;
         let Answer::Block(id) = added.answer else {
             return Err(unexpected_reply());

@@ -3,6 +3,8 @@
 //! This crate serves the other ReckonFS crates and promises no stable API.
 //! Applications use `reckonfs-client`.
 
+pub mod blockio;
+
 pub mod cluster_map;
 
 pub mod codec;

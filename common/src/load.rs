@@ -18,6 +18,11 @@ const LEAST_NETWORK_SPEED: u64 = 1_250_000_000;
 pub struct Position(pub [u32; TREE_LEVELS]);
 
 impl Position {
+    /// The place of every datanode that has this rack label.
+    pub fn of_rack(label: &str) -> Self {
+        Self([xxhash_rust::xxh3::xxh3_64(label.as_bytes()) as u32; TREE_LEVELS])
+    }
+
     /// How many levels one must climb from here to reach a branch that also holds `other`.
     pub fn distance(self, other: Self) -> usize {
         let pairs = self.0.iter().zip(other.0);
@@ -43,6 +48,8 @@ pub struct Load {
     pub capacity_bytes: u64,
     /// `None` until the datanode has found its place.
     pub position: Option<Position>,
+    /// The round trip to the nearest other datanode.
+    pub nearest_micros: u32,
 }
 
 impl Load {
@@ -56,6 +63,17 @@ impl Load {
     pub fn write_bandwidth(&self) -> f64 {
         let micros = f64::from(self.write_micros_per_mib) + self.network_micros_per_mib();
         MIB * 1e6 / micros.max(1.0)
+    }
+
+    /// Whether this disk takes over twice as long as the middle one of `all`, either way.
+    pub fn lags_behind(&self, all: &Loads) -> bool {
+        let lags = |time: fn(&Self) -> u32| {
+            let mut times: Vec<u32> = all.0.values().map(time).collect();
+            times.sort_unstable();
+            let middle = times.get(times.len().saturating_sub(1) / 2);
+            middle.is_some_and(|middle| time(self) / 2 > *middle)
+        };
+        lags(|load| load.read_micros_per_mib) || lags(|load| load.write_micros_per_mib)
     }
 
     /// A new stream gets what is idle, or else an equal share with those that run.

@@ -8,6 +8,8 @@ pub mod cluster;
 
 pub mod control;
 
+pub mod datanode;
+
 pub mod ledger;
 
 pub mod membership;

@@ -35,10 +35,15 @@ static ROUNDS: LazyLock<Counter> =
     LazyLock::new(|| telemetry::counter("audit_rounds", "Audit rounds finished"));
 static PAGES: LazyLock<Counter> =
     LazyLock::new(|| telemetry::counter("audit_pages", "Ledger pages compared with the disk"));
-static WANTED: LazyLock<Gauge> =
-    LazyLock::new(|| telemetry::gauge("blocks_wanted", "Replicas that are missing, short or corrupt here"));
-static LOST: LazyLock<Gauge> =
-    LazyLock::new(|| telemetry::gauge("blocks_lost", "Wanted replicas that no datanode can supply"));
+static WANTED: LazyLock<Gauge> = LazyLock::new(|| {
+    telemetry::gauge(
+        "blocks_wanted",
+        "Replicas that are missing, short or corrupt here",
+    )
+});
+static LOST: LazyLock<Gauge> = LazyLock::new(|| {
+    telemetry::gauge("blocks_lost", "Wanted replicas that no datanode can supply")
+});
 
 pub(super) struct Auditor {
     keeper: Arc<Keeper>,

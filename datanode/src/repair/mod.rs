@@ -121,7 +121,7 @@ impl Repairs {
         } = &*self.config;
         let is_here = async || {
             let replica = store.replicas(vec![job.block]).await?.pop().flatten();
-            Result::Ok(replica.is_some_and(|replica| job.is_met_by(replica.into())))
+            Result::<_>::Ok(replica.is_some_and(|replica| job.is_met_by(replica.into())))
         };
         if is_here().await? {
             return Ok(false);

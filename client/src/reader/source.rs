@@ -1,0 +1,101 @@
+//! Turns places in an open file into spans of its blocks.
+
+use std::{collections::HashMap, ops::Range, time::Instant};
+
+use bytes::Bytes;
+use reckonfs_common::{
+    ErrorKind, Result,
+    blockio::BlockIo,
+    ids::BlockId,
+    security::Capability,
+    wire::{datanode::Span, namespace::ReadableBlock},
+};
+
+use crate::{FileStatus, open_file::OpenFile};
+
+/// Bytes of the file that one call to a datanode can fetch.
+#[derive(Clone, Copy)]
+pub(super) struct Piece {
+    block: usize,
+    pub span: Span,
+}
+
+pub(super) struct Source {
+    io: BlockIo,
+    file: OpenFile,
+    /// Where each block ends in the file.
+    ends: Vec<u64>,
+    /// When capabilities were last asked for, and those that came after the opening.
+    renewed: tokio::sync::Mutex<(Instant, HashMap<BlockId, Capability>)>,
+}
+
+impl Source {
+    pub fn new(io: BlockIo, file: OpenFile) -> Self {
+        let ends = file.blocks.iter().scan(0, |end: &mut u64, block| {
+            *end = end.saturating_add(block.length);
+            Some(*end)
+        });
+        Self {
+            ends: ends.collect(),
+            renewed: (Instant::now(), HashMap::new()).into(),
+            io,
+            file,
+        }
+    }
+
+    pub fn status(&self) -> &FileStatus {
+        &self.file.status
+    }
+
+    pub fn length(&self) -> u64 {
+        self.ends.last().copied().unwrap_or(0)
+    }
+
+    /// The first piece of `range`, unless the file has none of it.
+    pub fn piece(&self, range: Range<u64>) -> Option<Piece> {
+        let block = self.ends.partition_point(|&end| end <= range.start);
+        let end = *self.ends.get(block)?;
+        let start = end - self.file.blocks[block].length;
+        let span = Span::first_of(range.start - start..range.end.min(end).saturating_sub(start));
+        (span.length > 0).then_some(Piece { block, span })
+    }
+
+    pub fn pieces(&self, mut range: Range<u64>) -> impl Iterator<Item = Piece> + Send {
+        std::iter::from_fn(move || {
+            let piece = self.piece(range.clone())?;
+            range.start += u64::from(piece.span.length);
+            Some(piece)
+        })
+    }
+
+    pub async fn read(&self, piece: Piece) -> Result<Bytes> {
+        let block = &self.file.blocks[piece.block];
+        let capability = self.capability(block).await?;
+        let read = self.io.read(block.id, &capability, piece.span).await;
+        read.map_err(|error| error.about(&self.file.path))
+    }
+
+    pub async fn checksum(&self, piece: Piece) -> Result<u32> {
+        let block = &self.file.blocks[piece.block];
+        let capability = self.capability(block).await?;
+        let sum = self.io.checksum(block.id, &capability, piece.span).await;
+        sum.map_err(|error| error.about(&self.file.path))
+    }
+
+    async fn capability(&self, block: &ReadableBlock) -> Result<Capability> {
+        if block.capability.is_empty() {
+            return Ok(Capability::default());
+        }
+        let (asked, renewed) = &mut *self.renewed.lock().await;
+        if asked.elapsed() > Capability::RENEW_AFTER {
+            match Box::pin(self.file.capabilities()).await {
+                Ok(blocks) => renewed.extend(blocks.into_iter().map(|b| (b.id, b.capability))),
+                Err(error) if error.kind() == ErrorKind::Unauthenticated => return Err(error),
+                // The file may have been renamed, and the old ones hold for a good while yet.
+                Err(error) => tracing::debug!(%error, "cannot renew a reader's capabilities"),
+            }
+            *asked = Instant::now();
+        }
+        Ok(renewed.get(&block.id).unwrap_or(&block.capability).clone())
+    }
+}

@@ -1,0 +1,88 @@
+//! One datanode as a client knows it: the connections to it, and how it has behaved.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::{
+    experience::Experience,
+    link::{Call, Link},
+};
+use crate::{
+    Error, Result,
+    directory::Directory,
+    ids::{BlockId, NodeId},
+    wire::datanode::Request,
+};
+
+const BULK_LINKS: u64 = 3;
+const PINGS: usize = 3;
+
+/// Which connection a call takes, so that small calls never queue behind whole packets.
+#[derive(Clone, Copy)]
+pub enum Lane {
+    Quick,
+    /// One block always takes the same connection, which keeps its writes in order.
+    Bulk(BlockId),
+}
+
+pub struct Peer {
+    pub node: NodeId,
+    directory: Directory,
+    quick: Arc<Link>,
+    bulk: [Arc<Link>; BULK_LINKS as usize],
+    pub experience: Arc<Mutex<Experience>>,
+}
+
+impl Peer {
+    pub fn new(node: NodeId, directory: Directory) -> Self {
+        let experience = Arc::<Mutex<Experience>>::default();
+        let link = || Link::new(node, experience.clone());
+        Self {
+            node,
+            directory,
+            quick: link(),
+            bulk: std::array::from_fn(|_| link()),
+            experience,
+        }
+    }
+
+    pub fn call(&self, lane: Lane, request: Request, payload: Bytes) -> Call {
+        let link = match lane {
+            Lane::Quick => &self.quick,
+            Lane::Bulk(block) => &self.bulk[(block.0 % BULK_LINKS) as usize],
+        };
+        link.call(&self.directory, request, payload)
+    }
+
+    /// The best of a few round trips, since noise only ever adds time.
+    pub async fn round_trip(&self) -> Result<Duration> {
+        let mut best = Duration::MAX;
+        for _ in 0..PINGS {
+            let answer = self.call(Lane::Quick, Request::Ping, Bytes::new()).await?;
+            best = best.min(answer.latency);
+        }
+        Ok(best)
+    }
+
+    /// Whether it failed or stalled lately, and has said nothing since.
+    pub fn is_failing(&self, now: Instant) -> bool {
+        self.experience.lock().is_failing(now)
+    }
+
+    pub fn is_troubled(&self, now: Instant) -> bool {
+        self.is_failing(now) || self.experience.lock().is_slow(now)
+    }
+
+    /// Puts its address in the message.
+    pub fn blame(&self, error: Error) -> Error {
+        match self.directory.datanode_map().node(self.node) {
+            Some(node) => error.about(format_args!("datanode {}", node.address)),
+            None => error.about(format_args!("datanode {}", self.node)),
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Which datanodes a client would rather use, from their reports and its own experience.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+
+use super::{BlockIo, peer::Peer};
+use crate::{
+    ids::NodeId,
+    load::{Position, Preference},
+    placement::{DatanodeMap, Placement},
+};
+
+const ROUND_TRIP_LIFETIME: Duration = Duration::from_secs(60);
+/// Estimates closer than this, or than a half of each other, are a tie. Ties keep the order of
+/// the placement, which spreads blocks evenly and lets each be cached on one datanode only.
+const TIE: Duration = Duration::from_micros(500);
+
+/// Round trips from this client, one for each rack in the network tree that it has dealt with.
+#[derive(Default)]
+pub struct Distances(Mutex<HashMap<Position, Distance>>);
+
+struct Distance {
+    asked: Instant,
+    measured: Option<(Duration, NodeId)>,
+}
+
+/// A replica, and how long a read from it should take.
+pub struct Source {
+    pub peer: Arc<Peer>,
+    pub expected: Duration,
+}
+
+impl BlockIo {
+    /// What this client would like of its next block's datanodes.
+    pub fn preference(&self) -> Preference {
+        let mut preference = Preference::default();
+        if !self.is_adaptive() {
+            return preference;
+        }
+        let distances = self.shared.distances.0.lock();
+        let nearest = distances
+            .values()
+            .filter_map(|distance| distance.measured)
+            .min();
+        preference.near = nearest.map(|(_, node)| node);
+        drop(distances);
+        let now = Instant::now();
+        let mut troubled = self.shared.troubled.lock();
+        troubled.retain(|peer| peer.is_troubled(now));
+        for (slot, peer) in preference.avoid.iter_mut().zip(troubled.iter().rev()) {
+            *slot = Some(peer.node);
+        }
+        preference
+    }
+
+    /// Asks that new blocks keep off `peer`, for as long as it is troubled.
+    pub(super) fn avoid(&self, peer: &Arc<Peer>) {
+        let mut troubled = self.shared.troubled.lock();
+        troubled.retain(|other| other.node != peer.node);
+        troubled.push(peer.clone());
+    }
+
+    /// The round trip to the rack of `peer`. If it is unknown or old, this has it measured.
+    pub(super) fn distance(&self, peer: &Arc<Peer>, rack: Position, now: Instant) -> Duration {
+        let mut distances = self.shared.distances.0.lock();
+        let known = distances.get(&rack);
+        let measured = known.and_then(|distance| distance.measured);
+        if known.is_none_or(|distance| now > distance.asked + ROUND_TRIP_LIFETIME) {
+            distances.insert(
+                rack,
+                Distance {
+                    asked: now,
+                    measured,
+                },
+            );
+            let (io, peer) = (self.clone(), peer.clone());
+            tokio::spawn(async move {
+                let time = peer.round_trip().await;
+                if let Some(distance) = io.shared.distances.0.lock().get_mut(&rack) {
+                    distance.measured = time.ok().map(|time| (time, peer.node));
+                }
+            });
+        }
+        measured.map_or(Duration::ZERO, |(time, _)| time)
+    }
+
+    /// A block's present and former holders, in the order in which to ask them for `bytes`.
+    pub(super) fn rank(
+        &self,
+        map: &DatanodeMap,
+        placement: &Placement,
+        bytes: usize,
+    ) -> Vec<Source> {
+        let now = Instant::now();
+        let loads = self.is_adaptive().then(|| self.directory().loads());
+        let rate = |node: NodeId| {
+            let peer = self.peer(node);
+            let mut doubtful = !map.node(node).is_some_and(|node| node.up);
+            let mut expected = Duration::ZERO;
+            if let Some(loads) = &loads {
+                doubtful |= peer.is_failing(now);
+                if let Some(load) = loads.get(node) {
+                    let distance = load.position.map(|rack| self.distance(&peer, rack, now));
+                    expected = load.read_time(bytes) + distance.unwrap_or_default();
+                }
+                let seen = peer.experience.lock().read_time(bytes, now);
+                expected = expected.max(seen.unwrap_or_default());
+            }
+            (
+                doubtful,
+                !placement.nodes.contains(&node),
+                Source { peer, expected },
+            )
+        };
+        let nodes = placement.nodes.iter().chain(&placement.former);
+        let mut rated: Vec<_> = nodes.copied().map(rate).collect();
+        let sound = rated
+            .iter()
+            .filter(|(doubtful, former, _)| !doubtful && !former);
+        let best = sound
+            .map(|(.., source)| source.expected)
+            .min()
+            .unwrap_or_default();
+        let tie = best + (best / 2).max(TIE);
+        rated.sort_by_key(|(doubtful, former, source)| {
+            (*doubtful, *former, source.expected.max(tie))
+        });
+        rated.into_iter().map(|(.., source)| source).collect()
+    }
+}

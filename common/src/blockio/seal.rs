@@ -1,0 +1,68 @@
+//! Ending a block whose writer is gone, or has lost its majority.
+
+use bytes::Bytes;
+use futures::{StreamExt, stream::FuturesUnordered};
+
+use super::{BlockIo, Retry, peer::Lane, retry::combined};
+use crate::{
+    ErrorKind, Result,
+    ids::{BlockId, NodeId},
+    security::Capability,
+    wire::datanode::{Action, Request},
+};
+
+impl BlockIo {
+    /// Shuts the writer out of a majority of the block's present datanodes, and has them hold at
+    /// least `length` bytes, sealed. It may be repeated.
+    ///
+    /// The file's record must never come to show more than `length` bytes of this block.
+    pub async fn seal_at(
+        &self,
+        block: BlockId,
+        length: u64,
+        capability: &Capability,
+    ) -> Result<()> {
+        let mut retry = Retry::default();
+        // An empty block is discarded, so nothing rests on its replicas.
+        while length > 0
+            && let Err(error) = self.try_seal(block, length, capability).await
+        {
+            retry.after(self, error).await?;
+        }
+        Ok(())
+    }
+
+    async fn try_seal(&self, block: BlockId, length: u64, capability: &Capability) -> Result<()> {
+        let mut failures = Vec::new();
+        if let Some(placement) = self.directory().datanode_map().locate(block) {
+            let epoch = placement.epoch;
+            let seal = |node: NodeId| async move {
+                let (capability, action) = (capability.clone(), Action::Seal { epoch, length });
+                let request = Request::Block {
+                    block,
+                    capability,
+                    action,
+                };
+                let peer = self.peer(node);
+                let sealed = peer.call(Lane::Quick, request, Bytes::new()).await;
+                sealed.map_err(|error| peer.blame(error))
+            };
+            let mut calls: FuturesUnordered<_> = placement.nodes.into_iter().map(seal).collect();
+            let mut sealed = 0;
+            while sealed + calls.len() >= placement.quorum {
+                match calls.next().await {
+                    Some(Ok(_)) if sealed + 1 < placement.quorum => sealed += 1,
+                    Some(Ok(_)) => return Ok(()),
+                    Some(Err(error)) => failures.push(error),
+                    None => break,
+                }
+            }
+        }
+        let kinds = [ErrorKind::Unavailable, ErrorKind::StorageFull];
+        Err(combined(
+            format!("cannot seal block {block}"),
+            &failures,
+            &kinds,
+        ))
+    }
+}

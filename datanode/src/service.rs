@@ -1,0 +1,142 @@
+//! Carries out the requests of the data protocol.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{FutureExt, future::BoxFuture};
+use reckonfs_common::{
+    ErrorKind, Result,
+    blockio::{
+        BlockIo,
+        packet::{Packet, crc32c},
+    },
+    failpoint,
+    ids::{BlockId, NodeId},
+    security::{Access, Principal, Security},
+    wire::datanode::{Action, Reply, Request, Span},
+};
+
+use crate::{membership::Fence, meter::Meter, pull::pull, store::Store};
+
+/// A reply and its payload.
+pub type Outcome = Result<(Reply, Bytes)>;
+
+pub enum Started {
+    Done(Outcome),
+    Running(BoxFuture<'static, Outcome>),
+}
+
+pub struct Service {
+    pub node: NodeId,
+    pub store: Store,
+    pub io: BlockIo,
+    pub fence: Fence,
+    pub security: Security,
+    pub meter: Arc<Meter>,
+}
+
+fn done() -> Outcome {
+    Ok((Reply::Done, Bytes::new()))
+}
+
+impl Service {
+    /// It never waits, and a write has taken its place in line when it returns.
+    pub fn start(
+        self: &Arc<Self>,
+        caller: &Principal,
+        request: Request,
+        payload: Bytes,
+    ) -> Started {
+        let Request::Block {
+            block,
+            capability,
+            action,
+        } = request
+        else {
+            return Started::Done(done());
+        };
+        let access = match action {
+            Action::Read(_) | Action::Checksum(_) | Action::Doubt(_) => Access::Read,
+            Action::Write { .. } | Action::Seal { .. } => Access::Write,
+        };
+        let allowed = self.security.check(caller, &capability, block, access);
+        let started = allowed.and_then(|()| self.clone().act(block, action, payload));
+        started.unwrap_or_else(|error| Started::Done(Err(error)))
+    }
+
+    fn act(self: Arc<Self>, block: BlockId, action: Action, data: Bytes) -> Result<Started> {
+        Ok(Started::Running(match action {
+            Action::Read(span) => match self.store.read_cached(block, span) {
+                Some(packet) => return Ok(Started::Done(self.chunks(block, packet))),
+                None => {
+                    async move { self.chunks(block, self.store.read(block, span).await?) }.boxed()
+                }
+            },
+            Action::Checksum(span) | Action::Doubt(span) => self.checksum(block, span).boxed(),
+            Action::Write {
+                epoch,
+                offset,
+                sums,
+                commit,
+            } => {
+                let packet = Packet { offset, data, sums };
+                packet
+                    .verify()
+                    .map_err(|error| error.about("the data was damaged on its way"))?;
+                self.admit(block, epoch)?;
+                self.meter.note_received(block, packet.data.len());
+                let written = self.store.write(block, packet, commit);
+                async move {
+                    written.await?;
+                    failpoint::hit("datanode-before-ack").await;
+                    self.admit(block, epoch).and(done())
+                }
+                .boxed()
+            }
+            Action::Seal { epoch, length } => self.seal(block, epoch, length).boxed(),
+        }))
+    }
+
+    fn chunks(&self, block: BlockId, Packet { data, sums, .. }: Packet) -> Outcome {
+        self.meter.note_sent(block, data.len());
+        Ok((Reply::Chunks { sums }, data))
+    }
+
+    async fn checksum(self: Arc<Self>, block: BlockId, span: Span) -> Outcome {
+        let packet = self.store.read_checked(block, span).await?;
+        Ok((Reply::Checksum(crc32c(&packet.slice(span)?)), Bytes::new()))
+    }
+
+    async fn seal(self: Arc<Self>, block: BlockId, epoch: u64, length: u64) -> Outcome {
+        self.admit(block, epoch)?;
+        if !self.store.seal(block, length).await? {
+            let map = self.io.directory().require_datanode_map(epoch).await?;
+            let holders = map
+                .locate(block)
+                .into_iter()
+                .flat_map(|at| at.nodes.into_iter().chain(at.former));
+            let mut sources: Vec<NodeId> = holders.collect();
+            // A damaged replica here may still have chunks that the others lack.
+            sources.sort_by_key(|&node| node == self.node);
+            pull(
+                &self.store,
+                &self.io,
+                block,
+                &sources,
+                length,
+                true,
+                |_| async {},
+            )
+            .await?;
+        }
+        self.admit(block, epoch).and(done())
+    }
+
+    /// Must hold after a change is visible in the store, for it to be acknowledged.
+    fn admit(&self, block: BlockId, epoch: u64) -> Result<()> {
+        if self.fence.admits(block, epoch) {
+            return Ok(());
+        }
+        Err(ErrorKind::Unavailable.because("the block has moved to other datanodes"))
+    }
+}

@@ -1,0 +1,284 @@
+//! The file of one block that is too large for a pack, or is still being written.
+//!
+//! Two slots come first, and the newer sound one says how much of the rest counts. Then each
+//! packet takes a page of checksums and a mebibyte of data. A commit syncs the data and only then
+//! overwrites the older slot, so a power cut leaves either commit whole.
+
+use std::{
+    fs::File,
+    io::{self, IoSlice},
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+};
+
+use reckonfs_common::{
+    ErrorKind, Result,
+    blockio::{
+        buffer::{Buffer, PAGE_BYTES},
+        packet::{CHUNK_BYTES, PACKET_BYTES, Packet, SUM_BYTES, chunk_start, crc32c, sums_length},
+    },
+    codec,
+    ids::BlockId,
+    wire::datanode::Span,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    entry::Stage,
+    files::{self, Explain},
+};
+
+const PAGE: u64 = PAGE_BYTES as u64;
+const PACKET: u64 = PACKET_BYTES as u64;
+const SLOTS: u64 = 2;
+const SLOT_BYTES: usize = 64;
+
+fn frame_position(offset: u64) -> u64 {
+    SLOTS * PAGE + offset / PACKET * (PAGE + PACKET)
+}
+
+fn sum_position(offset: u64) -> u64 {
+    frame_position(offset) + offset % PACKET / CHUNK_BYTES as u64 * SUM_BYTES as u64
+}
+
+fn data_position(offset: u64) -> u64 {
+    frame_position(offset) + PAGE + offset % PACKET
+}
+
+/// The size of the file of a sealed replica.
+pub fn file_size(length: u64) -> u64 {
+    length
+        .checked_sub(1)
+        .map_or(SLOTS * PAGE, |last| data_position(last) + 1)
+}
+
+/// How far a block has been written.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Extent {
+    pub length: u64,
+    /// Of the last chunk, whose place in the page of checksums is overwritten as it grows.
+    last_sum: [u8; SUM_BYTES],
+}
+
+impl Extent {
+    /// The extent once `packet` has been written.
+    pub fn after(self, packet: &Packet) -> Result<Self> {
+        if packet.offset != chunk_start(self.length) || packet.end() < self.length {
+            let (has, from) = (self.length, packet.offset);
+            let fault = format!("the replica has {has} bytes, and cannot go on from byte {from}");
+            return Err(ErrorKind::Unavailable.because(fault));
+        }
+        let last_sum = packet.sums.last_chunk().copied().unwrap_or(self.last_sum);
+        Ok(Self {
+            length: packet.end(),
+            last_sum,
+        })
+    }
+}
+
+/// One commit.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Slot {
+    block: BlockId,
+    sequence: u64,
+    pub stage: Stage,
+    pub extent: Extent,
+}
+
+impl Slot {
+    fn encode(&self) -> Result<Vec<u8>> {
+        let mut bytes = codec::encode(self)?;
+        bytes.resize(SLOT_BYTES - SUM_BYTES, 0);
+        bytes.extend(crc32c(&bytes).to_le_bytes());
+        Ok(bytes)
+    }
+
+    fn decode(page: &[u8]) -> Option<Self> {
+        let (body, sum) = page.get(..SLOT_BYTES)?.split_last_chunk()?;
+        (crc32c(body).to_le_bytes() == *sum).then(|| codec::decode(body).ok())?
+    }
+}
+
+#[repr(align(4096))]
+struct Page([u8; PAGE_BYTES]);
+
+pub struct BlockFile {
+    file: File,
+    path: PathBuf,
+    committed: Slot,
+}
+
+impl BlockFile {
+    /// Nothing is durable before the first commit, and the name not before its folder is synced.
+    pub fn create(path: PathBuf, block: BlockId) -> Result<Self> {
+        let file = files::read_write()
+            .create(true)
+            .truncate(true)
+            .open(&path)
+            .at(&path)?;
+        let committed = Slot {
+            block,
+            sequence: 0,
+            stage: Stage::Open,
+            extent: Extent::default(),
+        };
+        let mut slots = committed.encode()?;
+        slots.resize((SLOTS * PAGE) as usize, 0);
+        file.write_all_at(&slots, 0).at(&path)?;
+        Ok(Self {
+            file,
+            path,
+            committed,
+        })
+    }
+
+    pub fn open(path: PathBuf, block: BlockId) -> Result<Self> {
+        let file = files::read_write().open(&path).at(&path)?;
+        // Read-ahead would fill the page cache with what is then read around it.
+        files::expect_random_reads(&file);
+        let mut pages = [0; PAGE_BYTES + SLOT_BYTES];
+        file.read_exact_at(&mut pages, 0).at(&path)?;
+        let slots = pages.chunks(PAGE_BYTES).filter_map(Slot::decode);
+        match slots
+            .filter(|slot| slot.block == block)
+            .max_by_key(|slot| slot.sequence)
+        {
+            Some(committed) => Ok(Self {
+                file,
+                path,
+                committed,
+            }),
+            None => Err(ErrorKind::Corrupt
+                .because("its head is damaged")
+                .about(path.display())),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn committed(&self) -> Slot {
+        self.committed
+    }
+
+    pub fn write(&self, packet: &Packet) -> Result<()> {
+        self.try_write(packet).at(&self.path)
+    }
+
+    fn try_write(&self, packet: &Packet) -> io::Result<()> {
+        // A packet that repeats a committed chunk may have readers, who use the page cache.
+        let is_new = packet.offset >= self.committed.extent.length;
+        if is_new && packet.data.len() == PACKET_BYTES {
+            let mut page = Page([0; PAGE_BYTES]);
+            page.0[..packet.sums.len()].copy_from_slice(&packet.sums);
+            let parts = [IoSlice::new(&page.0), IoSlice::new(&packet.data)];
+            let write = || rustix::io::pwritev(&self.file, &parts, frame_position(packet.offset));
+            if self.directly(write)? == Some(PAGE_BYTES + PACKET_BYTES) {
+                return Ok(());
+            }
+        }
+        self.file
+            .write_all_at(&packet.sums, sum_position(packet.offset))?;
+        self.file
+            .write_all_at(&packet.data, data_position(packet.offset))
+    }
+
+    /// Runs `transfer` around the page cache. `None` if this file system or buffer does not allow it.
+    fn directly(
+        &self,
+        transfer: impl FnOnce() -> rustix::io::Result<usize>,
+    ) -> io::Result<Option<usize>> {
+        if !files::set_direct(&self.file, true) {
+            return Ok(None);
+        }
+        let moved = transfer();
+        files::set_direct(&self.file, false);
+        match moved {
+            Err(rustix::io::Errno::INVAL | rustix::io::Errno::INTR) => Ok(None),
+            moved => Ok(Some(moved?)),
+        }
+    }
+
+    /// Makes the last commit durable, in case its process was killed halfway through it.
+    pub fn sync(&self) -> Result<()> {
+        self.file.sync_data().at(&self.path)?;
+        self.path.parent().map_or(Ok(()), files::sync_folder)
+    }
+
+    /// Makes `extent` and `stage` durable.
+    pub fn commit(&mut self, extent: Extent, stage: Stage) -> Result<()> {
+        let slot = Slot {
+            sequence: self.committed.sequence + 1,
+            stage,
+            extent,
+            ..self.committed
+        };
+        let bytes = slot.encode()?;
+        let write = |sequence: u64| self.file.write_all_at(&bytes, sequence % SLOTS * PAGE);
+        let commit = || {
+            self.file.sync_data()?;
+            write(slot.sequence)?;
+            self.file.sync_data()?;
+            if stage == Stage::Sealed {
+                // So that rot in one slot cannot bring back an earlier commit.
+                write(slot.sequence + 1)?;
+                self.file.set_len(file_size(extent.length))?;
+            }
+            io::Result::Ok(())
+        };
+        commit().at(&self.path)?;
+        self.committed = slot;
+        Ok(())
+    }
+
+    /// The chunks that cover `span` in the last commit.
+    pub fn read(&self, span: Span) -> Result<Packet> {
+        self.read_within(self.committed.extent, span)
+    }
+
+    pub fn read_within(&self, extent: Extent, span: Span) -> Result<Packet> {
+        let chunks = span.chunks(extent.length).map_err(|short| {
+            ErrorKind::Corrupt
+                .because(short.to_string())
+                .about(self.path.display())
+        })?;
+        let (offset, length) = (chunks.start, (chunks.end - chunks.start) as usize);
+        let read = || {
+            if length == PACKET_BYTES {
+                return self.read_frame(offset);
+            }
+            let (mut sums, mut data) = (vec![0; sums_length(length)], vec![0; length]);
+            self.file.read_exact_at(&mut sums, sum_position(offset))?;
+            self.file.read_exact_at(&mut data, data_position(offset))?;
+            if let Some(last) = sums
+                .last_chunk_mut()
+                .filter(|_| chunks.end == extent.length)
+            {
+                *last = extent.last_sum;
+            }
+            Ok(Packet {
+                offset,
+                data: data.into(),
+                sums: sums.into(),
+            })
+        };
+        read().at(&self.path)
+    }
+
+    fn read_frame(&self, offset: u64) -> io::Result<Packet> {
+        let (mut buffer, position) = (Buffer::take(), frame_position(offset));
+        let length = buffer.len();
+        if self.directly(|| rustix::io::pread(&self.file, &mut *buffer, position))? != Some(length)
+        {
+            self.file.read_exact_at(&mut buffer, position)?;
+        }
+        let frame = buffer.share(0..length);
+        let sums = frame.slice(..sums_length(PACKET_BYTES));
+        Ok(Packet {
+            offset,
+            data: frame.slice(PAGE_BYTES..),
+            sums,
+        })
+    }
+}

@@ -1,0 +1,94 @@
+//! What the index knows of one replica.
+
+use serde::{Deserialize, Serialize};
+
+/// A pack's name: its number in the high half, and a random salt for its checksums in the low.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct PackId(pub u64);
+
+impl PackId {
+    pub fn successor(self) -> Self {
+        Self(((self.0 >> 32) + 1) << 32 | u64::from(rand::random::<u32>()))
+    }
+}
+
+/// A place in the packs. Later records have greater spots.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Spot {
+    pub pack: PackId,
+    pub offset: u32,
+}
+
+/// A replica only moves down this list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stage {
+    Open,
+    /// Closed to its writer, and perhaps shorter than the block.
+    Fenced,
+    /// Closed to its writer, and no shorter than the block.
+    Sealed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Place {
+    /// A record in a pack, which is always sealed.
+    Packed(Spot),
+    /// A file of its own.
+    Own(Stage),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub place: Place,
+    pub length: u64,
+    pub damaged: bool,
+}
+
+impl Entry {
+    pub fn new(place: Place, length: u64) -> Self {
+        Self {
+            place,
+            length,
+            damaged: false,
+        }
+    }
+
+    pub fn is_sealed(self) -> bool {
+        matches!(self.place, Place::Packed(_) | Place::Own(Stage::Sealed))
+    }
+
+    /// Whether this copy of a block is worth more than `other`.
+    pub fn outranks(self, other: Self) -> bool {
+        let rank = |entry: Self| (entry.is_sealed(), !entry.damaged, entry.length);
+        rank(self) > rank(other)
+    }
+}
+
+/// One replica, as the store tells of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Replica {
+    /// The bytes that are durable.
+    pub length: u64,
+    pub sealed: bool,
+    /// Some of it failed its checks. The rest is still served.
+    pub damaged: bool,
+}
+
+impl Replica {
+    /// Only such a replica proves that its block is safe here.
+    pub fn is_whole(&self) -> bool {
+        self.sealed && !self.damaged
+    }
+}
+
+impl From<Entry> for Replica {
+    fn from(entry: Entry) -> Self {
+        Self {
+            length: entry.length,
+            sealed: entry.is_sealed(),
+            damaged: entry.damaged,
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! Blocks with a file of their own: writing, sealing, fencing, and putting a copy in place.
+//!
+//! The calls for one block must run one at a time.
+
+use std::{fs, path::PathBuf, time::Instant};
+
+use reckonfs_common::{
+    ErrorKind, Result,
+    blockio::packet::{PACKET_BYTES, Packet},
+    ids::BlockId,
+    wire::datanode::{Commit, Span},
+};
+
+use super::{
+    block_file::{BlockFile, Extent},
+    disk::{Disk, fenced},
+    entry::{Entry, Place, Stage},
+    files::{self, Explain},
+    packed::{Arrival, Origin},
+};
+
+/// A copy of a block that is still coming in. Its file goes when it is dropped.
+pub struct Incoming {
+    block: BlockId,
+    file: BlockFile,
+    extent: Extent,
+    _cleanup: RemoveOnDrop,
+}
+
+struct RemoveOnDrop(PathBuf);
+
+impl Drop for RemoveOnDrop {
+    fn drop(&mut self) {
+        // The next start clears what this cannot.
+        let _ = files::remove(&self.0);
+    }
+}
+
+impl Disk {
+    pub fn write(&self, block: BlockId, packet: &Packet, commit: Commit) -> Result<()> {
+        // Taken out, so that after a failure only the last commit counts.
+        let uncommitted = self.uncommitted.lock().remove(&block);
+        let entry = self.catalog.get(block)?;
+        self.require_room(
+            packet
+                .end()
+                .saturating_sub(entry.map_or(0, |entry| entry.length)),
+        )?;
+        let (entry, file, uncommitted) = match entry {
+            Some(entry) if entry.place != Place::Own(Stage::Open) || entry.damaged => {
+                return Err(fenced());
+            }
+            Some(entry) => (
+                entry,
+                BlockFile::open(self.own_path(block), block)?,
+                uncommitted,
+            ),
+            None => {
+                Extent::default().after(packet)?;
+                let (entry, file) = self.create(block)?;
+                (entry, file, None)
+            }
+        };
+        let extent = uncommitted
+            .unwrap_or(file.committed().extent)
+            .after(packet)?;
+        let began = Instant::now();
+        file.write(packet)?;
+        match commit {
+            Commit::Later => drop(self.uncommitted.lock().insert(block, extent)),
+            Commit::Sync => self.commit(block, entry, file, extent, Stage::Open)?,
+            Commit::Seal => self.commit(block, entry, file, extent, Stage::Sealed)?,
+        }
+        self.meter
+            .note_disk_write(packet.data.len(), began.elapsed());
+        Ok(())
+    }
+
+    /// Shuts the writer out for good, and seals the replica if it has `length` bytes.
+    /// False if it has fewer, or is damaged.
+    pub fn seal(&self, block: BlockId, length: u64) -> Result<bool> {
+        self.uncommitted.lock().remove(&block);
+        self.present(block)?;
+        let (entry, file) = match self.catalog.get(block)? {
+            Some(entry) if entry.is_sealed() || entry.damaged => {
+                return Ok(!entry.damaged && entry.length >= length);
+            }
+            Some(entry) => match BlockFile::open(self.own_path(block), block) {
+                Ok(file) => (entry, file),
+                Err(error) => return self.note_fault(block, entry, &error).map(|_| false),
+            },
+            None => self.create(block)?,
+        };
+        let extent = file.committed().extent;
+        let enough = extent.length >= length;
+        self.commit(
+            block,
+            entry,
+            file,
+            extent,
+            if enough { Stage::Sealed } else { Stage::Fenced },
+        )?;
+        Ok(enough)
+    }
+
+    fn create(&self, block: BlockId) -> Result<(Entry, BlockFile)> {
+        let edit = self.catalog.edit();
+        if edit.get(block)?.is_some() {
+            return Err(fenced());
+        }
+        let path = self.own_path(block);
+        let file =
+            BlockFile::create(path.clone(), block).inspect_err(|_| drop(files::remove(&path)))?;
+        let entry = Entry::new(Place::Own(Stage::Open), 0);
+        edit.set(block, None, Some(entry));
+        Ok((entry, file))
+    }
+
+    fn commit(
+        &self,
+        block: BlockId,
+        seen: Entry,
+        mut file: BlockFile,
+        extent: Extent,
+        stage: Stage,
+    ) -> Result<()> {
+        if stage == Stage::Sealed && (1..=PACKET_BYTES as u64).contains(&extent.length) {
+            let packet = file.read_within(extent, Span::first_of(0..extent.length))?;
+            packet.verify()?;
+            return self.pack_all(&[Arrival {
+                block,
+                packet,
+                origin: Origin::Copy,
+            }]);
+        }
+        file.commit(extent, stage)?;
+        if seen.length == 0 {
+            files::sync_folder(&self.shard(block))?;
+        }
+        // It may have been erased or replaced meanwhile.
+        let kept = self.swap(block, seen, Entry::new(Place::Own(stage), extent.length))?;
+        if kept { Ok(()) } else { Err(fenced()) }
+    }
+
+    pub fn begin_copy(&self, block: BlockId, length: u64) -> Result<Incoming> {
+        self.require_room(length)?;
+        let path = self.scratch_path(rand::random());
+        let _cleanup = RemoveOnDrop(path.clone());
+        let file = BlockFile::create(path, block)?;
+        Ok(Incoming {
+            block,
+            file,
+            extent: Extent::default(),
+            _cleanup,
+        })
+    }
+
+    pub fn continue_copy(&self, copy: &mut Incoming, packet: &Packet) -> Result<()> {
+        self.require_room(packet.data.len() as u64)?;
+        copy.extent = copy.extent.after(packet)?;
+        copy.file.write(packet)
+    }
+
+    /// Puts the copy in the place of a replica that is worth less, in one step.
+    pub fn finish_copy(&self, mut copy: Incoming, sealed: bool) -> Result<()> {
+        let (block, length) = (copy.block, copy.extent.length);
+        let stage = match self.catalog.get(block)?.map(|old| old.place) {
+            _ if sealed => Stage::Sealed,
+            Some(Place::Own(Stage::Fenced)) => Stage::Fenced,
+            _ => Stage::Open,
+        };
+        if !sealed
+            && self
+                .uncommitted
+                .lock()
+                .get(&block)
+                .is_some_and(|at| at.length >= length)
+        {
+            return Err(
+                ErrorKind::BeingWritten.because("its writer is about to commit these bytes")
+            );
+        }
+        copy.file.commit(copy.extent, stage)?;
+        let new = Entry::new(Place::Own(stage), length);
+        let edit = self.catalog.edit();
+        let old = edit.get(block)?;
+        if old.is_some_and(|old| !new.outranks(old)) {
+            return Ok(());
+        }
+        let path = self.own_path(block);
+        fs::rename(copy.file.path(), &path).at(&path)?;
+        self.uncommitted.lock().remove(&block);
+        let synced = files::sync_folder(&self.shard(block));
+        edit.set(
+            block,
+            old,
+            Some(Entry {
+                damaged: synced.is_err(),
+                ..new
+            }),
+        );
+        synced?;
+        if let Some(Place::Packed(spot)) = old.map(|old| old.place) {
+            self.packs.bury(spot);
+        }
+        Ok(())
+    }
+}
