@@ -268,7 +268,8 @@ impl<'a> Preparation<'a> {
             })
         };
         failpoint::hit("rename-before-revocation").await;
-let revoked = self.seize(&site.key, allowed)
+        let revoked = self
+            .seize(&site.key, allowed)
             .await?
             .map(|seized| seized.id);
         let may_replace_directory = overwrite && revoked.is_some();

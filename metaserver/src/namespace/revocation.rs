@@ -234,10 +234,10 @@ impl Namespace {
         let send = |client: PeerServiceClient, context| async move {
             client.revoke(context, holder, revocation.clone()).await
         };
-        let reply =
-            self.peers
-                .pool()
-                .call(&address, Some(holder.node), REVOCATION_WAIT, send);
+        let reply = self
+            .peers
+            .pool()
+            .call(&address, Some(holder.node), REVOCATION_WAIT, send);
         reply.await.unwrap_or(false)
     }
 

@@ -1,0 +1,141 @@
+//! The namespace: its answers, its atomicity, and the races that could break it.
+
+mod calls;
+mod handoff;
+mod hard_cases;
+mod lazy_updates;
+mod random;
+mod renames;
+mod scale;
+mod writers;
+
+use std::collections::BTreeSet;
+
+use futures::TryStreamExt;
+use reckonfs_client::{Client, ErrorKind};
+use reckonfs_common::{ledger_copy::LedgerCopy, ring::Layout};
+
+use crate::harness::{Cluster, Node, wait_for, wait_until};
+
+/// Three metaservers, each leading its own buckets, and one datanode.
+async fn small_cluster() -> Cluster {
+    let builder = Cluster::builder().datanodes(1);
+    let cluster = builder.setting("--replicas", "1").start().await;
+    settled(&cluster).await;
+    cluster
+}
+
+/// Waits until each bucket has its preferred primary and no virtual node is moving.
+async fn settled(cluster: &Cluster) {
+    let client = cluster.client().await;
+    let is_settled = async || {
+        client
+            .directory()
+            .status()
+            .await
+            .is_ok_and(|status| status.settled)
+    };
+    wait_until("the ring has settled", is_settled).await;
+}
+
+/// The server that leads the record of `path`, none of whose ancestors may be displaced.
+async fn server_of(cluster: &Cluster, client: &Client, path: &str) -> Node {
+    let (parent, name) = path.rsplit_once('/').unwrap();
+    let layout = parent
+        .split('/')
+        .skip(1)
+        .fold(Layout::ROOT, Layout::natural_child);
+    let address = wait_for("the record's bucket has a primary", async || {
+        let status = client.directory().status().await.ok()?;
+        let owner = status.map.ring.owner(layout.place(name))?;
+        let primary = status
+            .buckets
+            .iter()
+            .find(|bucket| bucket.id == owner)?
+            .primary?;
+        Some(status.map.metaservers.get(&primary)?.address.to_string())
+    });
+    cluster.node_at(&address.await)
+}
+
+/// A path `stem<n>` whose record is led by a server that is `wanted`.
+async fn path_on(
+    cluster: &Cluster,
+    client: &Client,
+    stem: &str,
+    wanted: impl Fn(&Node) -> bool,
+) -> String {
+    for number in 0..200 {
+        let path = format!("{stem}{number}");
+        if wanted(&server_of(cluster, client, &path).await) {
+            return path;
+        }
+    }
+    panic!("no stripe for {stem} lies on a wanted server");
+}
+
+/// Makes a directory whose entries are spread over all of the first three metaservers.
+async fn spread_directory(cluster: &Cluster, client: &Client, stem: &str) -> String {
+    for number in 0..50 {
+        let (path, mut servers) = (format!("{stem}{number}"), BTreeSet::new());
+        for entry in 0..24 {
+            servers.insert(
+                server_of(cluster, client, &format!("{path}/{entry}"))
+                    .await
+                    .address(),
+            );
+        }
+        if (0..3).all(|index| servers.contains(&cluster.metaserver(index).address())) {
+            client.mkdir(&path).await.unwrap();
+            return path;
+        }
+    }
+    panic!("no directory {stem} reaches every server");
+}
+
+fn on(server: &Node) -> impl Fn(&Node) -> bool {
+    |node| node.name() == server.name()
+}
+
+async fn names(client: &Client, path: &str) -> Vec<String> {
+    let names = client.list(path).map_ok(|entry| entry.name().to_owned());
+    names.try_collect().await.unwrap()
+}
+
+async fn exists(client: &Client, path: &str) -> bool {
+    let found = client.stat(path).await.map_err(|error| error.kind());
+    assert!(
+        matches!(found, Ok(_) | Err(ErrorKind::NotFound)),
+        "{found:?}"
+    );
+    found.is_ok()
+}
+
+/// Waits until nothing is left to reap or hand off, and the buckets hold exactly this much.
+async fn holds_exactly(client: &Client, records: u64, blocks: u64) {
+    let mut ledger = LedgerCopy::new(client.directory().clone());
+    let what = format!("there are {records} records and {blocks} blocks");
+    wait_until(&what, async || {
+        let status = client.directory().status().await.unwrap();
+        ledger.update(&mut BTreeSet::new()).await.unwrap();
+        status.lazy_updates.rm + status.lazy_updates.handoff == 0
+            && status.buckets.iter().all(|bucket| bucket.primary.is_some())
+            && status
+                .buckets
+                .iter()
+                .map(|bucket| bucket.records)
+                .sum::<u64>()
+                == records
+            && ledger.pages().map(|page| page.in_use()).sum::<u64>() == blocks
+    })
+    .await;
+}
+
+/// Runs a call in the background, on its own clone of the client.
+fn begin<T, F>(client: &Client, call: impl FnOnce(Client) -> F) -> tokio::task::JoinHandle<T>
+where
+    T: Send + 'static,
+    F: Future<Output = T> + Send + 'static,
+{
+    tokio::spawn(call(client.clone()))
+}
