@@ -10,7 +10,7 @@ const FORMAT: u8 = 1;
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(96);
     bytes.push(FORMAT);
-    postcard::to_extend(value, bytes)
+    postcard::to_io(value, bytes)
         .map_err(|error| ErrorKind::Internal.because(format!("cannot encode a value: {error}")))
 }
 

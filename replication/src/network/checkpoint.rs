@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use openraft::Snapshot;
 use reckonfs_common::{ErrorKind, Result, failpoint, ids::NodeId};
 
@@ -15,11 +16,14 @@ use super::{
 use crate::{
     group::Replica,
     health::stopped,
-    state::{Checkpoint, Chunk, Export},
+    state::{Checkpoint, Export},
     types::Vote,
 };
 
 const STEP_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// serde copies `Bytes` whole, and a `Vec<u8>` a byte at a time.
+type Chunk = Vec<(Bytes, Bytes)>;
 
 async fn step<T>(step: impl Future<Output = Result<T>>) -> Result<T> {
     let late = |_| ErrorKind::Unavailable.because("the checkpoint stopped moving");
@@ -38,7 +42,9 @@ pub async fn send(
     step(writer.send(&Opening::Checkpoint(offer))).await?;
     step(reader.next::<()>()).await?;
     loop {
-        let chunk = export.next_chunk().await?;
+        let records = export.next_chunk().await?;
+        let share = |(key, value): (Vec<u8>, Vec<u8>)| (key.into(), value.into());
+        let chunk: Option<Chunk> = records.map(|records| records.into_iter().map(share).collect());
         step(writer.send(&chunk)).await?;
         if chunk.is_none() {
             return step(reader.next()).await;
@@ -58,7 +64,10 @@ pub async fn receive(
     step(writer.send(&())).await?;
     while let Some(chunk) = step(reader.next::<Option<Chunk>>()).await? {
         let health = replica.health.clone();
-        let write = move || match staged.extend(&chunk) {
+        let write = move || match chunk
+            .iter()
+            .try_for_each(|(key, value)| staged.push(key, value))
+        {
             Ok(()) => Ok(staged),
             Err(error) if error.kind() == ErrorKind::Corrupt => Err(error),
             Err(error) => Err(health.fail(error)),

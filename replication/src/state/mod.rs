@@ -22,7 +22,7 @@ use parking_lot::{Mutex, RwLock};
 use reckonfs_common::{Result, codec, ids::BucketId};
 
 pub use self::{
-    export::{Chunk, Export},
+    export::Export,
     raft_machine::{Checkpoint, RaftMachine},
     tables::{Marker, Staged, Tables},
 };

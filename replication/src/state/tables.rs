@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{Error, ErrorKind, Result, codec};
 use serde::{Deserialize, Serialize};
 
-use super::{Chunk, Export, layers::Write};
+use super::{Export, layers::Write};
 use crate::{
     health::{Health, stopped},
     types::{LogId, Position, Types},
@@ -259,12 +259,6 @@ impl Staged {
             self.write_pending(None)?;
         }
         Ok(())
-    }
-
-    pub fn extend(&mut self, chunk: &Chunk) -> Result<()> {
-        chunk
-            .iter()
-            .try_for_each(|(key, value)| self.push(key, value))
     }
 
     pub fn copy(&mut self, source: Export) -> Result<()> {

@@ -31,7 +31,7 @@ async fn commands_a_second_with_64_callers_on_12_groups() {
             let mut done = 0_u64;
             while started.elapsed() < RUN {
                 let key: u64 = rand::random();
-                let change = Change::Put(format!("{key:032}"), vec![1; 80]);
+                let change = Change::Put(format!("{key:032}"), vec![1; 80].into());
                 let group = &primaries[key as usize % primaries.len()];
                 group.propose(&change).await.unwrap();
                 done += 1;

@@ -9,7 +9,7 @@ use crate::types::{LogId, Vote};
 async fn a_group_grows_from_a_checkpoint_and_moves_off_its_primary() {
     let mut rig = Rig::found(1).await;
     let group = rig.group(1);
-    let big = |key: u32| Change::Put(format!("{key:04}{}", "k".repeat(2000)), Vec::new());
+    let big = |key: u32| Change::Put(key.to_string(), vec![7; 2000].into());
     join_all((0..2500).map(|key| group.propose(&big(key)))).await;
     group.checkpoint().await.unwrap();
     rig.write(put("after the cut")).await;

@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use reckonfs_common::{
     Result,
@@ -26,7 +27,7 @@ pub struct KeyValues;
 
 #[derive(Serialize, Deserialize)]
 pub enum Change {
-    Put(String, Vec<u8>),
+    Put(String, Bytes),
     Delete(String),
 }
 
@@ -43,7 +44,7 @@ impl Machine for KeyValues {
         let (Change::Put(key, _) | Change::Delete(key)) = &change;
         let existed = store.get(key.as_bytes())?.is_some();
         match change {
-            Change::Put(key, value) => store.put(key.into(), value),
+            Change::Put(key, value) => store.put(key.into(), value.into()),
             Change::Delete(key) => store.delete(key.into()),
         }
         Ok(existed)
@@ -51,7 +52,7 @@ impl Machine for KeyValues {
 }
 
 pub fn put(key: &str) -> Change {
-    Change::Put(key.into(), key.into())
+    Change::Put(key.into(), key.to_owned().into())
 }
 
 pub fn has(group: &Group<KeyValues>, key: &str) -> bool {

@@ -139,7 +139,7 @@ async fn reads_match_a_plain_map_through_checkpoints_and_restarts() {
         let existed = model.get(key.as_bytes()).unwrap().is_some();
         let change = if random.random_bool(0.6) {
             model.put(key.clone().into(), step.to_le_bytes().into());
-            Change::Put(key, step.to_le_bytes().into())
+            Change::Put(key, step.to_le_bytes().to_vec().into())
         } else {
             model.delete(key.clone().into());
             Change::Delete(key)
@@ -163,7 +163,7 @@ async fn reads_match_a_plain_map_through_checkpoints_and_restarts() {
 async fn deleted_keys_and_removed_groups_give_their_space_back() {
     let rig = Rig::found(1).await;
     let (group, tables) = (rig.group(1), rig.dir(1).join("tables/keyspaces"));
-    let noise = || rand::random::<[u8; 512]>().to_vec();
+    let noise = || rand::random::<[u8; 512]>().to_vec().into();
     let fill = || (0..2000).map(|key| group.propose(&Change::Put(key.to_string(), noise())));
     join_all(fill()).await;
     group.checkpoint().await.unwrap();
@@ -187,7 +187,7 @@ async fn the_log_stops_growing() {
     let mut rig = Rig::found(1).await;
     let (group, log) = (rig.group(1), rig.dir(1).join("log"));
     for _ in 0..800 {
-        let change = Change::Put("same".into(), vec![7; 256 << 10]);
+        let change = Change::Put("same".into(), vec![7; 256 << 10].into());
         group.propose(&change).await.unwrap();
     }
     assert!(folder_bytes(&log) < 150 << 20, "{}", folder_bytes(&log));
@@ -238,7 +238,7 @@ async fn a_pause_that_runs_out_says_so() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_oversized_command_is_refused() {
     let rig = Rig::found(1).await;
-    let change = Change::Put("x".repeat(17 << 20), Vec::new());
+    let change = Change::Put("big".into(), vec![0; 17 << 20].into());
     let refusal = rig.group(1).propose(&change).await.unwrap_err();
     assert!(matches!(refusal, Refusal::Failed(error) if error.kind() == ErrorKind::LimitExceeded));
 }

@@ -168,14 +168,17 @@ impl Cluster {
     }
 
     pub async fn client_as(&self, user: &str) -> Client {
+        self.client_builder(user).await.connect().await.unwrap()
+    }
+
+    pub async fn client_builder(&self, user: &str) -> reckonfs_client::ClientBuilder {
         let builder = Client::builder(&self.meta());
-        let builder = match self.secrets() {
+        match self.secrets() {
             None => builder.user(user),
             Some(secrets) => builder
                 .token(self.token(user).await)
                 .ca(fs::read(secrets.join("ca.pem")).unwrap()),
-        };
-        builder.connect().await.unwrap()
+        }
     }
 
     /// The secrets folder, if the cluster is secure.

@@ -97,7 +97,10 @@ impl History {
 
     /// Panics with the calls, one to a line, unless they are linearizable.
     pub fn assert_linearizable(&self) {
-        let verdict = self.verdict();
+        assert_eq!(self.verdict(), Verdict::Linearizable, "\n{}", self.lines());
+    }
+
+    pub fn lines(&self) -> String {
         let line = |call: &Operation<Namespace>| {
             let (user, op, answer) = &call.op;
             format!(
@@ -105,8 +108,7 @@ impl History {
                 call.call_time, call.return_time, user.name
             )
         };
-        let calls = || self.calls.lock().iter().map(line).collect::<String>();
-        assert_eq!(verdict, Verdict::Linearizable, "\n{}", calls());
+        self.calls.lock().iter().map(line).collect()
     }
 }
 
