@@ -1,1 +1,8 @@
 //! The ReckonFS metaserver: namespace buckets and the control group.
+
+pub mod backup;
+mod control;
+mod namespace;
+mod server;
+
+pub use server::{Config, Entry, Running, start};

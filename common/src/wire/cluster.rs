@@ -125,6 +125,8 @@ pub struct ClusterStatus {
     /// Empty while the control group has no primary.
     pub datanodes: Datanodes,
     pub lazy_updates: LazyUpdates,
+    /// Two-phase locks, undelivered messages and open files: zero in a cluster at rest.
+    pub unfinished: u64,
     /// Virtual nodes that have changed hands since the founding.
     pub vnodes_moved: u64,
 }
@@ -152,6 +154,13 @@ pub enum Order {
         force: bool,
     },
     Change(Vec<Setting>),
+}
+
+/// Two replicas of a group with the same `applied` must have the same `hash`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReplicaDigest {
+    pub applied: u64,
+    pub hash: u64,
 }
 
 /// Names one backup's snapshots on the metaservers. The caller draws it.
@@ -184,6 +193,9 @@ pub trait ClusterService {
     /// The next run of a snapshot's keys and values, or `None` at its end. `index` counts the
     /// runs from zero, so that a lost reply is noticed.
     async fn export(ticket: BackupTicket, bucket: BucketId, index: u64) -> Result<Option<Bytes>>;
+
+    /// Reads the whole of every replica on this server.
+    async fn digests() -> Result<BTreeMap<BucketId, ReplicaDigest>>;
 }
 
 crate::rpc_client!(

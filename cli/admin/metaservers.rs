@@ -1,0 +1,138 @@
+//! Orders about metaservers, and waiting for them to be carried out.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, anyhow, bail};
+use reckonfs_common::{
+    cluster_map::{ClusterMap, Duty},
+    directory::Directory,
+    ids::{BucketId, NodeId},
+    net::Channel,
+    router::{Router, Target},
+    wire::cluster::{ClusterServiceClient, ClusterStatus, MetaserverStatus, Order},
+};
+
+use crate::output::say;
+
+const PATIENCE: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(200);
+const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
+
+fn router(directory: &Directory) -> Router<ClusterServiceClient> {
+    Router::new(directory.clone(), Channel::Cluster)
+}
+
+/// Returns the map that shows the order.
+pub async fn order(directory: &Directory, order: Order) -> Result<Arc<ClusterMap>> {
+    let order = &order;
+    let send = |client: ClusterServiceClient, context, _| async move {
+        client.order(context, order.clone()).await
+    };
+    let map = router(directory).call(CONTROL, PATIENCE, send).await?;
+    directory.install_cluster_map(map.clone());
+    Ok(map)
+}
+
+pub async fn retire(
+    directory: &Directory,
+    node: NodeId,
+    duty: Duty,
+    force: bool,
+    wait: bool,
+) -> Result<()> {
+    let name = directory.cluster_map().name_of(node);
+    order(directory, Order::Assign { node, duty, force }).await?;
+    if !wait {
+        return say!("{name} is {duty}; `reckon admin wait` returns when that is done");
+    }
+    let done = |status: &ClusterStatus| match status.metaservers.iter().find(|it| it.id == node) {
+        Some(server) if server.duty == Duty::Serving => Err(anyhow!("{name} was undrained")),
+        Some(server) => Ok(duty == Duty::Draining && server.roles == 0 && status.settled),
+        None => Ok(true),
+    };
+    follow(directory, None, done).await?;
+    match duty {
+        Duty::Leaving => say!("{name} is removed"),
+        _ => say!("{name} is drained, and can be stopped"),
+    }
+}
+
+pub async fn undrain(directory: &Directory, node: NodeId) -> Result<()> {
+    let (duty, force) = (Duty::Serving, false);
+    let map = order(directory, Order::Assign { node, duty, force }).await?;
+    say!("{} is serving", map.name_of(node))
+}
+
+pub async fn rebalance(directory: &Directory) -> Result<()> {
+    let settle = async || follow(directory, None, |status| Ok(status.settled)).await;
+    let send = |client: ClusterServiceClient, context, _| async move { client.rebalance(context).await };
+    settle().await?;
+    let moves = router(directory).call(CONTROL, PATIENCE, send).await?;
+    settle().await?;
+    match moves {
+        0 => say!("no move would make the load more even"),
+        _ => say!("moved {moves} virtual nodes"),
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Wait {
+    /// Fail after this many seconds [default: wait as long as it takes]
+    seconds: Option<u32>,
+}
+
+impl Wait {
+    pub async fn run(self, directory: &Directory) -> Result<()> {
+        let limit = self.seconds.map(|seconds| Duration::from_secs(seconds.into()));
+        let done = |status: &ClusterStatus| {
+            let in_place = |it: &MetaserverStatus| it.up && it.duty != Duty::Leaving;
+            Ok(status.settled && status.metaservers.iter().all(in_place))
+        };
+        follow(directory, limit, done).await?;
+        say!("every metaserver has its roles and its share")
+    }
+}
+
+/// Polls until `done`. With no `limit` it gives up only if some group stays without a primary.
+async fn follow(
+    directory: &Directory,
+    limit: Option<Duration>,
+    done: impl Fn(&ClusterStatus) -> Result<bool>,
+) -> Result<()> {
+    let (began, mut last_led) = (Instant::now(), Instant::now());
+    let mut shown = String::new();
+    loop {
+        let obstacle = match directory.status().await {
+            // A server may answer from a map older than the order.
+            Ok(status) if status.map.version < directory.cluster_map().version => shown.clone(),
+            Ok(status) if done(&status)? => return Ok(()),
+            Ok(status) => {
+                if status.buckets.iter().all(|bucket| bucket.primary.is_some()) {
+                    last_led = Instant::now();
+                }
+                describe(&status)
+            }
+            Err(error) => error.to_string(),
+        };
+        if limit.map_or(last_led.elapsed() > PATIENCE, |limit| began.elapsed() > limit) {
+            bail!("gave up waiting, though the cluster goes on with what it was told: {obstacle}");
+        }
+        if obstacle != shown && io::stderr().is_terminal() {
+            writeln!(io::stderr(), "waiting: {obstacle}")?;
+        }
+        shown = obstacle;
+        tokio::time::sleep(POLL.max(began.elapsed() / 20).min(10 * POLL)).await;
+    }
+}
+
+fn describe(status: &ClusterStatus) -> String {
+    let problems: Vec<_> = status.problems.iter().map(|it| it.what.as_str()).collect();
+    match problems.is_empty() {
+        true => "roles are changing hands".into(),
+        false => problems.join("; "),
+    }
+}

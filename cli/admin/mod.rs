@@ -1,0 +1,126 @@
+//! `reckon admin`: the superuser's commands.
+
+mod backup;
+mod datanodes;
+mod metaservers;
+mod replicas;
+mod settings;
+
+use anyhow::{Result, bail};
+use reckonfs_common::{cluster_map::Duty, directory::Directory, ids::NodeId, net::Address};
+
+use crate::connect::ClientArgs;
+
+const EXAMPLES: &str = "\
+Examples:
+  reckon admin remove 10.0.0.4:7400
+  reckon admin settings --dead-after 5m
+  reckon admin backup monday.backup";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    cluster: ClientArgs,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Move everything off a metaserver or a datanode, which stays a member
+    Drain(Departure),
+    /// Call off a drain
+    Undrain(Server),
+    /// Take a metaserver or a datanode out of the cluster for good
+    Remove(Departure),
+    /// List the blocks that a datanode holds, or held when it failed
+    Held(Server),
+    /// Give up all the datanodes that are down, however many, so that repair starts
+    AcceptLoss,
+    /// Even out the metaservers' records and requests now
+    Rebalance,
+    /// Wait until every metaserver is up, and has its roles and its share
+    Wait(metaservers::Wait),
+    /// Checkpoint every replica of the metadata, which cuts the logs
+    Checkpoint,
+    /// Check that the replicas of the metadata agree
+    Verify,
+    /// Write all the metadata to a file, as of one moment
+    Backup(backup::Backup),
+    /// Make a metaserver's folder from a backup. Needs no running cluster
+    Restore(backup::Restore),
+    /// Show the cluster's settings, or change some
+    Settings(settings::Args),
+}
+
+#[derive(clap::Args)]
+struct Server {
+    /// Its address as `reckon status` shows it, or its node id
+    server: String,
+}
+
+#[derive(clap::Args)]
+struct Departure {
+    #[command(flatten)]
+    target: Server,
+    /// Even if too few metaservers remain for all the replicas of the metadata
+    #[arg(long)]
+    force: bool,
+    /// Return once the order is given
+    #[arg(long)]
+    no_wait: bool,
+}
+
+impl Args {
+    pub async fn run(self) -> Result<()> {
+        let connect = async || anyhow::Ok(self.cluster.connect().await?.directory().clone());
+        match self.command {
+            Command::Drain(args) => args.run(&connect().await?, Duty::Draining).await,
+            Command::Remove(args) => args.run(&connect().await?, Duty::Leaving).await,
+            Command::Undrain(target) => {
+                let directory = connect().await?;
+                match target.metaserver(&directory)? {
+                    Some(node) => metaservers::undrain(&directory, node).await,
+                    None => datanodes::undrain(&directory, &target.server).await,
+                }
+            }
+            Command::Held(target) => datanodes::held(&connect().await?, &target.server).await,
+            Command::AcceptLoss => datanodes::accept_loss(&connect().await?).await,
+            Command::Rebalance => metaservers::rebalance(&connect().await?).await,
+            Command::Wait(args) => args.run(&connect().await?).await,
+            Command::Checkpoint => replicas::checkpoint(&connect().await?).await,
+            Command::Verify => replicas::verify(&connect().await?).await,
+            Command::Backup(args) => args.run(&connect().await?).await,
+            Command::Restore(args) => args.run().await,
+            Command::Settings(args) => args.run(&connect().await?).await,
+        }
+    }
+}
+
+impl Server {
+    /// `None` leaves the name to be looked up among the datanodes.
+    fn metaserver(&self, directory: &Directory) -> Result<Option<NodeId>> {
+        let address = self.server.parse::<Address>().ok();
+        let map = directory.cluster_map();
+        let named = map.metaservers.iter().filter(|(node, server)| {
+            Some(&server.address) == address.as_ref() || node.to_string() == self.server
+        });
+        match named.map(|(&node, _)| node).collect::<Vec<_>>()[..] {
+            [] => Ok(None),
+            [node] => Ok(Some(node)),
+            ref nodes => bail!("{} is the address of the metaservers {nodes:?}; give one id", self.server),
+        }
+    }
+}
+
+impl Departure {
+    async fn run(self, directory: &Directory, duty: Duty) -> Result<()> {
+        let (name, wait) = (&self.target.server, !self.no_wait);
+        match (self.target.metaserver(directory)?, duty) {
+            (Some(node), _) => metaservers::retire(directory, node, duty, self.force, wait).await,
+            (None, Duty::Leaving) => datanodes::remove(directory, name, wait).await,
+            (None, _) => datanodes::drain(directory, name, wait).await,
+        }
+    }
+}

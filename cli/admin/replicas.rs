@@ -1,0 +1,79 @@
+//! Commands that go to every metaserver.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context as _, Result, bail};
+use futures::future::try_join_all;
+use reckonfs_common::{
+    directory::Directory,
+    ids::{BucketId, NodeId},
+    net::{Channel, Pool},
+    wire::cluster::{ClusterServiceClient, ReplicaDigest},
+};
+use tarpc::{client::RpcError, context::Context};
+
+use crate::output::say;
+
+const TIMEOUT: Duration = Duration::from_secs(600);
+/// How long to look for a moment at which a group's replicas have applied the same entries.
+const VERIFY_PATIENCE: Duration = Duration::from_secs(30);
+const VERIFY_PAUSE: Duration = Duration::from_millis(300);
+
+async fn ask_all<T, F>(
+    directory: &Directory,
+    call: impl Fn(ClusterServiceClient, Context) -> F + Copy,
+) -> Result<Vec<(NodeId, T)>>
+where
+    F: Future<Output = Result<reckonfs_common::Result<T>, RpcError>>,
+{
+    let pool = &Pool::new(directory.connector().clone(), Channel::Cluster);
+    let map = directory.cluster_map();
+    let asked = map.metaservers.iter().map(|(&node, server)| async move {
+        let answer = pool.call(&server.address, Some(node), TIMEOUT, call).await?;
+        Ok((node, answer.context(server.address.clone())?))
+    });
+    try_join_all(asked).await
+}
+
+pub async fn checkpoint(directory: &Directory) -> Result<()> {
+    let call = |client: ClusterServiceClient, context| async move { client.checkpoint(context).await };
+    let counts = ask_all(directory, call).await?;
+    let replicas: u64 = counts.iter().map(|(_, count)| count).sum();
+    say!("checkpointed {replicas} replicas on {} metaservers", counts.len())
+}
+
+pub async fn verify(directory: &Directory) -> Result<()> {
+    let call = |client: ClusterServiceClient, context| async move { client.digests(context).await };
+    let began = Instant::now();
+    let mut unverified: Vec<BucketId> = directory.cluster_map().buckets.keys().copied().collect();
+    let groups = unverified.len();
+    loop {
+        let digests: BTreeMap<_, _> = ask_all(directory, call).await?.into_iter().collect();
+        let map = directory.cluster_map();
+        for (id, bucket) in &map.buckets {
+            let digest = |node: &NodeId| Some((*node, *digests.get(node)?.get(id)?));
+            let replicas: Vec<(NodeId, ReplicaDigest)> = bucket.members.iter().filter_map(digest).collect();
+            for (a, first) in &replicas {
+                let differs = |it: &ReplicaDigest| it.applied == first.applied && it != first;
+                if let Some((b, _)) = replicas.iter().find(|(_, it)| differs(it)) {
+                    let (a, b) = (map.name_of(*a), map.name_of(*b));
+                    bail!("the replicas of {id} on {a} and {b} differ; back up, and keep both folders");
+                }
+            }
+            if replicas.len() == bucket.members.len() && replicas.windows(2).all(|two| two[0].1 == two[1].1) {
+                unverified.retain(|other| other != id);
+            }
+        }
+        match unverified.first() {
+            None => return say!("the replicas of all {groups} groups agree"),
+            Some(id) if began.elapsed() > VERIFY_PATIENCE => {
+                bail!("the replicas of {id} were never level; try again while nothing is written")
+            }
+            Some(_) => tokio::time::sleep(VERIFY_PAUSE).await,
+        }
+        directory.refresh().await?;
+    }
+}

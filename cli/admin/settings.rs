@@ -1,0 +1,105 @@
+//! `reckon admin settings`.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use reckonfs_common::{
+    cluster_map::Settings,
+    directory::Directory,
+    units::format_size,
+    wire::cluster::{Order, Setting},
+};
+use serde_json::json;
+
+use super::metaservers::order;
+use crate::{
+    exit::usage,
+    output::{self, Table},
+    servers::settings::SettingsArgs,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print JSON, with sizes in bytes and times in seconds
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    changes: SettingsArgs,
+}
+
+impl Args {
+    pub async fn run(self, directory: &Directory) -> Result<()> {
+        let mut map = directory.status().await?.map;
+        let wanted = self.changes.over(map.settings.clone());
+        let changes = differences(&map.settings, &wanted)?;
+        if !changes.is_empty() {
+            wanted.validate().map_err(|error| usage(error.to_string()))?;
+            map = order(directory, Order::Change(changes)).await?;
+        }
+        match self.json {
+            true => print_json(&map.settings),
+            false => print_table(&map.settings),
+        }
+    }
+}
+
+/// Only what differs is sent, so that two operators do not undo each other's changes.
+fn differences(now: &Settings, wanted: &Settings) -> Result<Vec<Setting>> {
+    let shape = |it: &Settings| (it.replicas, it.group_size, it.subcluster_size);
+    ensure!(
+        shape(now) == shape(wanted),
+        "--replicas, --group-size and --subcluster-size are fixed when a cluster is founded"
+    );
+    let list = |it: &Settings| {
+        [
+            Setting::Superuser(it.superuser.clone()),
+            Setting::MetaReplicas(it.meta_replicas),
+            Setting::BlockSize(it.block_size),
+            Setting::DeadAfter(it.dead_after),
+            Setting::WriterLease(it.writer_lease),
+            Setting::Adaptive(it.adaptive),
+            Setting::RepairBandwidth(it.repair_bandwidth),
+            Setting::RebalanceAfter(it.rebalance_after),
+        ]
+    };
+    let now = list(now);
+    Ok(list(wanted).into_iter().filter(|setting| !now.contains(setting)).collect())
+}
+
+fn print_json(settings: &Settings) -> Result<()> {
+    output::json(&json!({
+        "superuser": settings.superuser,
+        "replicas": settings.replicas,
+        "meta_replicas": settings.meta_replicas,
+        "block_size": settings.block_size,
+        "group_size": settings.group_size,
+        "subcluster_size": settings.subcluster_size,
+        "dead_after": settings.dead_after.as_secs_f64(),
+        "writer_lease": settings.writer_lease.as_secs_f64(),
+        "rebalance_after": settings.rebalance_after.as_secs_f64(),
+        "repair_bandwidth": settings.repair_bandwidth,
+        "adaptive": settings.adaptive,
+    }))
+}
+
+fn print_table(settings: &Settings) -> Result<()> {
+    let time = |duration: Duration| humantime::format_duration(duration).to_string();
+    let subcluster_size = settings.subcluster_size.map_or("none".into(), |it| it.to_string());
+    let mut table = Table::new(["SETTING", "VALUE"]);
+    for (name, value) in [
+        ("superuser", settings.superuser.clone()),
+        ("replicas", settings.replicas.to_string()),
+        ("meta-replicas", settings.meta_replicas.to_string()),
+        ("block-size", format_size(settings.block_size)),
+        ("group-size", settings.group_size.to_string()),
+        ("subcluster-size", subcluster_size),
+        ("dead-after", time(settings.dead_after)),
+        ("writer-lease", time(settings.writer_lease)),
+        ("rebalance-after", time(settings.rebalance_after)),
+        ("repair-bandwidth", format_size(settings.repair_bandwidth)),
+        ("adaptive", if settings.adaptive { "on" } else { "off" }.into()),
+    ] {
+        table.row([name, &value]);
+    }
+    table.print()
+}

@@ -1,0 +1,232 @@
+//! How a server with an empty folder founds a cluster or joins one.
+//!
+//! A cluster is founded only when *every* founder has an empty folder and knows of no cluster. So
+//! an emptied founder joins the survivors, or waits for them.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use reckonfs_common::{
+    Error, ErrorKind, Result,
+    cluster_map::{ClusterMap, Settings},
+    directory::Directory,
+    ids::{ClusterId, NodeId},
+    wire::{
+        control::{Greeting, Heartbeat, HeartbeatReply, Profile, Progress, Standing},
+        routing::Refusal,
+    },
+};
+use tokio::time::{Instant, sleep};
+use tracing::info;
+
+use super::{
+    Entry, Front, Greeter, Phase,
+    greeter::Replies,
+    heartbeat::{self, Line},
+};
+use crate::control::plan::Membership;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+/// A sole founder has no peer to ask whether it was emptied. But the members that joined it would
+/// be greeting its address several times a second, so it listens for them first.
+const SOLE_FOUNDER_WAIT: Duration = Duration::from_millis(1500);
+const LOG_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Returns a map that lists this server. An `Unavailable` error within it means "not yet".
+pub async fn enter(front: &Front, entry: &Entry) -> Result<Arc<ClusterMap>> {
+    let greeter = &front.greeter;
+    let mut founding = match entry {
+        Entry::Found { peers, settings } if peers.is_empty() => {
+            return Ok(first_map(settings, &[greeter.profile().clone()]));
+        }
+        Entry::Found { settings, .. } => Some(settings),
+        Entry::Join(_) => None,
+    };
+    let (began, mut pause) = (Instant::now(), FIRST_PAUSE);
+    let mut next_log = began + Duration::from_secs(2);
+    let mut inviter = None;
+    loop {
+        let replies = greeter
+            .greet_all(entry.seeds().iter().chain(&inviter).cloned())
+            .await;
+        // A server that is told whom to join takes no one else's invitation.
+        let invitation = greeter
+            .take_invitation()
+            .filter(|_| matches!(entry, Entry::Found { .. }));
+        inviter = invitation
+            .as_ref()
+            .map(|it| it.from.address.clone())
+            .or(inviter);
+        let heard = replies.iter().filter_map(|(_, reply)| reply.as_ref().ok());
+        let members: Vec<_> = heard.chain(&invitation).filter_map(as_member).collect();
+        let attempt = if !members.is_empty() {
+            founding = None;
+            greeter.stand_as(Standing::Joiner);
+            join(greeter, &members).await
+        } else if let Some(settings) = founding {
+            let patient = entry.seeds().len() > 1 || began.elapsed() >= SOLE_FOUNDER_WAIT;
+            found(greeter, settings, &replies, patient)
+        } else {
+            Err(not_yet(format!(
+                "no member answers: {}",
+                silences(&replies)
+            )))
+        };
+        match attempt {
+            Err(obstacle) if obstacle.kind() == ErrorKind::Unavailable => {
+                if Instant::now() >= next_log {
+                    info!("not in a cluster yet: {obstacle}");
+                    next_log = Instant::now() + began.elapsed().max(LOG_INTERVAL);
+                }
+                front
+                    .phase
+                    .send_replace(Phase::Entering(obstacle.to_string()));
+            }
+            outcome => return outcome,
+        }
+        sleep(pause).await;
+        pause = LONGEST_PAUSE.min(pause + FIRST_PAUSE);
+    }
+}
+
+fn not_yet(obstacle: impl Into<String>) -> Error {
+    ErrorKind::Unavailable.because(obstacle)
+}
+
+fn as_member(greeting: &Greeting) -> Option<(&Profile, &Arc<ClusterMap>)> {
+    match &greeting.standing {
+        Standing::Member { map, .. } => Some((&greeting.from, map)),
+        _ => None,
+    }
+}
+
+fn silences(replies: &Replies) -> String {
+    let explain = |(address, reply): &(_, Result<Greeting>)| match reply {
+        Ok(_) => format!("{address} is in no cluster"),
+        Err(error) => error.to_string(),
+    };
+    replies.iter().map(explain).collect::<Vec<_>>().join("; ")
+}
+
+fn first_map(settings: &Settings, founders: &[Profile]) -> Arc<ClusterMap> {
+    let cluster = ClusterId::random();
+    info!(%cluster, metaservers = founders.len(), "founding a cluster");
+    Arc::new(Membership::found(cluster, settings.clone(), founders).map)
+}
+
+/// Once all agree on who the founders are, the one with the lowest id draws up the first map.
+fn found(
+    greeter: &Greeter,
+    settings: &Settings,
+    replies: &Replies,
+    patient: bool,
+) -> Result<Arc<ClusterMap>> {
+    let stand = |founders| {
+        let settings = settings.clone();
+        greeter.stand_as(Standing::Founder { settings, founders });
+    };
+    let answered = replies.iter().map(|(_, reply)| reply.as_ref());
+    let mut peers: Vec<&Greeting> = answered.collect::<Result<_, _>>().map_err(|error| {
+        stand(BTreeSet::new());
+        not_yet(format!("founding takes every one of --peers: {error}"))
+    })?;
+    peers.sort_by_key(|peer| (&peer.from.address, peer.from.node));
+    peers.dedup_by_key(|peer| peer.from.node);
+    let own = greeter.profile();
+    let founders: BTreeSet<NodeId> = peers.iter().map(|peer| peer.from.node).collect();
+    if !founders.contains(&own.node) {
+        return Err(ErrorKind::InvalidInput.because(format!(
+            "this server ({}) is not among --peers; list it there, or use --join",
+            own.address
+        )));
+    }
+    stand(founders.clone());
+    for (rank, peer) in peers
+        .iter()
+        .enumerate()
+        .filter(|(_, it)| it.from.node != own.node)
+    {
+        let address = &peer.from.address;
+        match &peer.standing {
+            Standing::Founder {
+                settings: theirs, ..
+            } if theirs != settings => {
+                // Only those that differ from the first give up, so that the others can wait.
+                let kind = if rank == 0 {
+                    ErrorKind::InvalidInput
+                } else {
+                    ErrorKind::Unavailable
+                };
+                return Err(kind.because(format!(
+                    "{address} has other cluster settings; give all founders the same, \
+                     --superuser included"
+                )));
+            }
+            Standing::Founder {
+                founders: theirs, ..
+            } if *theirs == founders => {}
+            _ => return Err(not_yet(format!("{address} does not see the same --peers"))),
+        }
+    }
+    if let Some(twins) = peers
+        .windows(2)
+        .find(|two| two[0].from.address == two[1].from.address)
+    {
+        let address = &twins[0].from.address;
+        let message = format!("two founders call themselves {address}; check --advertise");
+        return Err(ErrorKind::InvalidInput.because(message));
+    }
+    if founders.first() != Some(&own.node) || !patient {
+        return Err(not_yet("the cluster is being founded"));
+    }
+    let profiles: Vec<_> = peers.iter().map(|peer| peer.from.clone()).collect();
+    Ok(first_map(settings, &profiles))
+}
+
+async fn join(
+    greeter: &Greeter,
+    members: &[(&Profile, &Arc<ClusterMap>)],
+) -> Result<Arc<ClusterMap>> {
+    let own = greeter.profile();
+    let maps = || members.iter().map(|(_, map)| *map);
+    if let Some(map) = maps().find(|map| map.metaservers.contains_key(&own.node)) {
+        return Ok(map.clone());
+    }
+    let newest = maps().max_by_key(|map| (map.restoring, map.version));
+    let map = newest.ok_or_else(|| not_yet("no member answers"))?;
+    if let Some((other, _)) = members.iter().find(|(_, it)| it.lineage != map.lineage) {
+        let address = &other.address;
+        return Err(not_yet(format!(
+            "{address} and another of the servers given are in different clusters"
+        )));
+    }
+    let directory = Directory::from_map(Vec::new(), greeter.connector().clone(), map.clone());
+    for (member, _) in members {
+        directory.note_address(member.node, member.address.clone());
+    }
+    let line = Line::new(directory.clone());
+    let request = Heartbeat {
+        from: own.clone(),
+        known: directory.versions(),
+        ready: false,
+        progress: Progress::default(),
+        known_ready: None,
+    };
+    let mut obstacle = Refusal::Interrupted;
+    for _ in 0..=map.metaservers.len() {
+        match line.send(request.clone()).await {
+            Ok(HeartbeatReply::Member { view, .. }) => {
+                directory.install(view);
+                info!(cluster = %map.cluster, "joined");
+                return Ok(directory.cluster_map());
+            }
+            Ok(HeartbeatReply::Removed) => return Err(heartbeat::removed()),
+            Err(Refusal::Failed(error)) if error.kind() == ErrorKind::LimitExceeded => {
+                return Err(error);
+            }
+            Err(refusal @ Refusal::Busy(_)) => return Err(heartbeat::explain(refusal)),
+            Err(refusal) => obstacle = refusal,
+        }
+    }
+    Err(heartbeat::explain(obstacle))
+}

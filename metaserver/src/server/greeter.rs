@@ -1,0 +1,195 @@
+//! Greetings, by which metaservers find each other when the map cannot tell them where to look.
+
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use reckonfs_common::{
+    ErrorKind, Result,
+    cluster_map::ClusterMap,
+    directory::Directory,
+    ids::NodeId,
+    net::{Address, Channel, Connector, Pool},
+    security::Security,
+    wire::control::{ControlServiceClient, Greeting, Profile, Standing},
+};
+
+const TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_LEADS: usize = 1024;
+
+pub type Replies = Vec<(Address, Result<Greeting>)>;
+
+pub struct Greeter {
+    profile: Profile,
+    seeds: Vec<Address>,
+    /// It expects no cluster, so that a stranger can be told from a silence.
+    pool: Pool<ControlServiceClient>,
+    /// Set once the server is a member.
+    directory: OnceLock<Directory>,
+    /// What the server says until then.
+    standing: Mutex<Standing>,
+    /// A member's greeting that came before then.
+    invitation: Mutex<Option<Greeting>>,
+    /// Addresses at which others say that members are.
+    leads: Mutex<BTreeSet<Address>>,
+}
+
+impl Greeter {
+    pub fn new(profile: Profile, security: &Security, seeds: &[Address]) -> Self {
+        Self {
+            profile,
+            seeds: seeds.to_vec(),
+            pool: Pool::new(Connector::for_server(security), Channel::Control),
+            directory: OnceLock::new(),
+            standing: Mutex::new(Standing::Joiner),
+            invitation: Mutex::default(),
+            leads: Mutex::default(),
+        }
+    }
+
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    pub fn connector(&self) -> &Connector {
+        self.pool.connector()
+    }
+
+    pub fn stand_as(&self, standing: Standing) {
+        *self.standing.lock() = standing;
+    }
+
+    pub fn stand_as_member(&self, directory: &Directory) {
+        self.directory.get_or_init(|| directory.clone());
+    }
+
+    pub fn take_invitation(&self) -> Option<Greeting> {
+        self.invitation.lock().take()
+    }
+
+    fn greeting(&self) -> Greeting {
+        let standing = match self.directory.get() {
+            None => self.standing.lock().clone(),
+            Some(directory) => {
+                let map = directory.cluster_map();
+                let members = map.metaservers.iter();
+                let moved = members.filter_map(|(&node, server)| {
+                    directory.address(node).filter(|now| *now != server.address)
+                });
+                let contacts = moved.collect();
+                Standing::Member { map, contacts }
+            }
+        };
+        let from = self.profile.clone();
+        Greeting { from, standing }
+    }
+
+    pub fn answer(&self, greeting: Greeting) -> Greeting {
+        self.hear(&greeting);
+        if self.directory.get().is_none() && matches!(greeting.standing, Standing::Member { .. }) {
+            *self.invitation.lock() = Some(greeting);
+        }
+        self.greeting()
+    }
+
+    fn hear(&self, Greeting { from, standing }: &Greeting) {
+        let (Some(directory), Standing::Member { map, contacts }) =
+            (self.directory.get(), standing)
+        else {
+            return;
+        };
+        if !are_kin(map, &directory.cluster_map()) {
+            return;
+        }
+        directory.install_cluster_map(map.clone());
+        directory.note_address(from.node, from.address.clone());
+        let mut leads = self.leads.lock();
+        let room = MAX_LEADS.saturating_sub(leads.len());
+        leads.extend(contacts.iter().take(room).cloned());
+    }
+
+    async fn greet(&self, address: &Address, node: Option<NodeId>) -> Result<Greeting> {
+        let greeting = self.greeting();
+        if node.is_none() && *address == self.profile.address {
+            return Ok(greeting);
+        }
+        let call = |client: ControlServiceClient, context| async move {
+            client.greet(context, greeting).await
+        };
+        let reply = self.pool.call(address, node, TIMEOUT, call).await?;
+        self.hear(&reply);
+        Ok(reply)
+    }
+
+    /// Checks that a server is where it says it is.
+    pub async fn reach(&self, profile: &Profile) -> Result<()> {
+        self.greet(&profile.address, Some(profile.node)).await?;
+        Ok(())
+    }
+
+    pub async fn greet_all(&self, addresses: impl IntoIterator<Item = Address>) -> Replies {
+        let greet = |address| async move {
+            let reply = self.greet(&address, None).await;
+            (address, reply)
+        };
+        join_all(addresses.into_iter().map(greet)).await
+    }
+
+    /// Greets every address at which a member may be. Fails if the server's command line leads
+    /// to a cluster other than its folder's.
+    pub async fn search(&self, directory: &Directory) -> Result<()> {
+        let map = directory.cluster_map();
+        let mut addresses = std::mem::take(&mut *self.leads.lock());
+        addresses.extend(self.seeds.iter().cloned());
+        addresses.extend(
+            map.metaservers
+                .keys()
+                .filter_map(|&node| directory.address(node)),
+        );
+        let mut replies = self.greet_all(addresses).await;
+        replies.retain(|(address, reply)| {
+            let own = reply
+                .as_ref()
+                .is_ok_and(|it| it.from.node == self.profile.node);
+            self.seeds.contains(address) && !own
+        });
+        refuse_strangers(&map, &replies)
+    }
+}
+
+fn are_kin(a: &ClusterMap, b: &ClusterMap) -> bool {
+    (a.cluster, a.lineage) == (b.cluster, b.lineage)
+}
+
+/// It takes a majority, so that one misplaced folder stops its own server and no other.
+fn refuse_strangers(own: &Arc<ClusterMap>, seeds: &Replies) -> Result<()> {
+    let strangers = seeds.iter().filter_map(|(address, reply)| match reply {
+        Ok(Greeting {
+            standing: Standing::Member { map, .. },
+            ..
+        }) if !are_kin(map, own) => Some((address, map.cluster)),
+        _ => None,
+    });
+    let strangers: Vec<_> = strangers.collect();
+    let ours = own.cluster;
+    match strangers.first() {
+        Some(&(address, theirs)) if strangers.len() * 2 > seeds.len() => {
+            Err(ErrorKind::Incompatible.because(if theirs == ours {
+                format!(
+                    "this folder and {address} are from either side of a restore of cluster {ours}; \
+                     empty the folders from before it"
+                )
+            } else {
+                format!(
+                    "this folder belongs to cluster {ours}, but {address} belongs to {theirs}; \
+                     check the addresses, or use an empty folder"
+                )
+            }))
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,101 @@
+//! Opens and erases this server's replicas as the map gives and takes roles.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use futures::future::try_join_all;
+use reckonfs_common::{ErrorKind, Result, cluster_map::ClusterMap, ids::BucketId};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Member, Replica, home::Home, steward::Steward};
+
+pub struct Groups {
+    member: Arc<Member>,
+    stewards: BTreeMap<BucketId, AbortOnDropHandle<()>>,
+    attached: BTreeSet<BucketId>,
+}
+
+pub async fn store_map(home: &Arc<Home>, map: &Arc<ClusterMap>) -> Result<()> {
+    let (home, map) = (home.clone(), map.clone());
+    let stored = tokio::task::spawn_blocking(move || home.store_map(&map)).await;
+    stored.map_err(|error| ErrorKind::Internal.because(format!("cannot store the map: {error}")))?
+}
+
+impl Groups {
+    pub fn new(member: Arc<Member>) -> Self {
+        Self {
+            member,
+            stewards: BTreeMap::new(),
+            attached: BTreeSet::new(),
+        }
+    }
+
+    /// Returns only if the disk fails.
+    pub async fn follow_map(&mut self) -> Result<()> {
+        let mut maps = self.member.directory.watch();
+        loop {
+            let map = maps.borrow_and_update().clone();
+            // Stored first, or after a crash an older map could have an erased group started anew.
+            store_map(&self.member.home, &map).await?;
+            self.reconcile(&map).await?;
+            if maps.changed().await.is_err() {
+                return Ok(());
+            }
+        }
+    }
+
+    pub async fn reconcile(&mut self, map: &ClusterMap) -> Result<()> {
+        let member = self.member.clone();
+        let node = member.profile().node;
+        let roles = map
+            .buckets
+            .iter()
+            .filter(|(_, bucket)| bucket.is_held_by(node));
+        let roles: BTreeSet<BucketId> = roles.map(|(&id, _)| id).collect();
+        let new = roles.iter().filter(|id| !self.stewards.contains_key(id));
+        let opened = try_join_all(new.map(|&id| Replica::open(&member.host, id))).await?;
+        for replica in opened {
+            self.take_up(replica);
+        }
+        for replica in member.replicas() {
+            if let Replica::Bucket(group) = replica
+                && !map.restoring
+                && self.attached.insert(group.id())
+            {
+                member.namespace.attach(group);
+            }
+        }
+        for id in member.host.stored_groups() {
+            // A group that the map does not know is newer than the map, and is kept.
+            if map.buckets.contains_key(&id) && !roles.contains(&id) {
+                self.give_up(id).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn take_up(&mut self, replica: Replica) {
+        let id = replica.id();
+        if let Replica::Control(group) = &replica {
+            self.member.control.set_replica(Some(group.clone()));
+        }
+        self.member.set_replica(id, Some(replica.clone()));
+        let steward = Steward::new(self.member.clone(), replica).run();
+        self.stewards
+            .insert(id, AbortOnDropHandle::new(tokio::spawn(steward)));
+    }
+
+    async fn give_up(&mut self, id: BucketId) -> Result<()> {
+        self.stewards.remove(&id);
+        self.member.set_replica(id, None);
+        if self.attached.remove(&id) {
+            self.member.namespace.detach(id);
+        }
+        if id == BucketId::CONTROL {
+            self.member.control.set_replica(None);
+        }
+        self.member.host.remove_group(id).await
+    }
+}

@@ -1,0 +1,195 @@
+//! The metaserver process, from binding its port to handing over its primaries.
+
+mod entry;
+mod figures;
+mod greeter;
+mod groups;
+mod heartbeat;
+pub(crate) mod home;
+mod member;
+mod poller;
+mod replica;
+mod services;
+mod status;
+mod steward;
+
+use std::{sync::Arc, time::Duration};
+
+pub(crate) use greeter::Greeter;
+use home::Home;
+use member::Member;
+pub(crate) use poller::Poller;
+use reckonfs_common::{
+    ErrorKind, Result,
+    cluster_map::{ClusterMap, Settings},
+    net::{Address, Listener, LocalIdentity, ServerConfig},
+    security::Security,
+    wire::control::Profile,
+};
+pub(crate) use replica::Replica;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tracing::info;
+
+pub struct Config {
+    pub server: ServerConfig,
+    pub entry: Entry,
+}
+
+/// How a server with an empty folder finds its cluster. Later, the addresses only help it to find
+/// members that have moved.
+#[derive(Clone, Debug)]
+pub enum Entry {
+    /// Founds a cluster with all of `peers`, this server among them, unless one of them has one.
+    /// With no peers it founds one alone, at once.
+    Found {
+        peers: Vec<Address>,
+        settings: Settings,
+    },
+    Join(Vec<Address>),
+}
+
+impl Entry {
+    fn seeds(&self) -> &[Address] {
+        let (Self::Found { peers: seeds, .. } | Self::Join(seeds)) = self;
+        seeds
+    }
+}
+
+/// What the services see of the server, from before it has a cluster.
+struct Front {
+    greeter: Arc<Greeter>,
+    phase: watch::Sender<Phase>,
+}
+
+#[derive(Clone)]
+enum Phase {
+    /// With what it is waiting for.
+    Entering(String),
+    Member(Arc<Member>),
+    Stopped,
+}
+
+impl Front {
+    fn member(&self) -> Result<Arc<Member>> {
+        let address = &self.greeter.profile().address;
+        let why = match &*self.phase.borrow() {
+            Phase::Member(member) => return Ok(member.clone()),
+            Phase::Entering(obstacle) => format!("{address} is in no cluster yet: {obstacle}"),
+            Phase::Stopped => format!("{address} is stopping"),
+        };
+        Err(ErrorKind::Unavailable.because(why))
+    }
+
+    /// Spares a caller that came a moment too early from trying again.
+    async fn member_soon(&self) -> Result<Arc<Member>> {
+        const PATIENCE: Duration = Duration::from_secs(2);
+        let mut phase = self.phase.subscribe();
+        let entered = phase.wait_for(|phase| !matches!(phase, Phase::Entering(_)));
+        drop(tokio::time::timeout(PATIENCE, entered).await);
+        self.member()
+    }
+}
+
+/// A metaserver that holds its port and its folder.
+pub struct Running {
+    listener: Listener,
+    home: Home,
+    cached: Option<ClusterMap>,
+    entry: Entry,
+    security: Security,
+    front: Arc<Front>,
+}
+
+pub async fn start(Config { server, entry }: Config) -> Result<Running> {
+    if let Entry::Found { settings, .. } = &entry {
+        settings.validate()?;
+    }
+    let listener = Listener::bind(&server.listen, server.security.clone()).await?;
+    let address = match server.advertise {
+        Some(address) if address.port() == 0 => address.with_port(listener.local_address().port()),
+        Some(address) => address,
+        None => listener.local_address(),
+    };
+    if address.is_unspecified() {
+        return Err(ErrorKind::InvalidInput.because(format!(
+            "others cannot reach this server at {address}; give its address with --advertise"
+        )));
+    }
+    let home = Home::open(&server.dir)?;
+    let cached = home.cached_map()?;
+    let profile = Profile {
+        node: home.node(),
+        address,
+        rack: server.rack,
+    };
+    let front = Arc::new(Front {
+        greeter: Arc::new(Greeter::new(profile, &server.security, entry.seeds())),
+        phase: watch::Sender::new(Phase::Entering("it is starting".into())),
+    });
+    Ok(Running {
+        listener,
+        home,
+        cached,
+        entry,
+        security: server.security,
+        front,
+    })
+}
+
+impl Running {
+    /// Where others reach it.
+    pub fn address(&self) -> Address {
+        self.front.greeter.profile().address.clone()
+    }
+
+    /// Says whether the server is a member and in touch with the control group, or why not.
+    pub fn health(&self) -> impl Fn() -> Result<()> + Clone + Send + Sync + use<> {
+        let front = self.front.clone();
+        move || front.member()?.contact()
+    }
+
+    /// Serves until `shutdown`, or until the operator removes this server from the cluster.
+    pub async fn run(self, shutdown: CancellationToken) -> Result<()> {
+        let Self { home, front, .. } = self;
+        let Profile { node, address, .. } = front.greeter.profile().clone();
+        info!(%address, %node, "metaserver started");
+        let identity = LocalIdentity::new(node);
+        let closing = CancellationToken::new();
+        let _close_if_dropped = closing.clone().drop_guard();
+        let serve = {
+            let front = front.clone();
+            move |accepted| services::serve(front.clone(), accepted)
+        };
+        let listener = tokio::spawn(
+            self.listener
+                .serve(identity.clone(), closing.clone(), serve),
+        );
+        let map = match self.cached {
+            Some(map) => Some(Ok(Arc::new(map))),
+            None => {
+                shutdown
+                    .run_until_cancelled(entry::enter(&front, &self.entry))
+                    .await
+            }
+        };
+        let outcome = async {
+            let Some(map) = map.transpose()? else {
+                return Ok(());
+            };
+            identity.set_cluster(map.cluster);
+            let (member, groups) =
+                Member::open(home, map, front.greeter.clone(), &self.security).await?;
+            front.phase.send_replace(Phase::Member(member.clone()));
+            let outcome = member.run(groups, &shutdown).await;
+            closing.cancel();
+            member.close().await;
+            outcome
+        };
+        let outcome = outcome.await;
+        front.phase.send_replace(Phase::Stopped);
+        closing.cancel();
+        drop(listener.await);
+        outcome
+    }
+}

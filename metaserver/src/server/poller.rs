@@ -1,0 +1,57 @@
+//! Asks every metaserver for its figures.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use futures::future::join_all;
+use reckonfs_common::{
+    Result,
+    cluster_map::{ClusterMap, Metaserver},
+    directory::Directory,
+    ids::NodeId,
+    net::{Channel, Pool},
+    wire::control::{ControlServiceClient, ServerReport},
+};
+
+/// A server that takes longer counts as down.
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+pub type Reports = BTreeMap<NodeId, Result<ServerReport>>;
+
+#[derive(Clone)]
+pub struct Poller {
+    directory: Directory,
+    pool: Pool<ControlServiceClient>,
+}
+
+impl Poller {
+    pub fn new(directory: Directory) -> Self {
+        let pool = Pool::new(directory.connector().clone(), Channel::Control);
+        Self { directory, pool }
+    }
+
+    pub async fn reports(&self, map: &ClusterMap, with_vnodes: bool) -> Reports {
+        let members = map.metaservers.iter();
+        let asked = members.map(|(&node, server)| self.report(node, server, with_vnodes));
+        map.metaservers
+            .keys()
+            .copied()
+            .zip(join_all(asked).await)
+            .collect()
+    }
+
+    async fn report(
+        &self,
+        node: NodeId,
+        server: &Metaserver,
+        with_vnodes: bool,
+    ) -> Result<ServerReport> {
+        let address = self
+            .directory
+            .address(node)
+            .unwrap_or_else(|| server.address.clone());
+        let call = |client: ControlServiceClient, context| async move {
+            client.report(context, with_vnodes).await
+        };
+        self.pool.call(&address, Some(node), TIMEOUT, call).await?
+    }
+}
