@@ -17,6 +17,8 @@ pub mod failpoint;
 
 pub mod folder;
 
+pub mod fuzz;
+
 pub mod ids;
 
 pub mod ledger;

@@ -24,7 +24,6 @@ pub enum Channel {
     Raft,
     Peer,
     Control,
-    Datanode,
     Placement,
 }
 
@@ -33,7 +32,7 @@ impl Channel {
     pub fn admits_users(self) -> bool {
         match self {
             Self::Namespace | Self::Cluster | Self::Ledger | Self::Data | Self::Placement => true,
-            Self::Raft | Self::Peer | Self::Control | Self::Datanode => false,
+            Self::Raft | Self::Peer | Self::Control => false,
         }
     }
 }

@@ -1,9 +1,10 @@
 use std::{fs, os::unix::fs::PermissionsExt, sync::Arc, time::Duration};
 
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use tempfile::TempDir;
 
 use super::{capability::Grant, *};
-use crate::{ErrorKind, ids::BlockId};
+use crate::{ErrorKind, fuzz, ids::BlockId};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -147,4 +148,32 @@ async fn without_secrets_only_loopback_is_allowed() {
         assert!(refusal.contains("--secrets") && refusal.contains("--insecure"));
         allowed(address, true).await.unwrap();
     }
+}
+
+#[test]
+fn fuzz_token() {
+    let (folder, secrets) = new_secrets();
+    let genuine = secrets
+        .issue_token(user("ann"), Duration::MAX)
+        .unwrap()
+        .reveal();
+    let keys = fs::read(folder.path().join(Secrets::KEYS_FILE)).unwrap();
+    let unspelled = BASE64_URL_SAFE_NO_PAD
+        .decode(&genuine["rk1_".len()..])
+        .unwrap();
+    let samples = [
+        genuine.clone().into_bytes(),
+        unspelled,
+        keys,
+        secrets.authorities().into_bytes(),
+    ];
+    fuzz::run(samples, |bytes| {
+        let as_file = text::decode(bytes);
+        let spelled = format!("rk1_{}", BASE64_URL_SAFE_NO_PAD.encode(bytes));
+        let Ok(token) = as_file.parse::<Token>().or_else(|_| spelled.parse()) else {
+            return Secrets::parse(&as_file).is_ok() || tls::user_config(&as_file).is_ok();
+        };
+        assert_eq!(secrets.verify(&token).is_ok(), token.reveal() == genuine);
+        true
+    });
 }

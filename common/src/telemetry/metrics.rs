@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use parking_lot::Mutex;
 use prometheus_client::{
-    encoding::text,
+    encoding::prometheus_text,
     metrics::histogram::exponential_buckets,
     registry::{Metric, Registry},
 };
@@ -14,7 +14,7 @@ use prometheus_client::{
 use super::{Counter, Gauge, Histogram};
 
 /// The media type of [`render`]'s text.
-pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
 
 static REGISTRY: LazyLock<Mutex<Registry>> =
     LazyLock::new(|| Mutex::new(Registry::with_prefix("reckon")));
@@ -42,10 +42,10 @@ pub fn histogram(name: &str, help: &str) -> Histogram {
     register(name, help, Histogram::new(buckets))
 }
 
-/// All metrics as OpenMetrics text.
+/// All metrics in Prometheus's text format.
 pub fn render() -> String {
     let mut page = String::new();
-    if let Err(error) = text::encode(&mut page, &REGISTRY.lock()) {
+    if let Err(error) = prometheus_text::encode(&mut page, &REGISTRY.lock()) {
         tracing::warn!(%error, "cannot encode the metrics");
     }
     page

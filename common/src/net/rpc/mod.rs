@@ -23,7 +23,7 @@ use crate::telemetry::RequestId;
 
 /// Sent in place of tarpc's own header, whose decoder panics on a distant deadline.
 #[derive(Serialize, Deserialize)]
-struct RequestHeader {
+pub(super) struct RequestHeader {
     sequence: u64,
     timeout_ms: u32,
     request: RequestId,

@@ -136,7 +136,9 @@ impl Connection {
         let mut started = 0;
         let mut held_back = true;
         while started < REQUESTS_PER_TURN {
-            while let Poll::Ready(Some((reply, cost))) = handlers.poll_next_unpin(cx) {
+            while !self.is_clogged()
+                && let Poll::Ready(Some((reply, cost))) = handlers.poll_next_unpin(cx)
+            {
                 self.serving_bytes -= cost;
                 self.reply(&reply)?;
             }
@@ -192,6 +194,13 @@ impl Connection {
         }))?;
         self.idle_ticks = 0;
         Poll::Ready(decoded)
+    }
+
+    /// Whether so much is unsent that handlers must wait before they make more replies.
+    fn is_clogged(&mut self) -> bool {
+        self.frames.is_backlogged()
+            && (self.frames.unsent_bytes() > MAX_FRAME_BYTES
+                || !self.share.try_hold(self.held_bytes()))
     }
 
     fn held_bytes(&self) -> usize {

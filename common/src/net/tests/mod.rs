@@ -2,6 +2,7 @@
 
 mod admission;
 mod calls;
+mod decoders;
 
 use std::{
     sync::{

@@ -1,0 +1,170 @@
+//! Requests sent just as they are given, which the client library would never do.
+
+use std::{fmt::Debug, fs, time::Duration};
+
+use reckonfs_common::{
+    Result,
+    blockio::frame::{FrameReader, FrameWriter},
+    directory::Directory,
+    ids::BucketId,
+    net::{Address, Channel, Connector, Pool, RpcClient, Stream},
+    path::FsPath,
+    ring::{Layout, VNode},
+    security::Credentials,
+    wire::{
+        datanode::{Reply, Request},
+        namespace::*,
+    },
+};
+use serde::{Serialize, de::DeserializeOwned};
+use tarpc::{RequestName, client};
+
+use crate::harness::{Cluster, Node, PATIENCE};
+
+pub trait Message: Serialize + DeserializeOwned + Debug + Send + Sync + 'static {}
+
+impl<T: Serialize + DeserializeOwned + Debug + Send + Sync + 'static> Message for T {}
+
+struct Untyped<Q, A>(client::Channel<Q, A>);
+
+impl<Q, A> Clone for Untyped<Q, A> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<Q: Message + RequestName, A: Message> RpcClient for Untyped<Q, A> {
+    type Request = Q;
+    type Response = A;
+
+    fn from_channel(channel: client::Channel<Q, A>) -> Self {
+        Self(channel)
+    }
+}
+
+/// One service of one server.
+pub struct Service<Q, A> {
+    pool: Pool<Untyped<Q, A>>,
+    address: Address,
+}
+
+impl<Q: Message + RequestName, A: Message> Service<Q, A> {
+    pub fn new(connector: &Connector, node: &Node, channel: Channel) -> Self {
+        Self {
+            pool: Pool::new(connector.clone(), channel),
+            address: address_of(node),
+        }
+    }
+
+    pub async fn call(&self, request: Q) -> Result<A> {
+        self.call_within(PATIENCE, request).await
+    }
+
+    pub async fn call_within(&self, timeout: Duration, request: Q) -> Result<A> {
+        let send = |client: Untyped<Q, A>, context| async move { client.0.call(context, request).await };
+        Ok(self.pool.call(&self.address, None, timeout, send).await?)
+    }
+}
+
+pub fn address_of(node: &Node) -> Address {
+    node.address().parse().unwrap()
+}
+
+pub fn connector_with(cluster: &Cluster, token: &str) -> Connector {
+    let ca = fs::read(cluster.secrets().unwrap().join("ca.pem")).unwrap();
+    Connector::for_user(Credentials::token(token, ca).unwrap())
+}
+
+pub async fn connector_of(cluster: &Cluster, user: &str) -> Connector {
+    connector_with(cluster, &cluster.token(user).await)
+}
+
+/// One user's way into the namespace of a cluster with one metaserver.
+pub struct Namespace {
+    pub service: Service<NamespaceServiceRequest, NamespaceServiceResponse>,
+    directory: Directory,
+}
+
+impl Namespace {
+    pub async fn new(cluster: &Cluster, connector: &Connector) -> Self {
+        let node = cluster.metaserver(0);
+        let directory = Directory::connect(vec![address_of(&node)], connector.clone()).await;
+        Self {
+            service: Service::new(connector, &node, Channel::Namespace),
+            directory: directory.unwrap(),
+        }
+    }
+
+    pub fn owner(&self, vnode: VNode) -> BucketId {
+        self.directory.owner(vnode).unwrap_or(BucketId(1))
+    }
+
+    /// The question, put where the path would be if nothing had been renamed.
+    pub fn inspection(&self, path: &FsPath, mut query: Query) -> (BucketId, Inspection) {
+        let mut vnode = place(path);
+        if let Query::Scan { layout, .. } = &mut query {
+            *layout = path.names().fold(Layout::ROOT, Layout::natural_child);
+            vnode = layout.place("a");
+        }
+        let path = path.clone();
+        (self.owner(vnode), Inspection { vnode, path, query })
+    }
+
+    pub fn inspect(&self, path: &FsPath, query: Query) -> NamespaceServiceRequest {
+        let (bucket, inspection) = self.inspection(path, query);
+        NamespaceServiceRequest::Inspect { bucket, inspection }
+    }
+
+    pub fn change(&self, change: Change) -> NamespaceServiceRequest {
+        let vnode = match &change {
+            Change::At(path, _) => place(path),
+            Change::Write(handle, _) => handle.place.key.vnode,
+        };
+        let call = CallId {
+            slot: rand::random(),
+            sequence: 1,
+        };
+        let request = ChangeRequest {
+            vnode,
+            call,
+            attempt: Attempt::Only,
+            change,
+        };
+        let bucket = self.owner(vnode);
+        NamespaceServiceRequest::Change { bucket, request }
+    }
+
+    /// The first block of a file that this user may read.
+    pub async fn first_block(&self, path: &str) -> ReadableBlock {
+        let request = self.inspect(&path.parse().unwrap(), Query::Open);
+        match self.service.call(request).await.unwrap() {
+            NamespaceServiceResponse::Inspect(Ok(Finding::Opened { mut blocks, .. })) => blocks.remove(0),
+            other => panic!("cannot open {path}: {other:?}"),
+        }
+    }
+}
+
+fn place(path: &FsPath) -> VNode {
+    let parent = path.parent().unwrap_or_else(FsPath::root);
+    parent.names().fold(Layout::ROOT, Layout::natural_child).place(path.name())
+}
+
+/// A connection of the data protocol, with one call at a time.
+pub struct Blocks(Stream);
+
+impl Blocks {
+    pub async fn connect(connector: &Connector, datanode: &Node) -> Result<Self> {
+        let address = address_of(datanode);
+        connector.connect(&address, None, Channel::Data).await.map(Self)
+    }
+
+    pub async fn call(&mut self, request: &Request, payload: &[u8]) -> Reply {
+        let mut writer = FrameWriter::new(&mut self.0);
+        writer.send(0, request, payload).await.unwrap();
+        writer.flush().await.unwrap();
+        let mut reader = FrameReader::new(&mut self.0);
+        let head = reader.head::<Reply>().await.unwrap();
+        reader.payload(head.payload_length).await.unwrap();
+        head.message
+    }
+}
