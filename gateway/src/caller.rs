@@ -1,0 +1,78 @@
+//! Who a request comes from.
+
+use axum::http::{HeaderMap, header::AUTHORIZATION};
+use reckonfs_client::Client;
+use reckonfs_common::security::{Credentials, Identity};
+
+use crate::{
+    exception::{Class, Exception},
+    http::Query,
+    server::Gateway,
+    webhdfs::delegation,
+};
+
+/// Hadoop's name for a caller who gives none.
+const ANONYMOUS: &str = "dr.who";
+
+/// A caller whose token, if the cluster has tokens, was valid when the request came.
+pub(crate) struct Caller {
+    /// It has this caller's rights and no others.
+    pub client: Client,
+    pub token: Option<String>,
+}
+
+/// The token in the `Authorization` header, or else in the `delegation` parameter.
+pub(crate) fn presented_token(headers: &HeaderMap, query: &Query) -> Option<String> {
+    let bearer = || {
+        let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+        scheme.eq_ignore_ascii_case("bearer").then_some(token)
+    };
+    bearer().or(query.get("delegation")).map(delegation::unwrap)
+}
+
+impl Caller {
+    pub async fn identify(
+        gateway: &Gateway,
+        token: Option<String>,
+        query: &Query,
+    ) -> Result<Self, Exception> {
+        let token = token.filter(|_| gateway.security.is_secure());
+        let (key, credentials) = match &token {
+            Some(token) => (token.as_str(), authenticate(gateway, token)?),
+            None if gateway.security.is_secure() => {
+                return Err(Class::Unauthenticated.because(
+                    "this cluster needs a token; send it as \"Authorization: Bearer TOKEN\" or as \
+                     the delegation parameter",
+                ));
+            }
+            None => {
+                let name = query.parse("user.name", "a user's name", user_name)?;
+                let name = name.unwrap_or(ANONYMOUS);
+                let identity = Identity {
+                    name: name.to_owned(),
+                    groups: Vec::new(),
+                };
+                (name, Credentials::user(identity))
+            }
+        };
+        let user = credentials.user_name();
+        if let Some(other) = query.get("doas").filter(|&other| other != user) {
+            let message = format!("{user} is not allowed to impersonate {other:.80}; drop doas");
+            return Err(Class::Security.because(message));
+        }
+        let client = gateway.cluster.client(key, credentials).await?;
+        Ok(Self { client, token })
+    }
+}
+
+pub(crate) fn authenticate(gateway: &Gateway, token: &str) -> Result<Credentials, Exception> {
+    let credentials = gateway.security.authenticate(token);
+    credentials.map_err(|error| Class::Unauthenticated.because(error.to_string()))
+}
+
+/// A name also has to do as the last part of a home directory's path.
+fn user_name(text: &str) -> Option<&str> {
+    let legal = |letter: char| letter.is_alphanumeric() || "._-@$".contains(letter);
+    let fits = text.len() <= Identity::MAX_NAME_BYTES && !text.starts_with('.');
+    (fits && text.chars().all(legal)).then_some(text)
+}

@@ -1,0 +1,85 @@
+//! The gateway's link to the cluster: one copy of its maps, and a client for each recent user.
+
+use std::{convert::Infallible, time::Duration};
+
+use quick_cache::sync::Cache;
+use reckonfs_client::Client;
+use reckonfs_common::{
+    ErrorKind, Result,
+    directory::Directory,
+    net::{Address, Connector},
+    security::{Credentials, Security},
+};
+use tokio::{
+    sync::{SetOnce, watch},
+    time::{sleep, timeout},
+};
+
+use crate::limits::{CALL_TIMEOUT, MAX_CACHED_USERS};
+
+const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
+const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
+/// How long a request waits for a gateway that has never reached its cluster.
+const STARTUP_WAIT: Duration = Duration::from_secs(5);
+
+pub(crate) struct Cluster {
+    seeds: Vec<Address>,
+    /// The gateway's own credentials. They fetch the maps, and nothing for any caller.
+    connector: Connector,
+    directory: SetOnce<Directory>,
+    health: watch::Sender<Result<()>>,
+    /// By token, or by user name where there are no tokens.
+    clients: Cache<String, Client>,
+}
+
+impl Cluster {
+    pub fn new(seeds: Vec<Address>, security: &Security) -> Self {
+        let starting = ErrorKind::Unavailable.because("the gateway has yet to reach its cluster");
+        Self {
+            seeds,
+            connector: Connector::for_server(security),
+            directory: SetOnce::new(),
+            health: watch::Sender::new(Err(starting)),
+            clients: Cache::new(MAX_CACHED_USERS),
+        }
+    }
+
+    pub fn health(&self) -> Result<()> {
+        self.health.borrow().clone()
+    }
+
+    /// Connects as soon as the cluster is up, and keeps the maps fresh.
+    pub async fn follow(&self) -> Infallible {
+        loop {
+            let outcome = match self.directory.get() {
+                Some(directory) => directory.refresh().await,
+                None => Directory::connect(self.seeds.clone(), self.connector.clone())
+                    .await
+                    .map(|directory| drop(self.directory.set(directory))),
+            };
+            let pause = match outcome {
+                Ok(()) => REFRESH_INTERVAL,
+                Err(_) => RECONNECT_INTERVAL,
+            };
+            match (self.health.send_replace(outcome.clone()), outcome) {
+                (Ok(()), Err(error)) => tracing::warn!(%error, "lost touch with the cluster"),
+                (Err(_), Ok(())) => tracing::info!("reached the cluster"),
+                _ => {}
+            }
+            sleep(pause).await;
+        }
+    }
+
+    /// A client with these credentials' rights. `key` must determine the credentials.
+    pub async fn client(&self, key: &str, credentials: Credentials) -> Result<Client> {
+        if let Some(client) = self.clients.get(key) {
+            return Ok(client);
+        }
+        let Ok(directory) = timeout(STARTUP_WAIT, self.directory.wait()).await else {
+            let cause = self.health().err().map(|error| error.to_string());
+            return Err(ErrorKind::Unavailable.because(cause.unwrap_or_default()));
+        };
+        let client = async { Ok(Client::over(directory, credentials, CALL_TIMEOUT)) };
+        self.clients.get_or_insert_async(key, client).await
+    }
+}

@@ -1,0 +1,23 @@
+//! The console: pages rendered here, with no script and nothing fetched from elsewhere.
+
+mod browser;
+mod layout;
+mod overview;
+mod ring;
+mod visit;
+mod widgets;
+
+use axum::{http::header::CONTENT_TYPE, response::IntoResponse};
+
+pub(crate) use self::{browser::files, overview::overview, visit::sign_in};
+
+pub(crate) const FILES: &str = "/files";
+pub(crate) const SIGN_IN: &str = "/sign-in";
+pub(crate) const STYLE: &str = "/console.css";
+
+pub(crate) async fn style() -> impl IntoResponse {
+    (
+        [(CONTENT_TYPE, "text/css; charset=utf-8")],
+        include_str!("console.css"),
+    )
+}

@@ -1,0 +1,152 @@
+//! The one table of routes, and the checks and headers that all of them share.
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    extract::{Request, State},
+    http::{HeaderValue, Method, StatusCode},
+    middleware::{self, Next},
+    response::{IntoResponse, Redirect, Response},
+    routing::{MethodRouter, any, get, post},
+};
+use reckonfs_common::telemetry::RequestId;
+
+use crate::{
+    console,
+    exception::{Class, Exception},
+    http::{self, Peer},
+    monitoring::health_page,
+    server::Gateway,
+    webhdfs::{self, Op},
+};
+
+/// A request that the gateway answers, for tests that must try every one.
+#[derive(Clone, Debug)]
+pub struct Route {
+    pub method: Method,
+    /// A path and query that reach it.
+    pub target: String,
+    /// Whether it is served without a token. Such a route shows nothing of the files or cluster.
+    pub public: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Public,
+    PublicForm,
+    /// With `Tree`, the path and everything below it.
+    Page,
+    Tree,
+    WebHdfs,
+}
+
+fn table() -> [(&'static str, Kind, MethodRouter<Arc<Gateway>>); 7] {
+    let health = async |gateway: State<Arc<Gateway>>| {
+        // The cause names the metaservers, so it is kept for the log and the metrics port.
+        let vague =
+            |error: reckonfs_common::Error| error.kind().because("cannot reach the cluster");
+        health_page(gateway.cluster.health().map_err(vague))
+    };
+    [
+        ("/", Kind::Page, get(console::overview)),
+        (console::FILES, Kind::Tree, get(console::files)),
+        (webhdfs::PREFIX, Kind::WebHdfs, any(webhdfs::serve)),
+        (console::SIGN_IN, Kind::PublicForm, post(console::sign_in)),
+        (console::STYLE, Kind::Public, get(console::style)),
+        ("/health", Kind::Public, get(health)),
+        // Where people who know the NameNode look for the file browser.
+        (
+            "/explorer.html",
+            Kind::Public,
+            get(async || Redirect::to("/files/")),
+        ),
+    ]
+}
+
+/// Every route, with each WebHDFS operation apart, and both steps of those that have two.
+pub fn routes() -> Vec<Route> {
+    let route = |method, target: &str, public| Route {
+        method,
+        target: target.to_owned(),
+        public,
+    };
+    let mut routes = Vec::new();
+    for (path, kind, _) in table() {
+        match kind {
+            Kind::Public => routes.push(route(Method::GET, path, true)),
+            Kind::PublicForm => routes.push(route(Method::POST, path, true)),
+            Kind::Page => routes.push(route(Method::GET, path, false)),
+            Kind::Tree => routes.extend(
+                ["/", "/probe", "/probe?download=true"]
+                    .map(|rest| route(Method::GET, &format!("{path}{rest}"), false)),
+            ),
+            Kind::WebHdfs => {
+                for op in Op::ALL {
+                    let target = format!("{path}/probe?op={}", op.name());
+                    routes.push(route(op.method(), &target, false));
+                    if op.redirects() {
+                        routes.push(route(op.method(), &format!("{target}&data=true"), false));
+                    }
+                }
+            }
+        }
+    }
+    routes
+}
+
+pub(crate) fn router(gateway: Arc<Gateway>) -> Router {
+    let mut router = Router::new();
+    for (path, kind, handler) in table() {
+        if matches!(kind, Kind::Tree | Kind::WebHdfs) {
+            router = router.route(&format!("{path}/"), handler.clone());
+            router = router.route(&format!("{path}/{{*rest}}"), handler.clone());
+        }
+        router = router.route(path, handler);
+    }
+    let lost = "no such page; the console is at /, and WebHDFS at /webhdfs/v1/\n";
+    router
+        .fallback(move || async move { (StatusCode::NOT_FOUND, lost) })
+        .layer(middleware::from_fn_with_state(gateway.clone(), admit))
+        .with_state(gateway)
+}
+
+async fn admit(State(gateway): State<Arc<Gateway>>, request: Request, next: Next) -> Response {
+    let id = RequestId::random();
+    let mut response = match screen(&gateway, &request) {
+        Ok(()) => id.scope(next.run(request)).await,
+        Err(refusal) => refusal.into_response(),
+    };
+    let headers = response.headers_mut();
+    for (name, value) in [
+        ("cache-control", "no-store"),
+        ("x-content-type-options", "nosniff"),
+        ("cross-origin-resource-policy", "same-origin"),
+    ] {
+        headers.insert(name, HeaderValue::from_static(value));
+    }
+    if let Ok(id) = id.to_string().try_into() {
+        headers.insert("x-request-id", id);
+    }
+    response
+}
+
+fn screen(gateway: &Gateway, request: &Request) -> Result<(), Exception> {
+    let path = request.uri().path();
+    if path == "/health" {
+        return Ok(());
+    }
+    if gateway.security.is_secure() {
+        let peer = request.extensions().get::<Peer>();
+        if !gateway.allow_http && !peer.is_some_and(|peer| peer.encrypted || peer.is_loopback()) {
+            return Err(Class::Security.because(
+                "tokens must not cross a network in the clear; use https:// or swebhdfs:// on \
+                 this port, or start the gateway with --allow-http",
+            ));
+        }
+    } else {
+        // A rebound name is given no token, so only a gateway without them has to fear one.
+        gateway.hosts.check(request.headers())?;
+    }
+    http::refuse_other_origins(request, !path.starts_with(webhdfs::PREFIX))
+}

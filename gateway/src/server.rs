@@ -1,0 +1,137 @@
+//! Starting and stopping a gateway.
+
+use std::sync::Arc;
+
+use axum::Router;
+use reckonfs_common::{
+    ErrorKind, Result,
+    net::{self, Address},
+    security::Security,
+};
+use tokio::{
+    net::TcpListener,
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{
+    cluster::Cluster,
+    http::{self, TrustedHosts},
+    limits::{MAX_TRANSFERS, SHUTDOWN_GRACE, TRANSFER_WAIT},
+    routes,
+};
+
+/// What a gateway needs to start.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    pub listen: Address,
+    pub meta: Vec<Address>,
+    pub security: Security,
+    /// Public DNS names by which callers reach a gateway that has no secrets.
+    pub allowed_hosts: Vec<String>,
+    /// With secrets, whether other hosts may use plain HTTP, as a proxy that ends TLS does.
+    pub allow_http: bool,
+}
+
+impl Config {
+    pub fn new(listen: Address, meta: Vec<Address>, security: Security) -> Self {
+        Self {
+            listen,
+            meta,
+            security,
+            allowed_hosts: Vec::new(),
+            allow_http: false,
+        }
+    }
+}
+
+/// What all requests share.
+pub(crate) struct Gateway {
+    pub cluster: Arc<Cluster>,
+    pub security: Security,
+    pub hosts: TrustedHosts,
+    pub allow_http: bool,
+    /// Uploads, which outlive their connections in order to let go of their files.
+    pub uploads: TaskTracker,
+    transfers: Arc<Semaphore>,
+}
+
+impl Gateway {
+    /// Waits a little for one of the places that bound the memory of transfers.
+    pub async fn begin_transfer(&self) -> Result<OwnedSemaphorePermit> {
+        match timeout(TRANSFER_WAIT, self.transfers.clone().acquire_owned()).await {
+            Ok(Ok(permit)) => Ok(permit),
+            _ => Err(ErrorKind::Unavailable.because(format!(
+                "the gateway is at its limit of {MAX_TRANSFERS} transfers; try later, or start another gateway"
+            ))),
+        }
+    }
+}
+
+/// Binds the port. The cluster need not be up yet.
+pub async fn start(config: Config) -> Result<Running> {
+    let names = config.allowed_hosts.iter().map(String::as_str);
+    let gateway = Arc::new(Gateway {
+        cluster: Arc::new(Cluster::new(config.meta, &config.security)),
+        hosts: TrustedHosts::new(names.chain([config.listen.host()]))?,
+        security: config.security,
+        allow_http: config.allow_http,
+        uploads: TaskTracker::new(),
+        transfers: Arc::new(Semaphore::new(MAX_TRANSFERS)),
+    });
+    let router = routes::router(gateway.clone());
+    Running::bind(&config.listen, router, Some(gateway)).await
+}
+
+/// A bound HTTP port, which answers once it is [`run`](Self::run).
+pub struct Running {
+    address: Address,
+    socket: TcpListener,
+    router: Router,
+    /// None on a port that serves only metrics.
+    gateway: Option<Arc<Gateway>>,
+}
+
+impl Running {
+    pub(crate) async fn bind(
+        listen: &Address,
+        router: Router,
+        gateway: Option<Arc<Gateway>>,
+    ) -> Result<Self> {
+        let socket = net::bind_socket(listen).await?;
+        Ok(Self {
+            address: listen.with_port(socket.local_addr()?.port()),
+            socket,
+            router,
+            gateway,
+        })
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    /// A check that fails while the gateway cannot reach its cluster.
+    pub fn health(&self) -> impl Fn() -> Result<()> + Clone + Send + Sync + use<> {
+        let cluster = self.gateway.as_ref().map(|gateway| gateway.cluster.clone());
+        move || cluster.as_ref().map_or(Ok(()), |cluster| cluster.health())
+    }
+
+    /// Serves until `shutdown`, and then lets requests in flight finish for a few seconds.
+    pub async fn run(self, shutdown: CancellationToken) -> Result<()> {
+        let Some(gateway) = self.gateway else {
+            http::serve(self.socket, self.router, Security::insecure(), shutdown).await;
+            return Ok(());
+        };
+        tracing::info!(address = %self.address, "serving WebHDFS and the console");
+        tokio::select! {
+            () = http::serve(self.socket, self.router, gateway.security.clone(), shutdown) => {}
+            never = gateway.cluster.follow() => match never {},
+        }
+        gateway.uploads.close();
+        timeout(SHUTDOWN_GRACE, gateway.uploads.wait()).await.ok();
+        Ok(())
+    }
+}

@@ -1,0 +1,110 @@
+//! One WebHDFS request, and the forms that its reply can take.
+
+use std::sync::Arc;
+
+use axum::{
+    Json,
+    http::{StatusCode, header::LOCATION, request::Parts},
+    response::{IntoResponse, Response},
+};
+use reckonfs_client::Client;
+use reckonfs_common::path::FsPath;
+use serde::Serialize;
+use serde_json::json;
+
+use super::{Op, PREFIX, paths};
+use crate::{
+    caller::{Caller, presented_token},
+    exception::{Class, Exception},
+    http::{PublicAddress, Query, decode_path},
+    server::Gateway,
+};
+
+pub(super) type Reply = Result<Response, Exception>;
+
+pub(super) struct Call {
+    pub gateway: Arc<Gateway>,
+    pub request: Parts,
+    pub query: Query,
+    pub op: Op,
+    pub client: Client,
+    pub token: Option<String>,
+    /// Decoded, but not yet checked.
+    pub path_text: String,
+}
+
+impl Call {
+    pub async fn decode(gateway: Arc<Gateway>, request: Parts) -> Result<Self, Exception> {
+        let query = Query::decode(request.uri.query())?;
+        let token = presented_token(&request.headers, &query);
+        let Caller { client, token } = Caller::identify(&gateway, token, &query).await?;
+        let raw_path = request.uri.path().strip_prefix(PREFIX).unwrap_or_default();
+        Ok(Self {
+            op: Op::of(&request.method, &query)?,
+            path_text: decode_path(raw_path)?.into_owned(),
+            gateway,
+            request,
+            query,
+            client,
+            token,
+        })
+    }
+
+    /// The path of something that should exist.
+    pub fn path(&self) -> Result<FsPath, Exception> {
+        paths::existing(&self.path_text)
+    }
+
+    /// The copies of each block, which are the same for every file.
+    pub fn replicas(&self) -> u8 {
+        self.client.directory().cluster_map().settings.replicas
+    }
+
+    pub fn is_superuser(&self) -> bool {
+        self.client.directory().cluster_map().settings.superuser == self.client.user()
+    }
+
+    /// The second step is the first with `data=true`, so its address never expires.
+    pub fn is_first_step(&self) -> Result<bool, Exception> {
+        Ok(self.query.flag("data")? != Some(true))
+    }
+
+    pub fn redirect(&self) -> Reply {
+        let uri = &self.request.uri;
+        let is_kept = |pair: &&str| {
+            let name = pair.split('=').next().unwrap_or_default();
+            !["", "data", "noredirect"]
+                .iter()
+                .any(|dropped| name.eq_ignore_ascii_case(dropped))
+        };
+        let pairs = uri.query().unwrap_or_default().split('&').filter(is_kept);
+        let query = pairs.chain(["data=true"]).collect::<Vec<_>>().join("&");
+        let location = PublicAddress::of(&self.request)?.url(&format!("{}?{query}", uri.path()));
+        match self.query.flag("noredirect")? {
+            Some(true) => json(json!({"Location": location})),
+            _ => Ok((StatusCode::TEMPORARY_REDIRECT, [(LOCATION, location)]).into_response()),
+        }
+    }
+}
+
+pub(super) fn json(body: impl Serialize) -> Reply {
+    Ok(Json(body).into_response())
+}
+
+pub(super) fn boolean(answer: bool) -> Reply {
+    json(json!({"boolean": answer}))
+}
+
+pub(super) fn done() -> Reply {
+    Ok(StatusCode::OK.into_response())
+}
+
+/// Turns "not found" into `None`, for the calls that HDFS answers with `false` instead.
+pub(super) fn if_found<T>(
+    outcome: Result<T, impl Into<Exception>>,
+) -> Result<Option<T>, Exception> {
+    match outcome.map_err(Into::into) {
+        Err(exception) if exception.class == Class::FileNotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}

@@ -1,0 +1,137 @@
+//! WebHDFS. HDFS's status codes, exception names and `false` answers are all decided here.
+
+mod attributes;
+mod blocks;
+mod call;
+pub(crate) mod delegation;
+mod file_system;
+mod listing;
+mod op;
+mod paths;
+mod read;
+mod tree;
+mod upload;
+mod write;
+mod xattrs;
+
+use std::{
+    sync::{Arc, LazyLock},
+    time::Instant,
+};
+
+use axum::{
+    extract::{Request, State},
+    response::{IntoResponse, Response},
+};
+use reckonfs_common::telemetry::{self, Counter, Family, Histogram, RequestId};
+
+use self::call::{Call, Reply};
+pub(crate) use self::op::Op;
+use crate::{exception::Class, http::RequestBody, server::Gateway};
+
+pub(crate) const PREFIX: &str = "/webhdfs/v1";
+
+type Labels = [(&'static str, &'static str); 2];
+
+static REQUESTS: LazyLock<Family<Labels, Counter>> = LazyLock::new(|| {
+    let help = "WebHDFS requests, by operation and class of status";
+    telemetry::register("gateway_requests", help, Family::default())
+});
+static SECONDS: LazyLock<Histogram> = LazyLock::new(|| {
+    let help = "Time to answer WebHDFS requests other than uploads";
+    telemetry::histogram("gateway_request_seconds", help)
+});
+
+pub(crate) async fn serve(State(gateway): State<Arc<Gateway>>, request: Request) -> Response {
+    let began = Instant::now();
+    let (parts, body) = request.into_parts();
+    let body = RequestBody::new(body, &parts.headers);
+    let (op, reply) = match Call::decode(gateway, parts).await {
+        Ok(call) => (Some(call.op), dispatch(call, body).await),
+        Err(exception) => (None, Err(exception)),
+    };
+    let name = op.map_or("none", Op::name);
+    let response = reply.unwrap_or_else(|exception| {
+        let (request, error) = (
+            RequestId::current().map(tracing::field::display),
+            &exception.message,
+        );
+        match exception.class.status().is_server_error() {
+            true => tracing::warn!(op = name, request, error, "a request failed"),
+            false => tracing::debug!(op = name, request, error, "refused a request"),
+        }
+        exception.into_response()
+    });
+    let status = match response.status().as_u16() {
+        ..300 => "2xx",
+        300..400 => "3xx",
+        400..500 => "4xx",
+        500.. => "5xx",
+    };
+    REQUESTS
+        .get_or_create(&[("op", name), ("status", status)])
+        .inc();
+    if !matches!(op, Some(Op::Create | Op::Append)) {
+        SECONDS.observe(began.elapsed().as_secs_f64());
+    }
+    response
+}
+
+async fn dispatch(call: Call, body: RequestBody) -> Reply {
+    match call.op {
+        Op::GetFileStatus | Op::GetFileLinkStatus => listing::status(&call).await,
+        Op::ListStatus => listing::list(&call).await,
+        Op::ListStatusBatch => listing::list_batch(&call).await,
+        Op::GetContentSummary | Op::GetQuotaUsage => listing::summary(&call).await,
+        Op::Open => read::open(&call).await,
+        Op::GetFileChecksum => read::checksum(&call).await,
+        Op::GetFileBlockLocations => blocks::locations(&call).await,
+        Op::GetBlockLocations => blocks::located_blocks(&call).await,
+        Op::Create => write::create(call, body).await,
+        Op::Append => write::append(call, body).await,
+        Op::Concat => write::concat(&call).await,
+        Op::Truncate => write::truncate(&call).await,
+        Op::Mkdirs => tree::mkdirs(&call).await,
+        Op::Rename => tree::rename(&call).await,
+        Op::Delete => tree::delete(&call).await,
+        Op::SetPermission => attributes::set_permission(&call).await,
+        Op::SetOwner => attributes::set_owner(&call).await,
+        Op::SetTimes => attributes::set_times(&call).await,
+        Op::SetReplication => attributes::set_replication(&call).await,
+        Op::CheckAccess => attributes::check_access(&call).await,
+        Op::GetXattrs => xattrs::get(&call).await,
+        Op::ListXattrs => xattrs::list(&call).await,
+        Op::SetXattr => xattrs::set(&call).await,
+        Op::RemoveXattr => xattrs::remove(&call).await,
+        Op::GetHomeDirectory => file_system::home_directory(&call),
+        Op::GetTrashRoot => file_system::trash_root(&call),
+        Op::GetTrashRoots => file_system::trash_roots(&call).await,
+        Op::GetServerDefaults => file_system::server_defaults(&call),
+        Op::GetStatus => file_system::capacity(&call).await,
+        Op::GetDelegationToken => delegation::get(&call),
+        Op::RenewDelegationToken | Op::CancelDelegationToken => Err(Class::Unsupported
+            .because("tokens are made and revoked with `reckon token`, and are never renewed")),
+        Op::CreateSymlink => Err(Class::Unsupported.because("Symlinks not supported")),
+        Op::GetLinkTarget => {
+            let path = call.path()?;
+            call.client.stat(&path).await?;
+            Err(Class::Io.because(format!("{path} is not a symbolic link")))
+        }
+        Op::GetAclStatus
+        | Op::SetAcl
+        | Op::ModifyAclEntries
+        | Op::RemoveAclEntries
+        | Op::RemoveDefaultAcl
+        | Op::RemoveAcl => {
+            Err(Class::Acl.because("ReckonFS has no ACLs; use owners, groups and modes"))
+        }
+        Op::CreateSnapshot
+        | Op::RenameSnapshot
+        | Op::DeleteSnapshot
+        | Op::GetSnapshotDiff
+        | Op::GetSnapshotDiffListing
+        | Op::GetSnapshotList => {
+            Err(Class::Snapshot.because("no directory of ReckonFS is snapshottable"))
+        }
+    }
+}

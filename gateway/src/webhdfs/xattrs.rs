@@ -1,0 +1,152 @@
+//! Extended attributes, with HDFS's namespaces and its spellings of values.
+
+use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
+use reckonfs_client::XattrRule;
+use reckonfs_common::{ErrorKind, wire::namespace::MAX_XATTR_BYTES};
+use serde_json::json;
+
+use super::call::{Call, Reply, done, json};
+use crate::exception::{Class, Exception};
+
+/// Checks the caller's right to the name's namespace, and puts that namespace in lower case.
+fn checked_name(call: &Call, name: &str) -> Result<String, Exception> {
+    let parts = name.split_once('.').filter(|(_, rest)| !rest.is_empty());
+    let (namespace, rest) = parts.unwrap_or_default();
+    let namespace = namespace.to_ascii_lowercase();
+    match namespace.as_str() {
+        "user" => Ok(format!("user.{rest}")),
+        "trusted" if call.is_superuser() => Ok(format!("trusted.{rest}")),
+        "trusted" | "system" | "security" | "raw" => Err(Class::AccessControl.because(format!(
+            "{} may not use the attributes of the {namespace} namespace",
+            call.client.user()
+        ))),
+        _ => Err(Class::HadoopIllegalArgument
+            .because("\"xattr.name\" must be user.NAME or trusted.NAME")),
+    }
+}
+
+/// Text, with or without quotes; hexadecimal after `0x`; or base64 after `0s`.
+fn decode_value(text: &str) -> Option<Vec<u8>> {
+    match text.split_at_checked(2) {
+        Some(("0x" | "0X", digits)) => {
+            let digit = |byte: &u8| char::from(*byte).to_digit(16);
+            let byte =
+                |pair: &[u8]| u8::try_from(digit(pair.first()?)? << 4 | digit(pair.get(1)?)?).ok();
+            digits.as_bytes().chunks(2).map(byte).collect()
+        }
+        Some(("0s" | "0S", digits)) => BASE64_STANDARD_NO_PAD
+            .decode(digits.trim_end_matches('='))
+            .ok(),
+        _ => {
+            let quoted = text
+                .strip_prefix('"')
+                .and_then(|text| text.strip_suffix('"'));
+            Some(quoted.unwrap_or(text).into())
+        }
+    }
+}
+
+fn encode_value(value: &[u8], encoding: &str) -> String {
+    match encoding {
+        "hex" => value
+            .iter()
+            .fold("0x".to_owned(), |text, byte| text + &format!("{byte:02x}")),
+        "base64" => format!("0s{}", BASE64_STANDARD.encode(value)),
+        _ => format!("\"{}\"", String::from_utf8_lossy(value)),
+    }
+}
+
+pub(super) async fn get(call: &Call) -> Reply {
+    let encodings = call.query.words("encoding", &["text", "hex", "base64"])?;
+    let encoding = encodings.first().unwrap_or(&"text");
+    let names = call
+        .query
+        .all("xattr.name")
+        .map(|name| checked_name(call, name));
+    let names: Vec<_> = names.collect::<Result<_, _>>()?;
+    let path = call.path()?;
+    let mut xattrs = call.client.xattrs(&path).await?;
+    if let Some(missing) = names.iter().find(|&name| !xattrs.contains_key(name)) {
+        return Err(Class::Io.because(format!("the attribute {missing} of {path} was not found")));
+    }
+    xattrs.retain(|name, _| names.is_empty() || names.contains(name));
+    let entries = xattrs.iter().map(|(name, value)| {
+        let value = (!value.is_empty()).then(|| encode_value(value, encoding));
+        json!({"name": name, "value": value})
+    });
+    json(json!({"XAttrs": entries.collect::<Vec<_>>()}))
+}
+
+pub(super) async fn list(call: &Call) -> Reply {
+    let names: Vec<_> = call
+        .client
+        .xattrs(call.path()?)
+        .await?
+        .into_keys()
+        .collect();
+    // The protocol has a JSON array inside a JSON string here.
+    json(json!({"XAttrNames": json!(names).to_string()}))
+}
+
+pub(super) async fn set(call: &Call) -> Reply {
+    let flags = call.query.words("flag", &["CREATE", "REPLACE"])?;
+    let name = checked_name(call, call.query.require("xattr.name")?)?;
+    let rule = match (flags.contains(&"CREATE"), flags.contains(&"REPLACE")) {
+        (true, true) => XattrRule::Any,
+        (true, false) => XattrRule::Create,
+        (false, true) => XattrRule::Replace,
+        (false, false) => {
+            return Err(
+                Class::HadoopIllegalArgument.because("\"flag\" must be CREATE, REPLACE or both")
+            );
+        }
+    };
+    let value = decode_value(call.query.get("xattr.value").unwrap_or_default());
+    let value = value
+        .ok_or_else(|| Class::Io.because("\"xattr.value\" has bad digits after its 0x or 0s"))?;
+    if name.len() + value.len() > MAX_XATTR_BYTES {
+        let message =
+            format!("\"xattr.name\" and \"xattr.value\" may have {MAX_XATTR_BYTES} bytes together");
+        return Err(Class::HadoopIllegalArgument.because(message));
+    }
+    match call
+        .client
+        .set_xattr(call.path()?, &name, value, rule)
+        .await
+    {
+        Ok(()) => done(),
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            Err(Class::Io.because(error.to_string()))
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+pub(super) async fn remove(call: &Call) -> Reply {
+    let name = checked_name(call, call.query.require("xattr.name")?)?;
+    call.client.remove_xattr(call.path()?, &name).await?;
+    done()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(6), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn binary_encodings_keep_every_value(value: Vec<u8>) {
+            for encoding in ["hex", "base64"] {
+                prop_assert_eq!(&decode_value(&encode_value(&value, encoding)).unwrap(), &value);
+            }
+        }
+
+        #[test]
+        fn no_text_decodes_to_more_than_its_length(text in "(0x|0s|\")?(.|[0-9a-f=\"])*") {
+            prop_assert!(decode_value(&text).unwrap_or_default().len() <= text.len());
+        }
+    }
+}
