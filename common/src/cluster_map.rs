@@ -10,6 +10,9 @@ use crate::{
     net::Address,
     placement::Shape,
     ring::Ring,
+    security::Identity,
+    units::format_size,
+    wire::namespace::{MAX_BLOCK_SIZE, MIN_BLOCK_SIZE},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -57,12 +60,18 @@ impl Settings {
 
     pub fn validate(&self) -> Result<()> {
         Shape::of(self)?;
-        let fault = if self.superuser.is_empty() || self.superuser.contains(char::is_control) {
-            "--superuser must be a user's name"
-        } else if ![1, 3, 5].contains(&self.meta_replicas) {
+        let superuser = Identity {
+            name: self.superuser.clone(),
+            groups: Vec::new(),
+        };
+        superuser
+            .validate()
+            .map_err(|error| error.about("--superuser"))?;
+        let fault = if ![1, 3, 5].contains(&self.meta_replicas) {
             "--meta-replicas must be 1, 3 or 5"
-        } else if !(512..=1 << 40).contains(&self.block_size) {
-            "--block-size must be from 512 bytes to 1TiB"
+        } else if !(MIN_BLOCK_SIZE..=MAX_BLOCK_SIZE).contains(&self.block_size) {
+            let (least, most) = (format_size(MIN_BLOCK_SIZE), format_size(MAX_BLOCK_SIZE));
+            &format!("--block-size must be from {least} to {most}")
         } else if !(SECOND..=YEAR).contains(&self.dead_after) {
             "--dead-after must be from a second to a year"
         } else if !(SECOND..=YEAR).contains(&self.writer_lease) {

@@ -48,11 +48,14 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn write(&mut self, frame: &Frame) -> Result<()> {
-        let body = codec::encode(frame)?;
-        self.checksum = xxh3_64_with_seed(&body, self.checksum);
+        self.write_body(&codec::encode(frame)?)
+    }
+
+    fn write_body(&mut self, body: &[u8]) -> Result<()> {
+        self.checksum = xxh3_64_with_seed(body, self.checksum);
         self.output.write_all(&(body.len() as u32).to_le_bytes())?;
         self.output.write_all(&self.checksum.to_le_bytes())?;
-        Ok(self.output.write_all(&body)?)
+        Ok(self.output.write_all(body)?)
     }
 
     pub fn finish(mut self) -> Result<()> {
@@ -99,8 +102,14 @@ impl<R: Read> Reader<R> {
         if length > MAX_FRAME_BYTES {
             return Err(damaged("a frame is too long"));
         }
-        let mut body = vec![0; length];
-        self.fill(&mut body)?;
+        let mut body = Vec::new();
+        self.input
+            .by_ref()
+            .take(length as u64)
+            .read_to_end(&mut body)?;
+        if body.len() < length {
+            return Err(damaged("it ends early"));
+        }
         self.checksum = xxh3_64_with_seed(&body, self.checksum);
         if self.checksum != u64::from_le_bytes(checksum) {
             return Err(damaged("a checksum is wrong"));
@@ -128,6 +137,18 @@ mod tests {
         frames
             .take_while(|frame| *frame != Ok(Frame::End))
             .collect()
+    }
+
+    #[test]
+    fn fuzz_backup() {
+        reckonfs_common::fuzz::run(reckonfs_common::fuzz::samples::<Frame>(), |frame| {
+            let mut file = Vec::new();
+            let mut writer = Writer::new(&mut file).unwrap();
+            writer.write_body(&[&[1], frame].concat()).unwrap();
+            writer.finish().unwrap();
+            // As it is, the input tries the framing; under a good checksum, the frames.
+            read_all(&[MAGIC, frame].concat()).is_ok() | read_all(&file).is_ok()
+        });
     }
 
     #[test]

@@ -121,7 +121,9 @@ impl Overseer {
             record.await?;
         }
         let mut ready = self.ready.subscribe();
-        let up_to_date = heartbeat.known == self.directory.versions()
+        let missed = self.directory.view_since(heartbeat.known);
+        let up_to_date = missed.cluster_map.is_none()
+            && missed.datanode_map.is_none()
             && heartbeat.known_ready.as_ref() == Some(&*ready.borrow_and_update());
         if up_to_date {
             tokio::select! {

@@ -238,13 +238,16 @@ impl Member {
         if self.directory.cluster_map().metaservers.len() < 2 {
             return;
         }
-        info!("handing over primaries");
         let hand_over = async {
             // Said first, so that the heirs do not hand them straight back.
             drop(timeout(SEARCH_INTERVAL, heartbeat::beat(self, false)).await);
             join_all(self.replicas().iter().map(|replica| self.pass_on(replica))).await;
         };
         drop(timeout(HANDOVER_PATIENCE, hand_over).await);
+        match self.led().len() {
+            0 => info!("handed over every primary"),
+            groups => info!(groups, "no standby could take over some groups"),
+        }
         sleep(LAST_REPLIES).await;
     }
 
