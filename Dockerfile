@@ -11,7 +11,7 @@ COPY deploy/image/etc/ /etc/
 COPY --chown=7400:7400 deploy/image/volume/ /data/
 COPY --chown=7400:7400 deploy/image/volume/ /secrets/
 USER 7400:7400
-ENV USER=reckon RECKON_DIR=/data/node
+ENV RECKON_DIR=/data/node
 ENTRYPOINT ["/usr/bin/reckon"]
 
 FROM base AS prebuilt

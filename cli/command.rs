@@ -77,6 +77,16 @@ pub enum Command {
     Health(crate::health::Args),
     /// Show which servers hold a file's record and blocks
     Locate(crate::locate::Args),
+    /// Check every block, and name the damaged files
+    Fsck(crate::fsck::Args),
+    /// Drain, remove, rebalance, back up, restore and change settings
+    Admin(crate::admin::Args),
+    /// Make and rotate a cluster's keys
+    Secrets(crate::secrets::Args),
+    /// Make, inspect and revoke users' tokens
+    Token(crate::token::Args),
+    /// Run the placement planner on an imagined cluster
+    Simulate(crate::simulate::Args),
     /// Measure throughput and latency
     Bench(crate::bench::Args),
 
@@ -111,6 +121,11 @@ impl Command {
             Self::Status(args) => args.run().await,
             Self::Health(args) => args.run().await,
             Self::Locate(args) => args.run().await,
+            Self::Fsck(args) => args.run().await,
+            Self::Admin(args) => args.run().await,
+            Self::Secrets(args) => args.run(),
+            Self::Token(args) => args.run(),
+            Self::Simulate(args) => args.run().await,
             Self::Bench(args) => args.run().await,
             Self::Completions { shell } => print_completions(shell),
         }

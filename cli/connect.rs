@@ -6,20 +6,28 @@ use anyhow::Result;
 use reckonfs_client::Client;
 use reckonfs_common::{
     net::Address,
-    security::{Token, read_text_file},
+    security::{Identity, Secrets, Token, current_user, read_text_file},
     units::parse_duration,
 };
 
 use crate::exit::usage;
 
+/// Of a token made from `--secrets`. It never leaves this process but to reach a server.
+const OWN_TOKEN_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Cluster")]
 pub struct ClientArgs {
     /// One or more of the metaservers
-    #[arg(long, global = true, value_name = "A,B,C", default_value = "127.0.0.1:7400")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "A,B,C",
+        default_value = "127.0.0.1:7400"
+    )]
     #[arg(value_parser = checked_addresses)]
     meta: String,
-    /// Whom to act as, on a cluster without secrets [default: who runs this]
+    /// Whom to act as, unless a token says [default: who runs this]
     #[arg(long, global = true, value_name = "NAME")]
     user: Option<String>,
     /// That user's groups
@@ -31,6 +39,9 @@ pub struct ClientArgs {
     /// The secure cluster's ca.pem
     #[arg(long, global = true, value_name = "FILE")]
     ca: Option<PathBuf>,
+    /// In place of a token: the servers' secrets, with which to act as any --user
+    #[arg(long, global = true, value_name = "DIR")]
+    secrets: Option<PathBuf>,
     /// How long a call keeps trying while servers fail over
     #[arg(long, global = true, value_name = "DURATION", default_value = "30s")]
     #[arg(value_parser = parse_duration)]
@@ -44,20 +55,29 @@ fn checked_addresses(text: &str) -> reckonfs_common::Result<String> {
 impl ClientArgs {
     pub async fn connect(&self) -> Result<Client> {
         let groups = self.user_groups.iter().map(|group| group.trim());
-        let mut builder = Client::builder(&self.meta)
-            .groups(groups.filter(|group| !group.is_empty()))
-            .timeout(self.timeout);
-        if let Some(user) = &self.user {
-            builder = builder.user(user);
-        }
-        match (&self.token_file, &self.ca) {
-            (Some(token), Some(ca)) => {
-                let token = Token::from_file(token)?.reveal();
-                builder = builder.token(token).ca(read_text_file(ca)?);
+        let identity = Identity {
+            name: self.user.clone().unwrap_or_else(current_user),
+            groups: groups
+                .filter(|group| !group.is_empty())
+                .map(String::from)
+                .collect(),
+        };
+        identity
+            .validate()
+            .map_err(|error| usage(error.to_string()))?;
+        let builder = Client::builder(&self.meta).timeout(self.timeout);
+        let builder = match (&self.token_file, &self.ca, &self.secrets) {
+            (Some(token), Some(ca), _) => builder
+                .token(Token::from_file(token)?.reveal())
+                .ca(read_text_file(ca)?),
+            (None, _, Some(folder)) => {
+                let secrets = Secrets::load(folder)?;
+                let token = secrets.issue_token(identity, OWN_TOKEN_LIFETIME)?;
+                builder.token(token.reveal()).ca(secrets.authorities())
             }
-            (None, None) => {}
+            (None, None, None) => builder.user(identity.name).groups(identity.groups),
             _ => return Err(usage("--token-file and --ca go together; give both")),
-        }
+        };
         Ok(builder.connect().await?)
     }
 }

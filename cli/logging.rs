@@ -62,6 +62,9 @@ fn filter(asked: Option<&str>, default_level: LevelFilter) -> Result<EnvFilter> 
         _ => QUIET_DEPENDENCIES,
     };
     EnvFilter::builder()
-        .parse(format!("{libraries},reckon={level},{}", directives.join(",")))
+        .parse(format!(
+            "{libraries},reckon={level},{}",
+            directives.join(",")
+        ))
         .map_err(|error| usage(format!("--log: {error}")))
 }

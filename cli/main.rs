@@ -1,1 +1,42 @@
-fn main() {}
+//! `reckon`: the servers, the file commands and the operator's tools in one binary.
+
+mod admin;
+mod bench;
+mod command;
+mod connect;
+mod exit;
+mod files;
+mod fsck;
+mod health;
+mod locate;
+mod logging;
+mod output;
+mod parse;
+mod secrets;
+mod servers;
+mod signals;
+mod simulate;
+mod status;
+mod token;
+mod transfer;
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    exit::code(run())
+}
+
+fn run() -> Result<()> {
+    let cli = parse::command_line()?;
+    cli.logging.install(cli.command.default_log_level())?;
+    let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    let outcome = runtime.block_on(cli.command.run());
+    // A read of standard input cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}

@@ -115,10 +115,7 @@ mod tests {
     #[test]
     fn only_characters_that_act_on_a_terminal_are_escaped() {
         assert_eq!(printable("a b 日本 é"), "a b 日本 é");
-        assert_eq!(
-            printable("a\nb\x1b[2J\u{202e}"),
-            r"a\nb\u{1b}[2J\u{202e}"
-        );
+        assert_eq!(printable("a\nb\x1b[2J\u{202e}"), r"a\nb\u{1b}[2J\u{202e}");
     }
 
     #[test]

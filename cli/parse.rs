@@ -52,7 +52,7 @@ fn with_variables(command: clap::Command, wanted: &dyn Fn(&str) -> bool) -> clap
 fn is_connection_flag(flag: &str) -> bool {
     let connection = ClientArgs::augment_args(clap::Command::new("connection"));
     let mut flags = connection.get_arguments().filter_map(Arg::get_long);
-    flag == "secrets" || flags.any(|known| known == flag)
+    flags.any(|known| known == flag)
 }
 
 fn with_variable(arg: Arg, variable: String) -> Arg {
@@ -73,11 +73,13 @@ fn one_line(error: &clap::Error) -> String {
     let complaint = rendered.split("\n\n").next().unwrap_or_default();
     let complaint = complaint.strip_prefix("error: ").unwrap_or(complaint);
     let complaint: Vec<_> = complaint.lines().map(str::trim).collect();
-    let suggestion = error.context().find_map(|(kind, value)| match (kind, value) {
-        (ContextKind::SuggestedArg, ContextValue::String(name)) => Some(name),
-        (ContextKind::SuggestedSubcommand, ContextValue::Strings(names)) => names.last(),
-        _ => None,
-    });
+    let suggestion = error
+        .context()
+        .find_map(|(kind, value)| match (kind, value) {
+            (ContextKind::SuggestedArg, ContextValue::String(name)) => Some(name),
+            (ContextKind::SuggestedSubcommand, ContextValue::Strings(names)) => names.last(),
+            _ => None,
+        });
     match suggestion {
         Some(name) => format!("{}; did you mean '{name}'?", complaint.join(" ")),
         None => format!("{} (see --help)", complaint.join(" ")),

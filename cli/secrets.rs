@@ -66,14 +66,20 @@ struct Hosts {
 
 fn parse_host(text: &str) -> reckonfs_common::Result<String> {
     let text = text.trim();
-    let (wildcard, name) = text.strip_prefix("*.").map_or(("", text), |name| ("*.", name));
+    let (wildcard, name) = text
+        .strip_prefix("*.")
+        .map_or(("", text), |name| ("*.", name));
     Ok(format!("{wildcard}{}", name.parse::<Address>()?.host()))
 }
 
 impl Args {
     pub fn run(self) -> Result<()> {
         match self.action {
-            Action::Init { dir, hosts, if_missing } => init(&dir, &hosts.host, if_missing),
+            Action::Init {
+                dir,
+                hosts,
+                if_missing,
+            } => init(&dir, &hosts.host, if_missing),
             Action::Show { dir, json } => show(&Secrets::load(&dir)?, json),
             Action::Rotate { dir, hosts } => {
                 let id = Secrets::update(&dir, |secrets| secrets.stage(&hosts.host))?;
@@ -135,7 +141,9 @@ fn show(secrets: &Secrets, as_json: bool) -> Result<()> {
     let tokens: Vec<_> = secrets.revoked_tokens().map(|id| id.to_string()).collect();
     let users: Vec<_> = secrets.revoked_users().map(String::from).collect();
     if as_json {
-        let keys: Vec<_> = keys.map(|[id, state]| json!({"id": id, "state": state})).collect();
+        let keys: Vec<_> = keys
+            .map(|[id, state]| json!({"id": id, "state": state}))
+            .collect();
         return output::json(&json!({
             "keys": keys,
             "gateway_hosts": secrets.gateway_hosts(),

@@ -85,7 +85,13 @@ struct SecretsFolder {
 impl Args {
     pub fn run(self) -> Result<()> {
         match self.action {
-            Action::Create { user, folder, groups, expires_in, out } => {
+            Action::Create {
+                user,
+                folder,
+                groups,
+                expires_in,
+                out,
+            } => {
                 let groups = groups.iter().map(|group| group.trim().to_owned());
                 let identity = Identity {
                     name: user.trim().to_owned(),
@@ -97,7 +103,11 @@ impl Args {
                     None => say!("{}", token.reveal()),
                 }
             }
-            Action::Show { file, secrets, json } => {
+            Action::Show {
+                file,
+                secrets,
+                json,
+            } => {
                 let token = Token::from_file(&file)?;
                 show(&token, json)?;
                 Ok(secrets.map_or(Ok(()), |dir| Secrets::load(&dir)?.verify(&token))?)
@@ -122,7 +132,9 @@ fn save(token: &Token, file: &Path) -> Result<()> {
         && !(found.is_file() && (found.len() == 0 || Token::from_file(file).is_ok()))
     {
         let file = file.display();
-        return Err(usage(format!("{file} exists and is not a token; choose another --out")));
+        return Err(usage(format!(
+            "{file} exists and is not a token; choose another --out"
+        )));
     }
     Ok(write_atomic(file, token.reveal() + "\n")?)
 }
@@ -132,7 +144,8 @@ fn show(token: &Token, as_json: bool) -> Result<()> {
     let (id, keys) = (token.id().to_string(), token.key().to_string());
     let expires = humantime::format_rfc3339_seconds(token.expires()).to_string();
     if as_json {
-        let fields = json!({"id": id, "user": name, "groups": groups, "expires": expires, "keys": keys});
+        let fields =
+            json!({"id": id, "user": name, "groups": groups, "expires": expires, "keys": keys});
         return output::json(&fields);
     }
     say!("id       {id}")?;
@@ -149,7 +162,8 @@ fn revoke(file_or_id: &Path, dir: &Path) -> Result<()> {
     } else if let Ok(token) = text.parse::<Token>() {
         token.id()
     } else {
-        text.parse().map_err(|error| usage(format!("no such file, and {error}")))?
+        text.parse()
+            .map_err(|error| usage(format!("no such file, and {error}")))?
     };
     Secrets::update(dir, |secrets| {
         secrets.revoke_token(id);

@@ -33,7 +33,10 @@ impl Backup {
         }
         let summary = backup::take(directory, &self.file).await?;
         let (cluster, size) = (summary.cluster, format_size(summary.bytes));
-        say!("backed up {} groups of cluster {cluster} to {file} ({size})", summary.groups)
+        say!(
+            "backed up {} groups of cluster {cluster} to {file} ({size})",
+            summary.groups
+        )
     }
 }
 

@@ -69,7 +69,8 @@ pub async fn undrain(directory: &Directory, node: NodeId) -> Result<()> {
 
 pub async fn rebalance(directory: &Directory) -> Result<()> {
     let settle = async || follow(directory, None, |status| Ok(status.settled)).await;
-    let send = |client: ClusterServiceClient, context, _| async move { client.rebalance(context).await };
+    let send =
+        |client: ClusterServiceClient, context, _| async move { client.rebalance(context).await };
     settle().await?;
     let moves = router(directory).call(CONTROL, PATIENCE, send).await?;
     settle().await?;
@@ -87,7 +88,9 @@ pub struct Wait {
 
 impl Wait {
     pub async fn run(self, directory: &Directory) -> Result<()> {
-        let limit = self.seconds.map(|seconds| Duration::from_secs(seconds.into()));
+        let limit = self
+            .seconds
+            .map(|seconds| Duration::from_secs(seconds.into()));
         let done = |status: &ClusterStatus| {
             let in_place = |it: &MetaserverStatus| it.up && it.duty != Duty::Leaving;
             Ok(status.settled && status.metaservers.iter().all(in_place))
@@ -118,7 +121,9 @@ async fn follow(
             }
             Err(error) => error.to_string(),
         };
-        if limit.map_or(last_led.elapsed() > PATIENCE, |limit| began.elapsed() > limit) {
+        if limit.map_or(last_led.elapsed() > PATIENCE, |limit| {
+            began.elapsed() > limit
+        }) {
             bail!("gave up waiting, though the cluster goes on with what it was told: {obstacle}");
         }
         if obstacle != shown && io::stderr().is_terminal() {

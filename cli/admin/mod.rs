@@ -109,7 +109,10 @@ impl Server {
         match named.map(|(&node, _)| node).collect::<Vec<_>>()[..] {
             [] => Ok(None),
             [node] => Ok(Some(node)),
-            ref nodes => bail!("{} is the address of the metaservers {nodes:?}; give one id", self.server),
+            ref nodes => bail!(
+                "{} is the address of the metaservers {nodes:?}; give one id",
+                self.server
+            ),
         }
     }
 }

@@ -32,17 +32,23 @@ where
     let pool = &Pool::new(directory.connector().clone(), Channel::Cluster);
     let map = directory.cluster_map();
     let asked = map.metaservers.iter().map(|(&node, server)| async move {
-        let answer = pool.call(&server.address, Some(node), TIMEOUT, call).await?;
+        let answer = pool
+            .call(&server.address, Some(node), TIMEOUT, call)
+            .await?;
         Ok((node, answer.context(server.address.clone())?))
     });
     try_join_all(asked).await
 }
 
 pub async fn checkpoint(directory: &Directory) -> Result<()> {
-    let call = |client: ClusterServiceClient, context| async move { client.checkpoint(context).await };
+    let call =
+        |client: ClusterServiceClient, context| async move { client.checkpoint(context).await };
     let counts = ask_all(directory, call).await?;
     let replicas: u64 = counts.iter().map(|(_, count)| count).sum();
-    say!("checkpointed {replicas} replicas on {} metaservers", counts.len())
+    say!(
+        "checkpointed {replicas} replicas on {} metaservers",
+        counts.len()
+    )
 }
 
 pub async fn verify(directory: &Directory) -> Result<()> {
@@ -55,15 +61,20 @@ pub async fn verify(directory: &Directory) -> Result<()> {
         let map = directory.cluster_map();
         for (id, bucket) in &map.buckets {
             let digest = |node: &NodeId| Some((*node, *digests.get(node)?.get(id)?));
-            let replicas: Vec<(NodeId, ReplicaDigest)> = bucket.members.iter().filter_map(digest).collect();
+            let replicas: Vec<(NodeId, ReplicaDigest)> =
+                bucket.members.iter().filter_map(digest).collect();
             for (a, first) in &replicas {
                 let differs = |it: &ReplicaDigest| it.applied == first.applied && it != first;
                 if let Some((b, _)) = replicas.iter().find(|(_, it)| differs(it)) {
                     let (a, b) = (map.name_of(*a), map.name_of(*b));
-                    bail!("the replicas of {id} on {a} and {b} differ; back up, and keep both folders");
+                    bail!(
+                        "the replicas of {id} on {a} and {b} differ; back up, and keep both folders"
+                    );
                 }
             }
-            if replicas.len() == bucket.members.len() && replicas.windows(2).all(|two| two[0].1 == two[1].1) {
+            if replicas.len() == bucket.members.len()
+                && replicas.windows(2).all(|two| two[0].1 == two[1].1)
+            {
                 unverified.retain(|other| other != id);
             }
         }

@@ -33,7 +33,9 @@ impl Args {
         let wanted = self.changes.over(map.settings.clone());
         let changes = differences(&map.settings, &wanted)?;
         if !changes.is_empty() {
-            wanted.validate().map_err(|error| usage(error.to_string()))?;
+            wanted
+                .validate()
+                .map_err(|error| usage(error.to_string()))?;
             map = order(directory, Order::Change(changes)).await?;
         }
         match self.json {
@@ -63,7 +65,10 @@ fn differences(now: &Settings, wanted: &Settings) -> Result<Vec<Setting>> {
         ]
     };
     let now = list(now);
-    Ok(list(wanted).into_iter().filter(|setting| !now.contains(setting)).collect())
+    Ok(list(wanted)
+        .into_iter()
+        .filter(|setting| !now.contains(setting))
+        .collect())
 }
 
 fn print_json(settings: &Settings) -> Result<()> {
@@ -84,7 +89,9 @@ fn print_json(settings: &Settings) -> Result<()> {
 
 fn print_table(settings: &Settings) -> Result<()> {
     let time = |duration: Duration| humantime::format_duration(duration).to_string();
-    let subcluster_size = settings.subcluster_size.map_or("none".into(), |it| it.to_string());
+    let subcluster_size = settings
+        .subcluster_size
+        .map_or("none".into(), |it| it.to_string());
     let mut table = Table::new(["SETTING", "VALUE"]);
     for (name, value) in [
         ("superuser", settings.superuser.clone()),
@@ -97,7 +104,10 @@ fn print_table(settings: &Settings) -> Result<()> {
         ("writer-lease", time(settings.writer_lease)),
         ("rebalance-after", time(settings.rebalance_after)),
         ("repair-bandwidth", format_size(settings.repair_bandwidth)),
-        ("adaptive", if settings.adaptive { "on" } else { "off" }.into()),
+        (
+            "adaptive",
+            if settings.adaptive { "on" } else { "off" }.into(),
+        ),
     ] {
         table.row([name, &value]);
     }

@@ -49,7 +49,10 @@ impl<'a> Driver<'a> {
     /// Makes all the calls, however long they take.
     pub async fn set_up(&self, workload: &Arc<Workload>, step: Step, calls: u64) -> Result<()> {
         let driver = Self::new(self.clients, SETUP_TASKS);
-        driver.run(workload, step, 0..calls, Duration::MAX).await.map(drop)
+        driver
+            .run(workload, step, 0..calls, Duration::MAX)
+            .await
+            .map(drop)
     }
 
     /// Starts no call after `limit`, and ends at the first failure.

@@ -28,18 +28,26 @@ const REAP_PATIENCE: Duration = Duration::from_secs(60);
 const REAP_POLL: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
-#[command(after_help = "Each op gets a fresh directory, untimed fixtures, an untimed warm-up and a \
+#[command(
+    after_help = "Each op gets a fresh directory, untimed fixtures, an untimed warm-up and a \
 timed run, and prints one JSON line. Every answer is checked.
 
 Examples:
   reckon bench --ops create,stat --tasks 64 --count 100000
-  reckon bench --ops stream-write,stream-read")]
+  reckon bench --ops stream-write,stream-read"
+)]
 pub struct Args {
     /// What to measure [default: all]
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     ops: Vec<Op>,
     /// Concurrent callers. Each op runs once for each number
-    #[arg(long, alias = "threads", value_name = "N,M", value_delimiter = ',', default_value = "1")]
+    #[arg(
+        long,
+        alias = "threads",
+        value_name = "N,M",
+        value_delimiter = ',',
+        default_value = "1"
+    )]
     tasks: Vec<NonZeroU32>,
     /// The most timed calls of an op
     #[arg(long, value_name = "N", default_value = "10000")]
@@ -93,15 +101,24 @@ impl Args {
         let stop = signals::stop_requested()?;
         let started = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
         let root = self.under.join(&format!("reckon-bench-{started}"))?;
-        let ops = if self.ops.is_empty() { Op::value_variants() } else { &self.ops };
+        let ops = if self.ops.is_empty() {
+            Op::value_variants()
+        } else {
+            &self.ops
+        };
         let mut failures = Failures::default();
         for (run, (&op, tasks)) in pairs(ops, &self.tasks).enumerate() {
             let driver = Driver::new(&clients, tasks.get());
             let directory = root.join(&format!("{op}-{tasks}-{run}"))?;
-            match stop.run_until_cancelled(self.measure(op, &driver, directory)).await {
+            match stop
+                .run_until_cancelled(self.measure(op, &driver, directory))
+                .await
+            {
                 Some(Ok(report)) => output::json(&report)?,
                 Some(Err(error)) => {
-                    output::json(&json!({"op": op, "tasks": tasks, "error": format!("{error:#}")}))?;
+                    output::json(
+                        &json!({"op": op, "tasks": tasks, "error": format!("{error:#}")}),
+                    )?;
                     failures.note(Err(error.context(op)))?;
                 }
                 None => {}
@@ -128,7 +145,12 @@ impl Args {
             };
             let mebibytes = self.stream_mib.get();
             if self.warmup > 0 {
-                stream(directory.join("warm")?, mebibytes.min(STREAM_WARMUP_MIB), limit).await?;
+                stream(
+                    directory.join("warm")?,
+                    mebibytes.min(STREAM_WARMUP_MIB),
+                    limit,
+                )
+                .await?;
             }
             stream(directory, mebibytes, limit * STREAM_TIME_FACTOR).await?
         } else {
@@ -138,7 +160,11 @@ impl Args {
             workload.prepare(driver, total).await?;
             workload.run(driver, 0..warmup, limit).await?;
             let moves_bytes = matches!(op, Op::Write4k | Op::Read4k);
-            let bytes = if moves_bytes { workload::SMALL_BYTES } else { 0 };
+            let bytes = if moves_bytes {
+                workload::SMALL_BYTES
+            } else {
+                0
+            };
             (workload.run(driver, warmup..total, limit).await?, bytes)
         };
         Ok(Report::new(op, driver.tasks(), &timings, bytes_per_call))
@@ -146,7 +172,9 @@ impl Args {
 }
 
 fn pairs<'a, A, B>(outer: &'a [A], inner: &'a [B]) -> impl Iterator<Item = (&'a A, &'a B)> {
-    outer.iter().flat_map(move |a| inner.iter().map(move |b| (a, b)))
+    outer
+        .iter()
+        .flat_map(move |a| inner.iter().map(move |b| (a, b)))
 }
 
 /// Waits for the reaper too, so that one op's deletes are not charged to the next.

@@ -86,7 +86,12 @@ pub struct Workload {
 
 impl Workload {
     pub fn new(op: Op, directory: FsPath, files: u64, file_bytes: u64) -> Arc<Self> {
-        Arc::new(Self { op, directory, files, file_bytes })
+        Arc::new(Self {
+            op,
+            directory,
+            files,
+            file_bytes,
+        })
     }
 
     /// Makes the fixtures for this many calls.
@@ -121,7 +126,11 @@ impl Workload {
     pub async fn call(&self, client: &Client, step: Step, index: u64) -> Result<()> {
         match step {
             Step::Op(op) => return self.perform(client, op, index).await,
-            Step::MakeParent => client.mkdir_all(format!("{}/d{index}", self.directory)).await?,
+            Step::MakeParent => {
+                client
+                    .mkdir_all(format!("{}/d{index}", self.directory))
+                    .await?
+            }
             Step::MakeTree => client.mkdir_all(self.entry('f', index) + "/child").await?,
             Step::MakeListed => {
                 let path = format!("{}/f{index}", self.listed(index));
@@ -150,10 +159,17 @@ impl Workload {
                 let entries: Vec<_> = client.list(self.listed(index)).try_collect().await?;
                 ensure!(entries.len() as u64 == LIST_ENTRIES, "unexpected entries");
             }
-            Op::Write4k => client.write(own(), PAYLOAD.slice(..SMALL_BYTES as usize)).await?,
+            Op::Write4k => {
+                client
+                    .write(own(), PAYLOAD.slice(..SMALL_BYTES as usize))
+                    .await?
+            }
             Op::Read4k => {
                 let bytes = client.read(any()).await?;
-                ensure!(bytes == PAYLOAD[..SMALL_BYTES as usize], "unexpected content");
+                ensure!(
+                    bytes == PAYLOAD[..SMALL_BYTES as usize],
+                    "unexpected content"
+                );
             }
             Op::StreamWrite => self.write_stream(client, own()).await?,
             Op::StreamRead => self.read_stream(client, own()).await?,

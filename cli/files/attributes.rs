@@ -1,6 +1,9 @@
 //! `reckon chmod`, `chown` and `touch`.
 
-use std::{str::FromStr, time::SystemTime};
+use std::{
+    str::FromStr,
+    time::{Duration, SystemTime},
+};
 
 use anyhow::Result;
 use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
@@ -106,7 +109,9 @@ impl Chown {
         let client = self.cluster.connect().await?;
         let Ownership { owner, group } = &self.ownership;
         let change = async |path: &FsPath, _: &FileStatus| {
-            client.set_owner(path, owner.as_deref(), group.as_deref()).await
+            client
+                .set_owner(path, owner.as_deref(), group.as_deref())
+                .await
         };
         self.targets.change(&client, change).await
     }
@@ -145,8 +150,8 @@ fn parse_time(text: &str) -> Result<SystemTime, &'static str> {
         Some(seconds) => (seconds.parse().ok()).and_then(|s| Timestamp::from_second(s).ok()),
         None => text.parse().ok().or_else(local),
     };
-    time.filter(|time| *time >= Timestamp::UNIX_EPOCH)
-        .map(SystemTime::from)
+    time.and_then(|time: Timestamp| u64::try_from(time.as_millisecond()).ok())
+        .map(|millis| SystemTime::UNIX_EPOCH + Duration::from_millis(millis))
         .ok_or("write a time from 1970 on, such as 2026-01-31T12:00:00Z or @1769860800")
 }
 

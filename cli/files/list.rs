@@ -106,7 +106,11 @@ impl Lister<'_> {
                 )?;
             }
             let whole_path = args.recursive || args.paths.len() > 1;
-            let name = if whole_path { path.as_str() } else { path.name() };
+            let name = if whole_path {
+                path.as_str()
+            } else {
+                path.name()
+            };
             writeln!(out, "{}", shown(name))?;
         }
         self.any_entry = true;

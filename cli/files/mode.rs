@@ -21,7 +21,11 @@ impl ModeChange {
     pub fn apply(&self, mode: u16, is_dir: bool) -> u16 {
         self.0.iter().fold(mode, |mode, clause| {
             let searchable = is_dir || mode & 0o111 != 0;
-            let extra = if searchable { clause.set_if_searchable } else { 0 };
+            let extra = if searchable {
+                clause.set_if_searchable
+            } else {
+                0
+            };
             mode & !clause.clear | clause.set | extra
         })
     }
@@ -50,11 +54,24 @@ fn clause(text: &str) -> Option<Clause> {
     let (operator, rights) = rest.split_at(1);
     let classes = match classes {
         "" => ALL,
-        _ => union(classes, &[('u', 0o700), ('g', 0o70), ('o', 0o1007), ('a', ALL)])?,
+        _ => union(
+            classes,
+            &[('u', 0o700), ('g', 0o70), ('o', 0o1007), ('a', ALL)],
+        )?,
     };
-    let letters = [('r', 0o444), ('w', 0o222), ('x', 0o111), ('X', 0), ('t', STICKY)];
+    let letters = [
+        ('r', 0o444),
+        ('w', 0o222),
+        ('x', 0o111),
+        ('X', 0),
+        ('t', STICKY),
+    ];
     let bits = union(rights, &letters)? & classes;
-    let search = if rights.contains('X') { 0o111 & classes } else { 0 };
+    let search = if rights.contains('X') {
+        0o111 & classes
+    } else {
+        0
+    };
     let (clear, set, set_if_searchable) = match operator {
         "+" => (0, bits, search),
         "-" => (bits | search, 0, 0),

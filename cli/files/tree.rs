@@ -68,7 +68,9 @@ impl Mv {
         let client = self.cluster.connect().await?;
         let target = &self.target;
         let into_directory = !self.no_target_directory
-            && stat_if_exists(&client, target).await?.is_some_and(|status| status.is_dir());
+            && stat_if_exists(&client, target)
+                .await?
+                .is_some_and(|status| status.is_dir());
         ensure!(
             into_directory || self.sources.len() == 1,
             "{target}: several paths can only be moved into a directory that exists"

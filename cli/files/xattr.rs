@@ -79,7 +79,9 @@ impl Args {
                     (_, true) => XattrRule::Replace,
                     _ => XattrRule::Any,
                 };
-                Ok(client.set_xattr(path, &name, value.into_vec(), rule).await?)
+                Ok(client
+                    .set_xattr(path, &name, value.into_vec(), rule)
+                    .await?)
             }
             Action::Remove { path, name } => Ok(client.remove_xattr(path, &name).await?),
         }

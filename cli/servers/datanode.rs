@@ -58,7 +58,8 @@ impl BlockArgs {
 impl Args {
     pub async fn run(self) -> Result<()> {
         self.blocks.check()?;
-        let config = self.blocks.config(self.store.config().await?, self.meta.0);
+        let server = self.store.config(&self.meta.0).await?;
+        let config = self.blocks.config(server, self.meta.0);
         let running = reckonfs_datanode::start(config).await?;
         let health = running.health();
         let run = async |stop| Ok(running.run(stop).await?);

@@ -20,7 +20,8 @@ use tokio_util::sync::CancellationToken;
 use super::{
     datanode::BlockArgs,
     flags::{ServerArgs, http_address},
-    settings::SettingsArgs,
+    gateway::WebArgs,
+    settings::{FOUNDING_HEADING, SettingsArgs},
 };
 use crate::output::say;
 
@@ -46,6 +47,8 @@ pub struct Args {
     #[command(flatten)]
     blocks: BlockArgs,
     #[command(flatten)]
+    web: WebArgs,
+    #[command(flatten, next_help_heading = FOUNDING_HEADING)]
     settings: SettingsArgs,
 }
 
@@ -53,27 +56,32 @@ impl Args {
     pub async fn run(self) -> Result<()> {
         let settings = self.settings.settings()?;
         self.blocks.check()?;
-        let advertise = self.server.advertised(&self.listen)?;
         let security = self.server.preflight(&[&self.listen, &self.http]).await?;
         let datanode_count = self.datanode_count(settings.group_size.into());
         let base = ServerConfig {
             dir: self.dir.join("metaserver"),
             listen: self.listen.clone(),
-            advertise,
+            advertise: self.server.advertised(&self.listen, &[]).await?,
             rack: None,
             security: security.clone(),
         };
         let metaserver = reckonfs_metaserver::start(reckonfs_metaserver::Config {
             server: base.clone(),
-            entry: Entry::Found { peers: Vec::new(), settings },
+            entry: Entry::Found {
+                peers: Vec::new(),
+                settings,
+            },
         });
         let metaserver = metaserver.await?;
         let meta = metaserver.address();
-        let datanodes = (1..=datanode_count).map(|number| self.start_datanode(number, &base, &meta));
+        let datanodes =
+            (1..=datanode_count).map(|number| self.start_datanode(number, &base, &meta));
         let datanodes = try_join_all(datanodes).await?;
-        let gateway = reckonfs_gateway::Config::new(self.http.clone(), vec![meta.clone()], security.clone());
+        let gateway =
+            reckonfs_gateway::Config::new(self.http.clone(), vec![meta.clone()], security.clone());
+        let gateway = self.web.apply(gateway, base.advertise.as_ref());
         let gateway = reckonfs_gateway::start(gateway).await?;
-        let http = gateway.address();
+        let http = gateway.address().clone();
 
         let health = metaserver.health();
         let (mut front, mut back) = (Tier::default(), Tier::default());
@@ -96,7 +104,9 @@ impl Args {
                 Some(ended) = back.tasks.join_next() => ended?,
             };
             // Datanodes take their leave of the metaserver, so it stops last.
-            Ok(outcome.and(front.shut_down().await?).and(back.shut_down().await?)?)
+            Ok(outcome
+                .and(front.shut_down().await?)
+                .and(back.shut_down().await?)?)
         };
         self.server.serve(health, supervise).await
     }
@@ -107,7 +117,10 @@ impl Args {
 
     /// An existing cluster keeps its datanodes, whatever the flags say now.
     fn datanode_count(&self, for_new_cluster: usize) -> usize {
-        (1..).take_while(|&number| self.datanode_dir(number).exists()).last().unwrap_or(for_new_cluster)
+        (1..)
+            .take_while(|&number| self.datanode_dir(number).exists())
+            .last()
+            .unwrap_or(for_new_cluster)
     }
 
     async fn start_datanode(
@@ -148,7 +161,7 @@ async fn ready(meta: &Address, security: &Security) {
     let is_healthy = async || {
         let connector = Connector::for_server(security);
         let directory = Directory::connect(vec![meta.clone()], connector).await?;
-        reckonfs_common::Result::Ok(directory.status().await?.healthy)
+        directory.status().await.map(|status| status.healthy)
     };
     while is_healthy().await != Ok(true) {
         sleep(READY_POLL).await;
@@ -159,8 +172,15 @@ fn print_welcome(dir: &Path, meta: &Address, http: &Address, security: &Security
     // As it was typed, since after `cargo run` it is not on the PATH.
     let reckon = env::args_os().next().unwrap_or_else(|| "reckon".into());
     let reckon = reckon.display();
-    let scheme = if security.is_secure() { "https" } else { "http" };
-    say!("ReckonFS is ready. Its data is in {}, and Ctrl-C stops it.\n", dir.display())?;
+    let scheme = if security.is_secure() {
+        "https"
+    } else {
+        "http"
+    };
+    say!(
+        "ReckonFS is ready. Its data is in {}, and Ctrl-C stops it.\n",
+        dir.display()
+    )?;
     say!("  Clients              {meta}")?;
     say!("  Console and WebHDFS  {scheme}://{http}\n")?;
     say!("Try, in another terminal:\n")?;

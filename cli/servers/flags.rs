@@ -10,6 +10,7 @@ use reckonfs_common::{
 };
 use tokio_util::sync::CancellationToken;
 
+use super::advertise;
 use crate::{exit::usage, signals};
 
 const HTTP_PORT: u16 = 9870;
@@ -37,7 +38,7 @@ pub fn metrics_address(text: &str) -> Result<Address, Error> {
 pub struct ServerArgs {
     /// Where others reach this server, if not at --listen
     #[arg(long, value_name = "ADDR")]
-    pub advertise: Option<String>,
+    advertise: Option<String>,
     /// Serve /metrics and /health here
     #[arg(long, value_name = "ADDR", value_parser = metrics_address)]
     metrics: Option<Address>,
@@ -56,9 +57,16 @@ impl ServerArgs {
     /// Checks all that can be checked before a folder is touched.
     pub async fn preflight(&self, listen: &[&Address]) -> Result<Security> {
         if self.insecure && self.secrets.is_some() {
-            return Err(usage("--secrets and --insecure exclude each other; give one"));
+            return Err(usage(
+                "--secrets and --insecure exclude each other; give one",
+            ));
         }
-        let addresses: Vec<_> = listen.iter().copied().chain(&self.metrics).cloned().collect();
+        let addresses: Vec<_> = listen
+            .iter()
+            .copied()
+            .chain(&self.metrics)
+            .cloned()
+            .collect();
         let security = Security::from_flags(self.secrets.as_deref(), self.insecure, &addresses);
         let security = security.await?;
         // Held together, so that one port given twice is noticed too.
@@ -72,17 +80,28 @@ impl ServerArgs {
         Ok(security)
     }
 
-    /// Without a port of its own it takes that of `listen`.
-    pub fn advertised(&self, listen: &Address) -> Result<Option<Address>> {
+    /// `--advertise`, which takes the port of `listen` if it has none.
+    pub fn advertise_flag(&self, listen: &Address) -> Result<Option<Address>> {
         let parse = |text| Address::parse_with_port(text, listen.port());
         let address = self.advertise.as_deref().map(parse).transpose();
         address.map_err(|error| usage(format!("--advertise: {error}")))
     }
 
+    pub async fn advertised(
+        &self,
+        listen: &Address,
+        others: &[Address],
+    ) -> Result<Option<Address>> {
+        match self.advertise_flag(listen)? {
+            None if listen.is_unspecified() => Ok(advertise::guess(listen, others).await),
+            given => Ok(given),
+        }
+    }
+
     /// Runs `server` until it fails or a signal stops it, with `--metrics` served beside it.
     pub async fn serve(
         &self,
-        health: impl Fn() -> Result<(), Error> + Send + Sync + 'static,
+        health: impl Fn() -> Result<(), Error> + Clone + Send + Sync + 'static,
         server: impl AsyncFnOnce(CancellationToken) -> Result<()>,
     ) -> Result<()> {
         let stop = signals::stop_requested()?;
@@ -111,13 +130,13 @@ pub struct StoreArgs {
 }
 
 impl StoreArgs {
-    pub async fn config(&self) -> Result<ServerConfig> {
+    pub async fn config(&self, others: &[Address]) -> Result<ServerConfig> {
         Ok(ServerConfig {
             dir: self.dir.clone(),
             listen: self.listen.clone(),
-            advertise: self.server.advertised(&self.listen)?,
             rack: self.rack.clone(),
             security: self.server.preflight(&[&self.listen]).await?,
+            advertise: self.server.advertised(&self.listen, others).await?,
         })
     }
 }

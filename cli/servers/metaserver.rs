@@ -5,7 +5,7 @@ use reckonfs_metaserver::{Config, Entry};
 
 use super::{
     flags::{Addresses, StoreArgs},
-    settings::SettingsArgs,
+    settings::{FOUNDING_HEADING, SettingsArgs},
 };
 use crate::exit::usage;
 
@@ -24,7 +24,7 @@ pub struct Args {
     join: Option<Addresses>,
     #[command(flatten)]
     store: StoreArgs,
-    #[command(flatten)]
+    #[command(flatten, next_help_heading = FOUNDING_HEADING)]
     settings: SettingsArgs,
 }
 
@@ -38,7 +38,8 @@ impl Args {
             (None, Some(Addresses(members))) => Entry::Join(members),
             _ => return Err(usage("give either --peers, to found a cluster, or --join")),
         };
-        let server = self.store.config().await?;
+        let (Entry::Found { peers: others, .. } | Entry::Join(others)) = &entry;
+        let server = self.store.config(others).await?;
         let running = reckonfs_metaserver::start(Config { server, entry }).await?;
         let health = running.health();
         let run = async |stop| Ok(running.run(stop).await?);

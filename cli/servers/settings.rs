@@ -12,8 +12,9 @@ use reckonfs_common::{
 
 use crate::exit::usage;
 
+pub const FOUNDING_HEADING: &str = "Cluster settings, read at the founding";
+
 #[derive(clap::Args)]
-#[command(next_help_heading = "Cluster settings (read at the founding; later see `reckon admin settings`)")]
 pub struct SettingsArgs {
     /// The user who may do anything [default: who starts this]
     #[arg(long, value_name = "NAME")]
@@ -52,23 +53,30 @@ pub struct SettingsArgs {
 }
 
 impl SettingsArgs {
+    /// For a new cluster.
     pub fn settings(&self) -> Result<Settings> {
-        let default = Settings::new(self.superuser.clone().unwrap_or_else(current_user));
-        let replicas = self.replicas.unwrap_or(default.replicas);
-        let settings = Settings {
-            replicas,
-            group_size: self.group_size.unwrap_or(replicas),
-            subcluster_size: self.subcluster_size,
-            meta_replicas: self.meta_replicas.unwrap_or(default.meta_replicas),
-            block_size: self.block_size.unwrap_or(default.block_size),
-            dead_after: self.dead_after.unwrap_or(default.dead_after),
-            writer_lease: self.writer_lease.unwrap_or(default.writer_lease),
-            rebalance_after: self.rebalance_after.unwrap_or(default.rebalance_after),
-            repair_bandwidth: self.repair_bandwidth.unwrap_or(default.repair_bandwidth),
-            adaptive: self.adaptive.unwrap_or(default.adaptive),
-            ..default
-        };
-        settings.validate().map_err(|error| usage(error.to_string()))?;
+        let mut settings = self.over(Settings::new(current_user()));
+        settings.group_size = self.group_size.unwrap_or(settings.replicas);
+        settings
+            .validate()
+            .map_err(|error| usage(error.to_string()))?;
         Ok(settings)
+    }
+
+    /// The flags that were given, and `base` for the rest.
+    pub fn over(&self, base: Settings) -> Settings {
+        Settings {
+            superuser: self.superuser.clone().unwrap_or(base.superuser),
+            replicas: self.replicas.unwrap_or(base.replicas),
+            meta_replicas: self.meta_replicas.unwrap_or(base.meta_replicas),
+            block_size: self.block_size.unwrap_or(base.block_size),
+            group_size: self.group_size.unwrap_or(base.group_size),
+            dead_after: self.dead_after.unwrap_or(base.dead_after),
+            writer_lease: self.writer_lease.unwrap_or(base.writer_lease),
+            rebalance_after: self.rebalance_after.unwrap_or(base.rebalance_after),
+            repair_bandwidth: self.repair_bandwidth.unwrap_or(base.repair_bandwidth),
+            adaptive: self.adaptive.unwrap_or(base.adaptive),
+            subcluster_size: self.subcluster_size.or(base.subcluster_size),
+        }
     }
 }

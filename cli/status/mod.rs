@@ -21,11 +21,13 @@ const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
-#[command(after_help = "The exit status is 0 if every member is up and files can be written.
+#[command(
+    after_help = "The exit status is 0 if every member is up and files can be written.
 
 Examples:
   reckon status
-  reckon status --wait 60 --json")]
+  reckon status --wait 60 --json"
+)]
 pub struct Args {
     /// Wait this long for the cluster to answer and be healthy
     #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = parse_duration)]
@@ -92,23 +94,40 @@ impl Args {
 
 fn may_pass(error: &anyhow::Error) -> bool {
     let kind = error.downcast_ref().map(Error::kind);
-    matches!(kind, Some(ErrorKind::Unavailable | ErrorKind::OutcomeUnknown))
+    matches!(
+        kind,
+        Some(ErrorKind::Unavailable | ErrorKind::OutcomeUnknown)
+    )
 }
 
 /// Numbers each branch among its siblings, since the branches' own ids mean nothing to people.
 fn places(loads: &Loads) -> BTreeMap<NodeId, String> {
-    let positions = || loads.iter().filter_map(|(node, load)| Some((node, load.position?.0)));
+    let positions = || {
+        loads
+            .iter()
+            .filter_map(|(node, load)| Some((node, load.position?.0)))
+    };
     let mut children: BTreeMap<Vec<u32>, BTreeSet<u32>> = BTreeMap::new();
     for (_, path) in positions() {
         for (level, &branch) in path.iter().enumerate() {
-            children.entry(path[..level].to_vec()).or_default().insert(branch);
+            children
+                .entry(path[..level].to_vec())
+                .or_default()
+                .insert(branch);
         }
     }
     let name = |path: &[u32]| {
-        let number = |level| children[&path[..level]].range(..=path[level]).count().to_string();
+        let number = |level| {
+            children[&path[..level]]
+                .range(..=path[level])
+                .count()
+                .to_string()
+        };
         (0..path.len()).map(number).collect::<Vec<_>>().join(".")
     };
-    positions().map(|(node, path)| (node, name(&path))).collect()
+    positions()
+        .map(|(node, path)| (node, name(&path)))
+        .collect()
 }
 
 /// A variant's name, for people and scripts.

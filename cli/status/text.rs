@@ -7,13 +7,28 @@ use super::{Report, label};
 use crate::output::{Table, say, shown};
 
 pub fn print(Report { status, places }: &Report) -> Result<()> {
-    let verdict = if status.healthy { "healthy" } else { "NOT healthy" };
+    let verdict = if status.healthy {
+        "healthy"
+    } else {
+        "NOT healthy"
+    };
     say!("Cluster {} is {verdict}.", status.map.cluster)?;
     for problem in &status.problems {
-        say!("  {}: {}", label(problem.severity), shown(&problem.to_string()))?;
+        say!(
+            "  {}: {}",
+            label(problem.severity),
+            shown(&problem.to_string())
+        )?;
     }
 
-    let mut table = Table::new(["METASERVER", "STATE", "RACK", "VNODES", "RECORDS", "CALLS/S"]);
+    let mut table = Table::new([
+        "METASERVER",
+        "STATE",
+        "RACK",
+        "VNODES",
+        "RECORDS",
+        "CALLS/S",
+    ]);
     for server in &status.metaservers {
         table.row([
             server.address.to_string(),
@@ -27,7 +42,14 @@ pub fn print(Report { status, places }: &Report) -> Result<()> {
     say!("\n{table}")?;
 
     let mut table = Table::new([
-        "DATANODE", "STATE", "RACK", "NETWORK", "BLOCKS", "USED", "FREE", "TO REPAIR",
+        "DATANODE",
+        "STATE",
+        "RACK",
+        "NETWORK",
+        "BLOCKS",
+        "USED",
+        "FREE",
+        "TO REPAIR",
     ]);
     for node in &status.datanodes.nodes {
         table.row([

@@ -28,7 +28,8 @@ impl Args {
         let mut batch = Batch::new(0)?;
         let append = |progress| async move {
             let writer = client.append(&self.path).await;
-            let writer = writer.map_err(advise(ErrorKind::NotFound, "`reckon put` creates a file"))?;
+            let writer =
+                writer.map_err(advise(ErrorKind::NotFound, "`reckon put` creates a file"))?;
             source.copy_to(writer, &progress).await
         };
         batch.start(length, append).await?;

@@ -75,7 +75,11 @@ impl Batch {
     where
         F: Future<Output = Result<()>> + Send + 'static,
     {
-        let slots = if bytes > LARGE_BYTES { SLOTS_FOR_LARGE_FILE } else { 1 };
+        let slots = if bytes > LARGE_BYTES {
+            SLOTS_FOR_LARGE_FILE
+        } else {
+            1
+        };
         let room = self.slots.clone().acquire_many_owned(slots).await?;
         while let Some(ended) = self.copies.try_join_next() {
             self.ended(ended);
@@ -129,5 +133,8 @@ impl Batch {
 fn is_outage(error: &anyhow::Error) -> bool {
     use ErrorKind::{OutcomeUnknown, StorageFull, Unauthenticated, Unavailable};
     let kind = error.downcast_ref().map(reckonfs_client::Error::kind);
-    matches!(kind, Some(Unavailable | OutcomeUnknown | StorageFull | Unauthenticated))
+    matches!(
+        kind,
+        Some(Unavailable | OutcomeUnknown | StorageFull | Unauthenticated)
+    )
 }

@@ -23,12 +23,14 @@ use crate::{connect::ClientArgs, files::walk::Walk};
 const OUTAGES_TOLERATED: u32 = 256;
 
 #[derive(clap::Args)]
-#[command(after_help = "A file takes its name only once it is whole, so a failed copy keeps the old one.
+#[command(
+    after_help = "A file takes its name only once it is whole, so a failed copy keeps the old one.
 
 Examples:
   reckon get /docs/report.pdf .
   reckon get -r /photos photos
-  reckon get /src.tar - | tar -x")]
+  reckon get /src.tar - | tar -x"
+)]
 pub struct Args {
     #[arg(value_name = "REMOTE", required = true, value_parser = Operand::parse)]
     sources: Vec<Operand>,
@@ -55,8 +57,15 @@ struct Operand {
 impl Operand {
     fn parse(text: &str) -> Result<Self, Error> {
         let contents_only = text.ends_with("/.");
-        let path = text.strip_suffix('.').filter(|_| contents_only).unwrap_or(text).parse()?;
-        Ok(Self { path, contents_only })
+        let path = text
+            .strip_suffix('.')
+            .filter(|_| contents_only)
+            .unwrap_or(text)
+            .parse()?;
+        Ok(Self {
+            path,
+            contents_only,
+        })
     }
 }
 
@@ -87,7 +96,11 @@ impl Args {
     }
 
     fn existing(&self) -> Existing {
-        if self.force { Existing::Replace } else { Existing::Keep }
+        if self.force {
+            Existing::Replace
+        } else {
+            Existing::Keep
+        }
     }
 }
 
@@ -108,7 +121,10 @@ impl Get<'_> {
             false => destination.clone(),
         };
         if status.is_dir() {
-            ensure!(self.args.recursive, "{remote} is a directory; -r copies a tree");
+            ensure!(
+                self.args.recursive,
+                "{remote} is a directory; -r copies a tree"
+            );
             if !(self.into_directory && contents_only) {
                 make_directory(&target, &status)?;
             }
@@ -126,7 +142,9 @@ impl Get<'_> {
             match target.metadata() {
                 Ok(found) if !found.is_file() => existing = Existing::WriteInto,
                 Ok(_) if target.is_symlink() => {
-                    return self.file(remote, &status, target.canonicalize()?, existing).await;
+                    return self
+                        .file(remote, &status, target.canonicalize()?, existing)
+                        .await;
                 }
                 _ => {}
             }
@@ -145,7 +163,9 @@ impl Get<'_> {
                 let mut target = top_target.to_owned();
                 target.extend(remote.names().skip(top.depth()));
                 if status.is_file() {
-                    return self.file(&remote, &status, target, self.args.existing()).await;
+                    return self
+                        .file(&remote, &status, target, self.args.existing())
+                        .await;
                 }
                 make_directory(&target, &status)?;
                 walk.enter(&remote);
@@ -179,8 +199,14 @@ fn make_directory(target: &Path, status: &FileStatus) -> Result<()> {
     let shown = target.display();
     match DirBuilder::new().mode(mode).create(target) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-            ensure!(!target.is_symlink(), "{shown} is a symbolic link, and was not entered");
-            ensure!(target.is_dir(), "{shown} is a file, which a directory cannot replace");
+            ensure!(
+                !target.is_symlink(),
+                "{shown} is a symbolic link, and was not entered"
+            );
+            ensure!(
+                target.is_dir(),
+                "{shown} is a file, which a directory cannot replace"
+            );
             Ok(())
         }
         made => made.with_context(|| format!("cannot make {shown}")),

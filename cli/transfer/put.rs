@@ -18,12 +18,14 @@ use crate::{connect::ClientArgs, files::stat_if_exists};
 const KEPT_MODE_BITS: u32 = 0o755;
 
 #[derive(clap::Args)]
-#[command(after_help = "A file takes its name only once it is whole, so a failed copy keeps the old one.
+#[command(
+    after_help = "A file takes its name only once it is whole, so a failed copy keeps the old one.
 
 Examples:
   reckon put report.pdf /docs
   reckon put -r photos /photos
-  tar -c src | reckon put -f - /src.tar")]
+  tar -c src | reckon put -f - /src.tar"
+)]
 pub struct Args {
     /// Local files, or - for standard input
     #[arg(value_name = "LOCAL", required = true)]
@@ -99,16 +101,24 @@ impl Put<'_> {
         let is_dir = metadata.as_ref().is_some_and(Metadata::is_dir);
         let target = self.target_of(local, is_dir)?;
         if !is_dir {
-            return self.file(local, metadata.filter(Metadata::is_file), target).await;
+            return self
+                .file(local, metadata.filter(Metadata::is_file), target)
+                .await;
         }
         let shown = local.display();
-        ensure!(self.args.recursive, "{shown} is a directory; -r copies a tree");
+        ensure!(
+            self.args.recursive,
+            "{shown} is a directory; -r copies a tree"
+        );
         self.tree(local, &target).await;
         Ok(())
     }
 
     fn target_of(&self, local: &Path, is_dir: bool) -> Result<FsPath> {
-        let Destination { path, ends_with_slash } = &self.args.destination;
+        let Destination {
+            path,
+            ends_with_slash,
+        } = &self.args.destination;
         if !self.into_directory {
             ensure!(
                 is_dir || !ends_with_slash,
@@ -146,7 +156,11 @@ impl Put<'_> {
     async fn entry(&mut self, entry: &DirEntry, top: &Path, top_target: &FsPath) -> Result<()> {
         let (local, kind) = (entry.path(), entry.file_type());
         if !kind.is_file() && !is_entered(entry) {
-            let what = if kind.is_symlink() { "a symbolic link" } else { "a special file" };
+            let what = if kind.is_symlink() {
+                "a symbolic link"
+            } else {
+                "a special file"
+            };
             bail!("{} is {what}, and was not copied", local.display());
         }
         let target = below(top_target, local.strip_prefix(top)?, local)?;
@@ -158,7 +172,10 @@ impl Put<'_> {
         match self.client.mkdir_with(&target, &options).await {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 let is_dir = self.client.stat(&target).await?.is_dir();
-                ensure!(is_dir, "{target} is a file, which a directory cannot replace");
+                ensure!(
+                    is_dir,
+                    "{target} is a file, which a directory cannot replace"
+                );
                 Ok(())
             }
             made => Ok(made?),
@@ -166,7 +183,12 @@ impl Put<'_> {
     }
 
     /// A pipe or a device has no `metadata`.
-    async fn file(&mut self, local: &Path, metadata: Option<Metadata>, target: FsPath) -> Result<()> {
+    async fn file(
+        &mut self,
+        local: &Path,
+        metadata: Option<Metadata>,
+        target: FsPath,
+    ) -> Result<()> {
         let mut options = CreateOptions::new().mode(metadata.as_ref().map_or(0o644, kept_mode));
         if let Some(bytes) = self.args.block_size {
             options = options.block_size(bytes);
@@ -179,7 +201,9 @@ impl Put<'_> {
             options,
             force: self.args.force,
         };
-        self.batch.start(upload.length, |progress| upload.run(progress)).await
+        self.batch
+            .start(upload.length, |progress| upload.run(progress))
+            .await
     }
 }
 

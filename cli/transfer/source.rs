@@ -50,7 +50,10 @@ impl Source {
 
     /// Writes all the bytes and closes the writer, or else aborts it.
     pub async fn copy_to(self, mut writer: FileWriter, progress: &Progress) -> Result<()> {
-        match progress.unless_stopped(self.pump(&mut writer, progress)).await {
+        match progress
+            .unless_stopped(self.pump(&mut writer, progress))
+            .await
+        {
             Ok(()) => Ok(writer.close().await?),
             Err(error) => {
                 // The first error is the one to tell, and an unfreed lease runs out.

@@ -37,7 +37,12 @@ impl Upload {
     }
 
     async fn store(&self, source: Source, partial: &FsPath, progress: &Progress) -> Result<()> {
-        let Self { client, target, options, .. } = self;
+        let Self {
+            client,
+            target,
+            options,
+            ..
+        } = self;
         match source.whole() {
             // One step, so nothing partial can be seen.
             Some(bytes) if bytes.is_empty() => {
@@ -79,8 +84,11 @@ impl Upload {
                 anyhow!("{target} is a directory, which a file cannot replace")
             }
             kind => {
-                let message = error.to_string().replace(&format!("move {partial} to"), "store");
-                kind.because(message.replace(partial.as_str(), target.as_str())).into()
+                let message = error
+                    .to_string()
+                    .replace(&format!("move {partial} to"), "store");
+                kind.because(message.replace(partial.as_str(), target.as_str()))
+                    .into()
             }
         }
     }

@@ -1,3 +1,4 @@
 //! Tests of whole clusters of real `reckon` processes. One binary, so that it is linked once.
 
+mod cli;
 pub mod harness;

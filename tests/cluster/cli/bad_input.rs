@@ -13,7 +13,12 @@ async fn wrong_paths_and_missing_files() {
     let here = cluster.scratch("here");
     write_file(here.join("local"), "local");
     write_file(here.join("tree/leaf"), "leaf");
-    let state = async || (ok(cluster, "ls -R --json /dir /file").await, ok(cluster, "ls /").await);
+    let state = async || {
+        (
+            ok(cluster, "ls -R --json /dir /file").await,
+            ok(cluster, "ls /").await,
+        )
+    };
     let before = (state().await, fingerprint(&here));
 
     let long_name = format!("mkdir /{}", "n".repeat(256));
@@ -61,12 +66,22 @@ async fn wrong_paths_and_missing_files() {
 async fn an_unreachable_cluster_is_named() {
     let subnet = Subnet::claim();
     let meta = subnet.fresh_address();
-    for line in ["ls /", "put - /f", "cat /f", "status", "status --wait 0.1", "bench"] {
+    for line in [
+        "ls /",
+        "put - /f",
+        "cat /f",
+        "status",
+        "status --wait 0.1",
+        "bench",
+    ] {
         let outcome = reckon(line.split(' ')).env("RECKON_META", &meta).await;
         outcome.refuses(1, &["cannot reach", &meta]);
     }
     let status = reckon(["status", "--json", "--meta", &meta]).await;
-    assert_eq!((status.code, &status.json()["healthy"]), (Some(1), &false.into()));
+    assert_eq!(
+        (status.code, &status.json()["healthy"]),
+        (Some(1), &false.into())
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -76,9 +91,21 @@ async fn a_server_that_cannot_start_makes_no_folder() {
     let _holder = TcpListener::bind(&taken).unwrap();
     let dir = parent.path().join("data");
     for (line, code, word) in [
-        (format!("metaserver --listen {taken} --peers {taken}"), 1, &*taken),
-        (format!("datanode --listen {taken} --meta {free}"), 1, &taken),
-        (format!("datanode --listen {free} --meta {taken} --metrics {taken}"), 1, &taken),
+        (
+            format!("metaserver --listen {taken} --peers {taken}"),
+            1,
+            &*taken,
+        ),
+        (
+            format!("datanode --listen {taken} --meta {free}"),
+            1,
+            &taken,
+        ),
+        (
+            format!("datanode --listen {free} --meta {taken} --metrics {taken}"),
+            1,
+            &taken,
+        ),
         (format!("gateway --listen {taken} --meta {free}"), 1, &taken),
         (format!("dev --listen {free} --http {taken}"), 1, &taken),
         (format!("dev --listen {free} --http {free}"), 1, &free),
@@ -94,7 +121,12 @@ async fn a_server_that_cannot_start_makes_no_folder() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_folder_in_use_or_of_another_cluster_or_a_newer_format_is_left_alone() {
-    let small = || Cluster::builder().metaservers(1).datanodes(1).setting("--replicas", "1");
+    let small = || {
+        Cluster::builder()
+            .metaservers(1)
+            .datanodes(1)
+            .setting("--replicas", "1")
+    };
     let (ours, theirs) = tokio::join!(small().start(), Cluster::builder().dev().start());
     store(&ours, "/kept", "bytes").await;
     let spare = ours.subnet().fresh_address();
@@ -104,12 +136,19 @@ async fn a_folder_in_use_or_of_another_cluster_or_a_newer_format_is_left_alone()
             _ => ("metaserver", "--join"),
         };
         let command = reckon([command, "--dir", text(dir), "--listen", &spare, flag, meta]);
-        command.env("RECKON_LOG", "off").env("RECKON_SECRETS", ours.secrets().unwrap_or_default())
+        command
+            .env("RECKON_LOG", "off")
+            .env("RECKON_SECRETS", ours.secrets().unwrap_or_default())
     };
     let (datanode, metaserver) = (ours.datanode(0), ours.metaserver(0));
-    let dirs = [(Role::Datanode, datanode.dir()), (Role::Metaserver, metaserver.dir())];
+    let dirs = [
+        (Role::Datanode, datanode.dir()),
+        (Role::Metaserver, metaserver.dir()),
+    ];
     for (role, dir) in &dirs {
-        start(*role, dir, &ours.meta()).await.refuses(1, &[text(dir), "in use"]);
+        start(*role, dir, &ours.meta())
+            .await
+            .refuses(1, &[text(dir), "another server"]);
     }
 
     let ids = [ours.status().await, theirs.status().await].map(|status| status["cluster"].clone());
@@ -117,16 +156,22 @@ async fn a_folder_in_use_or_of_another_cluster_or_a_newer_format_is_left_alone()
     assert!(datanode.terminate().await.success());
     assert!(metaserver.terminate().await.success());
     if ours.secrets().is_none() {
-        start(Role::Datanode, &dirs[0].1, &theirs.meta()).await.refuses(1, &ids);
+        start(Role::Datanode, &dirs[0].1, &theirs.meta())
+            .await
+            .refuses(1, &ids);
     }
-    start(Role::Metaserver, &dirs[0].1, &ours.meta()).await.refuses(1, &["datanode"]);
+    start(Role::Metaserver, &dirs[0].1, &ours.meta())
+        .await
+        .refuses(1, &["datanode"]);
 
     for (role, dir) in &dirs {
-        let marker = dir.join(reckonfs_common::folder::MARKER_FILE);
+        let marker = dir.join("identity");
         let current = fs::read_to_string(&marker).unwrap();
         fs::write(&marker, current.replacen("format 1", "format 999", 1)).unwrap();
         let before = fingerprint(dir);
-        start(*role, dir, &ours.meta()).await.refuses(1, &[text(dir), "newer"]);
+        start(*role, dir, &ours.meta())
+            .await
+            .refuses(1, &[text(dir), "format 999"]);
         assert_eq!(fingerprint(dir), before);
         fs::write(&marker, current).unwrap();
     }

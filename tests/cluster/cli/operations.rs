@@ -20,7 +20,10 @@ async fn every_command_has_help_with_an_example_and_is_in_the_manual() {
     for name in names {
         let help = reckon([name, "--help"]).await.ok();
         assert!(help.contains("Example"), "{help}");
-        assert!(manual.contains(&format!("reckon {name}")), "{name} is not in the manual");
+        assert!(
+            manual.contains(&format!("reckon {name}")),
+            "{name} is not in the manual"
+        );
         assert!(completions.contains(name), "{name}");
     }
 }
@@ -29,7 +32,10 @@ async fn every_command_has_help_with_an_example_and_is_in_the_manual() {
 async fn dev_says_what_to_try_and_keeps_its_data() {
     let cluster = &dev().await;
     let server = cluster.metaserver(0);
-    wait_until("dev greets", async || server.log().contains("put - /hello.txt")).await;
+    wait_until("dev greets", async || {
+        server.log().contains("put - /hello.txt")
+    })
+    .await;
     assert!(server.log().contains(&server.http_address()));
     store(cluster, "/kept", "bytes").await;
     assert!(server.terminate().await.success());
@@ -68,8 +74,15 @@ async fn status_locate_health_and_logs_tell_of_each_server() {
     assert_eq!(role_at(&location["metaserver"]), Role::Metaserver);
     assert_eq!(roles_at(&location["standbys"]), [Role::Metaserver; 2]);
     assert_eq!(location["blocks"][1]["length"], 100_000 - 65_536);
-    assert_eq!(roles_at(&location["blocks"][1]["datanodes"]), [Role::Datanode; 3]);
-    assert!(ok(cluster, "locate /f").await.contains(location["blocks"][0]["id"].as_str().unwrap()));
+    assert_eq!(
+        roles_at(&location["blocks"][1]["datanodes"]),
+        [Role::Datanode; 3]
+    );
+    assert!(
+        ok(cluster, "locate /f")
+            .await
+            .contains(location["blocks"][0]["id"].as_str().unwrap())
+    );
 
     let total = |status: &Value, kind: &str, key: &str| -> u64 {
         let servers = status[kind].as_array().unwrap().iter();
@@ -87,13 +100,19 @@ async fn status_locate_health_and_logs_tell_of_each_server() {
 
     for node in cluster.nodes() {
         let health = || reckon(["health", "--metrics", &node.metrics_address()]);
-        wait_until("a server is healthy", async || health().await.code == Some(0)).await;
+        wait_until("a server is healthy", async || {
+            health().await.code == Some(0)
+        })
+        .await;
         assert!(node.metrics().await.contains("reckon_"), "{}", node.name());
     }
 
     let datanode = cluster.datanode(0);
     assert!(datanode.terminate().await.success());
-    wait_until("status fails", async || cluster.run(["status"]).await.code == Some(1)).await;
+    wait_until("status fails", async || {
+        cluster.run(["status"]).await.code == Some(1)
+    })
+    .await;
     let table = cluster.run(["status"]).await.text();
     let is_down = |line: &str| line.starts_with(&datanode.address()) && line.contains("DOWN");
     assert!(table.lines().any(is_down), "{table}");
@@ -103,9 +122,15 @@ async fn status_locate_health_and_logs_tell_of_each_server() {
         assert!(serde_json::from_str::<Value>(line).unwrap()["level"].is_string());
     }
 
-    cluster.metaservers().iter().for_each(|server| server.kill());
+    cluster
+        .metaservers()
+        .iter()
+        .for_each(|server| server.kill());
     let cut_off = || reckon(["health", "--metrics", &cluster.gateway().metrics_address()]);
-    wait_until("the gateway is unhealthy", async || cut_off().await.code == Some(1)).await;
+    wait_until("the gateway is unhealthy", async || {
+        cut_off().await.code == Some(1)
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -115,11 +140,20 @@ async fn bench_runs_every_op_and_cleans_up() {
     let mut ops = Vec::new();
     for line in ok(cluster, line).await.lines() {
         let report: Value = serde_json::from_str(line).unwrap();
-        let (op, figure) = (report["op"].as_str().unwrap(), |key| report[key].as_f64().unwrap());
+        let (op, figure) = (report["op"].as_str().unwrap(), |key| {
+            report[key].as_f64().unwrap()
+        });
         let is_stream = op.starts_with("stream");
         assert_eq!(report["count"], if is_stream { 3 } else { 12 }, "{line}");
-        assert!(figure("ops_per_s") > 0.0 && figure("p50_ms") <= figure("p99_ms"), "{line}");
-        assert_eq!(figure("mb_per_s") > 0.0, is_stream || op.ends_with("4k"), "{line}");
+        assert!(
+            figure("ops_per_s") > 0.0 && figure("p50_ms") <= figure("p99_ms"),
+            "{line}"
+        );
+        assert_eq!(
+            figure("mb_per_s") > 0.0,
+            is_stream || op.ends_with("4k"),
+            "{line}"
+        );
         ops.push(op.to_owned());
     }
     let expected = "create stat open list mkdir rename-file rename-dir delete write-4k read-4k \

@@ -17,7 +17,10 @@ const MEMORY_LIMIT: u64 = 600 << 20;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_small_tree_survives() {
-    let cluster = Cluster::builder().setting("--block-size", "2MiB").start().await;
+    let cluster = Cluster::builder()
+        .setting("--block-size", "2MiB")
+        .start()
+        .await;
     let tree = cluster.scratch("tree");
     write_tree(&tree, 100);
     store_break_and_fetch(&cluster, &tree, 9).await;
@@ -57,7 +60,9 @@ async fn store_break_and_fetch(cluster: &Cluster, tree: &Path, mebibytes: u64) {
         assert_eq!(expected.iter().zip(&found).find(|(a, b)| a != b), None);
         assert_eq!(expected.len(), found.len());
         println!("{} files match", found.values().flatten().count());
-        fs::remove_file(&fetched).or_else(|_| fs::remove_dir_all(&fetched)).unwrap();
+        fs::remove_file(&fetched)
+            .or_else(|_| fs::remove_dir_all(&fetched))
+            .unwrap();
     }
     check_server_memory(cluster);
 }

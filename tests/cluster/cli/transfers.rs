@@ -31,19 +31,33 @@ async fn copies_land_where_cp_would_put_them() {
     run("put tree /t").await.refuses(1, &["tree", "-r"]);
     run("put -r tree /t").await.ok();
     run("get -r /t copy").await.ok();
-    assert_eq!(fingerprint(&here.join("copy")), fingerprint(&here.join("tree")));
+    assert_eq!(
+        fingerprint(&here.join("copy")),
+        fingerprint(&here.join("tree"))
+    );
 
     write_file(here.join("small/f"), "old");
     fs::set_permissions(here.join("small/f"), Permissions::from_mode(0o600)).unwrap();
     run("mkdir /in /contents").await.ok();
     run("put -r small/ /in").await.ok();
     run("put -r small/. /contents").await.ok();
-    assert_eq!(ok(cluster, "ls -R /in /contents").await, "/in/small\n/in/small/f\n/contents/f\n");
-    assert!(ok(cluster, "ls -l /contents").await.starts_with("-rw-------"));
+    assert_eq!(
+        ok(cluster, "ls -R /in /contents").await,
+        "/in/small\n/in/small/f\n/contents/f\n"
+    );
+    assert!(
+        ok(cluster, "ls -l /contents")
+            .await
+            .starts_with("-rw-------")
+    );
 
     write_file(here.join("f"), "new");
-    run("put f /contents").await.refuses(1, &["/contents/f", "-f"]);
-    run("get /contents/f .").await.refuses(1, &["f exists", "-f"]);
+    run("put f /contents")
+        .await
+        .refuses(1, &["/contents/f", "-f"]);
+    run("get /contents/f .")
+        .await
+        .refuses(1, &["f exists", "-f"]);
     assert_eq!(run("get /contents/f -").await.ok(), "old");
     run("put -f f /contents").await.ok();
     run("get -rf /contents/. small").await.ok();
@@ -71,7 +85,10 @@ async fn a_failed_copy_keeps_the_old_file_and_leaves_no_partial_one() {
         let put = Process::spawn(command);
         let mut input = put.take_stdin().unwrap();
         input.write_all(&random_bytes(1, 3 << 20)).unwrap();
-        wait_until("the copy has begun", async || ok(cluster, "ls /").await != "f\n").await;
+        wait_until("the copy has begun", async || {
+            ok(cluster, "ls /").await != "f\n"
+        })
+        .await;
         put.signal(signal);
         assert!(!put.exited().await.success());
         assert_eq!(ok(cluster, "cat /f").await, "old");
@@ -85,9 +102,16 @@ async fn a_failed_copy_keeps_the_old_file_and_leaves_no_partial_one() {
     let local = here.join("large");
     write_file(&local, "old");
     let before = fingerprint(&here);
-    let small_disk = ["sh", "-c", "trap '' XFSZ; ulimit -f 1024; exec \"$@\"", "sh"];
+    let small_disk = [
+        "sh",
+        "-c",
+        "trap '' XFSZ; ulimit -f 1024; exec \"$@\"",
+        "sh",
+    ];
     let get = cluster.run(["get", "-f", "/large", text(&local)]);
-    get.through(&small_disk).await.refuses(1, &["cannot write", "large"]);
+    get.through(&small_disk)
+        .await
+        .refuses(1, &["cannot write", "large"]);
     assert_eq!(fingerprint(&here), before);
 }
 
@@ -122,11 +146,16 @@ async fn what_cannot_be_copied_is_reported_and_the_rest_is_copied() {
         ("pipe", "special file"),
     ];
     for (name, why) in expected {
-        let told = complaints.iter().any(|line| line.contains(name) && line.contains(why));
+        let told = complaints
+            .iter()
+            .any(|line| line.contains(name) && line.contains(why));
         assert!(told, "{name}: {complaints:#?}");
     }
     assert_eq!(complaints.len(), expected.len(), "{complaints:#?}");
-    assert_eq!(ok(cluster, "ls -R /t").await, "/t/closed\n/t/good\n/t/sub\n/t/sub/good\n");
+    assert_eq!(
+        ok(cluster, "ls -R /t").await,
+        "/t/closed\n/t/good\n/t/sub\n/t/sub/good\n"
+    );
 
     let (target, outside) = (cluster.scratch("target"), cluster.scratch("outside"));
     write_file(outside.join("good"), "untouched");

@@ -11,15 +11,25 @@ async fn addresses_sizes_and_paths_may_be_written_loosely() {
     let address = cluster.meta();
     let host = address.strip_suffix(":7400").unwrap();
     let silent = cluster.subnet().fresh_host();
-    for meta in [host.into(), format!(" {silent} , {address}, "), format!("{silent} {host}")] {
+    for meta in [
+        host.into(),
+        format!(" {silent} , {address}, "),
+        format!("{silent} {host}"),
+    ] {
         cluster.run(["ls", "--meta", &meta]).await.ok();
     }
 
     ok(cluster, "mkdir -p //a///b/").await;
     for (name, size) in [("short", "64m"), ("long", "64MiB"), ("spaced", "64 MB")] {
         let path = format!("/a//b//{name}");
-        cluster.run(["put", "--block-size", size, "-", &path]).await.ok();
-        let status = cluster.run(["stat", "--json", &format!("{path}/")]).await.json();
+        cluster
+            .run(["put", "--block-size", size, "-", &path])
+            .await
+            .ok();
+        let status = cluster
+            .run(["stat", "--json", &format!("{path}/")])
+            .await
+            .json();
         assert_eq!(status["block_size"], 64 << 20);
         assert_eq!(status["path"], format!("/a/b/{name}"));
     }
@@ -33,7 +43,10 @@ async fn addresses_sizes_and_paths_may_be_written_loosely() {
         Some(127) => eprintln!("skipped: ls on a terminal needs the `script` command"),
         _ => assert_eq!(listed.ok().trim(), r"a\u{1b}[2J\nb"),
     }
-    cluster.run(["cat", "/odd/x\x1b\ny"]).await.refuses(1, &[r"x\u{1b}\ny"]);
+    cluster
+        .run(["cat", "/odd/x\x1b\ny"])
+        .await
+        .refuses(1, &[r"x\u{1b}\ny"]);
 
     // As in `reckon cat | head`.
     let (reader, writer) = std::io::pipe().unwrap();
@@ -85,5 +98,16 @@ async fn a_token_file_may_come_from_any_editor() {
         fs::write(&file, content).unwrap();
         cluster.run(["ls", "--token-file", text(&file)]).await.ok();
     }
-    cluster.run(["ls"]).without_env("RECKON_CA").await.refuses(2, &["--ca"]);
+    cluster
+        .run(["ls"])
+        .without_env("RECKON_CA")
+        .await
+        .refuses(2, &["--ca"]);
+    let as_operator = cluster
+        .run(["mkdir", "/d", "--user", "admin"])
+        .without_env("RECKON_TOKEN_FILE");
+    as_operator
+        .env("RECKON_SECRETS", cluster.secrets().unwrap())
+        .await
+        .ok();
 }
