@@ -162,6 +162,7 @@ impl Query {
 #[cfg(test)]
 mod tests {
     use proptest::{prelude::*, test_runner::RngSeed};
+    use reckonfs_common::fuzz;
 
     use super::*;
 
@@ -213,15 +214,29 @@ mod tests {
             let encoded = encode_path(&path).to_string();
             prop_assert_eq!(decode_path(&encoded).unwrap(), path);
         }
+    }
 
-        #[test]
-        fn any_query_is_refused_or_read_as_another_decoder_reads_it(raw in "(a=|permission=|[&=%+,]|%[0-9a-f]{2}|-?[0-9]{1,20}|.)*") {
-            if let Ok(query) = Query::decode(Some(&raw)) {
-                let expected: Vec<_> = form_urlencoded::parse(raw.as_bytes()).into_owned().collect();
-                prop_assert_eq!(&query.0, &expected);
-                prop_assert!(query.mode().ok().flatten() <= Some(0o1777));
-                prop_assert!(query.size("a").ok().flatten() < Some(1 << 63));
+    #[test]
+    fn fuzz_query() {
+        let samples = [
+            "op=OPEN&offset=9223372036854775807&a=%e2%82%ac+%2B",
+            "permission=1777&flag=create,+replace&=&b",
+        ];
+        fuzz::run(samples, |bytes| {
+            let raw = String::from_utf8_lossy(bytes);
+            if let Ok(path) = decode_path(&raw) {
+                assert_eq!(decode_path(&encode_path(&path).to_string()).unwrap(), path);
             }
-        }
+            let Ok(query) = Query::decode(Some(&raw)) else {
+                return false;
+            };
+            let expected: Vec<_> = form_urlencoded::parse(raw.as_bytes())
+                .into_owned()
+                .collect();
+            assert_eq!(query.0, expected);
+            assert!(query.mode().ok().flatten() <= Some(0o1777));
+            assert!(query.size("offset").ok().flatten() < Some(1 << 63));
+            query.words("flag", &["CREATE", "REPLACE"]).is_ok()
+        });
     }
 }

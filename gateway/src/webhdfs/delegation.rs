@@ -67,6 +67,7 @@ pub(crate) fn unwrap(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use proptest::{prelude::*, test_runner::RngSeed};
+    use reckonfs_common::fuzz;
 
     use super::*;
 
@@ -78,11 +79,20 @@ mod tests {
             prop_assert_eq!(&unwrap(&token), &token);
             prop_assert_eq!(unwrap(&wrap(&token, "WEBHDFS delegation", &service)), token);
         }
+    }
 
-        #[test]
-        fn any_envelope_yields_no_more_than_it_holds(rest: Vec<u8>) {
-            let text = BASE64_URL_SAFE_NO_PAD.encode([&[0], &rest[..]].concat());
-            prop_assert!(unwrap(&text).len() <= text.len());
-        }
+    #[test]
+    fn fuzz_delegation_envelope() {
+        let sample = |length| {
+            BASE64_URL_SAFE_NO_PAD
+                .decode(wrap(&"t".repeat(length), "kind", "service"))
+                .unwrap()
+        };
+        fuzz::run([1, 200, 300].map(sample), |bytes| {
+            let text = BASE64_URL_SAFE_NO_PAD.encode(bytes);
+            let token = unwrap(&text);
+            assert!(token == text || token.len() < bytes.len());
+            token != text
+        });
     }
 }

@@ -131,6 +131,7 @@ pub(super) async fn remove(call: &Call) -> Reply {
 #[cfg(test)]
 mod tests {
     use proptest::{prelude::*, test_runner::RngSeed};
+    use reckonfs_common::fuzz;
 
     use super::*;
 
@@ -143,10 +144,15 @@ mod tests {
                 prop_assert_eq!(&decode_value(&encode_value(&value, encoding)).unwrap(), &value);
             }
         }
+    }
 
-        #[test]
-        fn no_text_decodes_to_more_than_its_length(text in "(0x|0s|\")?(.|[0-9a-f=\"])*") {
-            prop_assert!(decode_value(&text).unwrap_or_default().len() <= text.len());
-        }
+    #[test]
+    fn fuzz_xattr_value() {
+        fuzz::run(["0x00fF", "0sAAEC/w==", "\"text\""], |bytes| {
+            let text = String::from_utf8_lossy(bytes);
+            decode_value(&text)
+                .inspect(|value| assert!(value.len() <= text.len()))
+                .is_some()
+        });
     }
 }

@@ -1,0 +1,45 @@
+"""fsspec's own packaged test suite, on its WebHDFS file system."""
+
+import posixpath
+from collections.abc import Callable
+
+import pytest
+from fsspec.implementations.webhdfs import WebHDFS
+from fsspec.tests import abstract
+
+from servers import Endpoint
+
+
+class Fixtures(abstract.AbstractFixtures):
+    @pytest.fixture
+    def fs(self, insecure: Endpoint) -> WebHDFS:
+        return WebHDFS(insecure.host, insecure.port, user=insecure.user)
+
+    @pytest.fixture
+    def fs_path(self, fs: WebHDFS, base: str) -> str:
+        fs.mkdir(base)
+        return base
+
+    @pytest.fixture
+    def fs_join(self) -> Callable[..., str]:
+        return posixpath.join
+
+
+class TestCopy(abstract.AbstractCopyTests, Fixtures):
+    pass
+
+
+class TestGet(abstract.AbstractGetTests, Fixtures):
+    pass
+
+
+class TestPut(abstract.AbstractPutTests, Fixtures):
+    pass
+
+
+class TestOpen(abstract.AbstractOpenTests, Fixtures):
+    pass
+
+
+class TestPipe(abstract.AbstractPipeTests, Fixtures):
+    pass
