@@ -2,3 +2,5 @@
 
 mod cli;
 pub mod harness;
+pub mod model;
+mod namespace;
