@@ -49,7 +49,12 @@ pub async fn undrain(directory: &Directory, name: &str) -> Result<()> {
 /// A node that is up is drained first. One that is down is given up at once.
 pub async fn remove(directory: &Directory, name: &str, wait: bool) -> Result<()> {
     let node = find(directory, name).await?;
-    if node.up && matches!(node.role, Role::Active | Role::Draining) {
+    let is_up = node.up
+        || directory
+            .datanode_map()
+            .node(node.id)
+            .is_some_and(|node| node.up);
+    if is_up && matches!(node.role, Role::Active | Role::Draining) {
         give(directory, DatanodeOrder::Drain(node.id)).await?;
         if !wait {
             return say!(

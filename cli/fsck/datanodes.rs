@@ -50,7 +50,7 @@ impl Datanodes {
     }
 
     /// One verdict for each of `blocks`, in order.
-    pub async fn judge(&mut self, blocks: &[Block], verify: bool) -> Vec<Verdict> {
+    pub async fn judge(&mut self, blocks: &[Block], verify: bool) -> Result<Vec<Verdict>> {
         let map = self.map();
         let mut questions: BTreeMap<NodeId, Vec<&Block>> = BTreeMap::new();
         for block in blocks {
@@ -82,7 +82,7 @@ impl Datanodes {
             .await;
         let mut found: HashMap<BlockId, Vec<(NodeId, Holding)>> = HashMap::new();
         for (node, ids, reply) in replies {
-            for (id, holding) in ids.into_iter().zip(self.heard(node, reply)) {
+            for (id, holding) in ids.into_iter().zip(self.heard(node, reply)?) {
                 found
                     .entry(id)
                     .or_default()
@@ -101,11 +101,11 @@ impl Datanodes {
                 &found.remove(&block.id).unwrap_or_default(),
             )
         };
-        blocks.iter().map(verdict).collect()
+        Ok(blocks.iter().map(verdict).collect())
     }
 
     /// The next of a node's replicas; none at the end, or if it does not answer.
-    pub async fn list(&mut self, node: NodeId, from: BlockId) -> Vec<BlockId> {
+    pub async fn list(&mut self, node: NodeId, from: BlockId) -> Result<Vec<BlockId>> {
         let call =
             |client: AuditServiceClient, context| async move { client.list(context, from).await };
         let reply = self.call(node, TIMEOUT, call).await;
@@ -132,8 +132,15 @@ impl Datanodes {
             .await?
     }
 
-    fn heard<T>(&mut self, node: NodeId, reply: Result<Vec<T>>) -> Vec<T> {
-        reply.unwrap_or_else(|error| {
+    /// A refusal ends the check, since it says nothing about the replicas.
+    fn heard<T>(&mut self, node: NodeId, reply: Result<Vec<T>>) -> Result<Vec<T>> {
+        reply.or_else(|error| {
+            if matches!(
+                error.kind(),
+                ErrorKind::PermissionDenied | ErrorKind::Unauthenticated
+            ) {
+                return Err(error);
+            }
             let name = self
                 .map()
                 .node(node)
@@ -141,7 +148,7 @@ impl Datanodes {
             self.silent
                 .entry(node)
                 .or_insert(format!("{name}: {error}"));
-            Vec::new()
+            Ok(Vec::new())
         })
     }
 }

@@ -97,7 +97,7 @@ impl Args {
 
 impl Check {
     async fn judge(&mut self, batch: Vec<Block>) -> Result<()> {
-        let verdicts = self.datanodes.judge(&batch, self.verify).await;
+        let verdicts = self.datanodes.judge(&batch, self.verify).await?;
         let mut suspects = Vec::new();
         for (block, verdict) in batch.into_iter().zip(verdicts) {
             match verdict.is_sound() {
@@ -111,7 +111,7 @@ impl Check {
         // The map may have changed, or the file, since each was read. So look once more.
         self.client.directory().refresh().await?;
         let blocks: Vec<Block> = suspects.iter().map(|(block, _)| block.clone()).collect();
-        let verdicts = self.datanodes.judge(&blocks, false).await;
+        let verdicts = self.datanodes.judge(&blocks, false).await?;
         let client = &self.client;
         let confirm = |((block, first), second): ((Block, Verdict), Verdict)| async move {
             let verdict = Verdict {

@@ -42,7 +42,7 @@ impl Census {
         for (&node, _) in map.nodes.iter().filter(|(_, node)| node.up) {
             let mut next = Some(BlockId(0));
             while let Some(from) = next {
-                let listed = datanodes.list(node, from).await;
+                let listed = datanodes.list(node, from).await?;
                 next = listed
                     .last()
                     .and_then(|last| last.0.checked_add(1))

@@ -40,7 +40,7 @@ pub trait AuditService {
         blocks: Vec<BlockId>,
     ) -> Result<Vec<Option<u64>>>;
 
-    /// With `verify`, every byte is read and checked first.
+    /// For datanodes and the superuser, as is `list`. With `verify`, every byte is read and checked first.
     async fn survey(blocks: Vec<BlockId>, verify: bool) -> Result<Vec<Option<Holding>>>;
 
     /// The ids of the replicas here from `from` on, in order. An empty reply is the end.

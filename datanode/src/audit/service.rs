@@ -16,14 +16,17 @@ use super::Keeper;
 #[derive(Clone)]
 struct Session {
     keeper: Arc<Keeper>,
-    is_server: bool,
+    principal: Principal,
+    /// Without secrets anyone may read any block, so there is nothing to keep from them.
+    is_secure: bool,
 }
 
 impl Keeper {
     pub async fn serve(self: Arc<Self>, accepted: Accepted) {
         let session = Session {
             keeper: self,
-            is_server: matches!(accepted.principal, Principal::Server),
+            principal: accepted.principal,
+            is_secure: accepted.stream.as_plain().is_none(),
         };
         net::serve_rpc(accepted.stream, session.serve()).await;
     }
@@ -31,9 +34,28 @@ impl Keeper {
 
 impl Session {
     fn require_server(&self) -> Result<()> {
-        match self.is_server {
-            true => Ok(()),
-            false => Err(ErrorKind::PermissionDenied.because("only datanodes may make this call")),
+        match self.principal {
+            Principal::Server => Ok(()),
+            Principal::User(_) => {
+                Err(ErrorKind::PermissionDenied.because("only datanodes may make this call"))
+            }
+        }
+    }
+
+    fn require_inspector(&self) -> Result<()> {
+        let superuser = &self
+            .keeper
+            .config
+            .directory
+            .cluster_map()
+            .settings
+            .superuser;
+        match &self.principal {
+            Principal::User(user) if self.is_secure && user.name != *superuser => {
+                let refusal = format!("only the superuser, {superuser}, may check replicas");
+                Err(ErrorKind::PermissionDenied.because(refusal))
+            }
+            _ => Ok(()),
         }
     }
 }
@@ -94,6 +116,7 @@ impl AuditService for Session {
         blocks: Vec<BlockId>,
         verify: bool,
     ) -> Result<Vec<Option<Holding>>> {
+        self.require_inspector()?;
         check_count(&blocks)?;
         let store = &self.keeper.config.store;
         let mut replicas = Vec::new();
@@ -111,6 +134,7 @@ impl AuditService for Session {
     }
 
     async fn list(self, _: Context, from: BlockId) -> Result<Vec<BlockId>> {
+        self.require_inspector()?;
         let listed = self.keeper.config.store.list(from, MAX_BLOCKS).await?;
         Ok(listed.into_iter().map(|(block, _)| block).collect())
     }

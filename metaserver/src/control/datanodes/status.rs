@@ -17,7 +17,8 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
                 id,
                 address: node.address.clone(),
                 rack: node.rack.clone(),
-                up: node.up,
+                // After a restart of everything, the stored map proves nothing.
+                up: node.up && beat.is_some(),
                 role: node.role,
                 blocks: beat.map_or(0, |beat| beat.blocks),
                 used_bytes: beat.map_or(0, |beat| beat.used_bytes),
