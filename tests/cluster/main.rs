@@ -4,3 +4,4 @@ mod cli;
 pub mod harness;
 pub mod model;
 mod namespace;
+mod placement;

@@ -6,6 +6,7 @@ mod formula;
 mod inverse;
 mod map;
 mod planner;
+mod pool;
 mod shares;
 mod simulation;
 mod subclusters;

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use super::{
     balancer::{Balancer, Dice},
     map::{Datanode, DatanodeMap, Role, Shape},
-    shares::{Member, Targets},
+    pool::Pool,
+    shares::Targets,
     subclusters,
     table::{Plan, Row},
 };
@@ -80,52 +81,6 @@ fn candidates(map: &DatanodeMap, shape: Shape) -> BTreeMap<NodeId, &Datanode> {
     nodes
 }
 
-/// Nodes that fill groups together: a sub-cluster, or all.
-struct Pool {
-    ids: Vec<NodeId>,
-    members: Vec<Member>,
-    positions: HashMap<NodeId, usize>,
-}
-
-impl Pool {
-    fn new(
-        ids: &[NodeId],
-        nodes: &BTreeMap<NodeId, &Datanode>,
-        growing: &BTreeSet<NodeId>,
-    ) -> Self {
-        let mut racks = HashMap::new();
-        let members = ids.iter().map(|id| {
-            let node = nodes[id];
-            // Only labels define failure domains, so a node without one shares its rack with nobody.
-            let label = node.rack.as_deref().ok_or(*id);
-            let fresh = racks.len();
-            Member {
-                weight: node.weight.max(1) as f64,
-                rack: *racks.entry(label).or_insert(fresh),
-                up: node.up,
-                growing: growing.contains(id),
-            }
-        });
-        Self {
-            members: members.collect(),
-            ids: ids.to_vec(),
-            positions: ids.iter().copied().zip(0..).collect(),
-        }
-    }
-
-    fn weight(&self) -> f64 {
-        self.members.iter().map(|member| member.weight).sum()
-    }
-
-    /// The members of this pool that are in `row`.
-    fn find(&self, row: &Row) -> Vec<usize> {
-        let seated = row.iter().flatten();
-        seated
-            .filter_map(|id| self.positions.get(id).copied())
-            .collect()
-    }
-}
-
 fn group_count(map: &DatanodeMap, pools: &[Pool], width: usize, replicas: usize) -> usize {
     let nodes: usize = pools.iter().map(|pool| pool.ids.len()).sum();
     let weight: f64 = pools.iter().map(Pool::weight).sum();
@@ -158,11 +113,24 @@ fn share_groups(rows: &[Row], pools: &[Pool], reshare: bool, dice: &mut Dice) ->
         };
         homes().max_by_key(|&home| homes().filter(|&other| other == home).count())
     };
-    let homes: Vec<_> = rows.iter().map(home).collect();
     let mut order: Vec<usize> = (0..rows.len()).collect();
     dice.shuffle(&mut order);
+    let (mut shares, mut homeless) = (vec![Vec::new(); pools.len()], Vec::new());
+    for group in order {
+        home(&rows[group])
+            .map_or(&mut homeless, |home| &mut shares[home])
+            .push(group);
+    }
     let weights: Vec<_> = pools.iter().map(Pool::weight).collect();
-    subclusters::share_groups(&homes, &order, &weights, reshare)
+    let counts = shares.iter().map(Vec::len).collect();
+    let quotas = subclusters::quotas(counts, rows.len(), &weights, reshare);
+    for ((pool, share), &quota) in pools.iter().zip(&mut shares).zip(&quotas) {
+        homeless.extend(pool.shed(share, quota, rows));
+    }
+    for (share, quota) in shares.iter_mut().zip(quotas) {
+        share.extend(homeless.drain(homeless.len() - (quota - share.len())..));
+    }
+    shares
 }
 
 /// Seats `members`, each in the slot that it had before if that still exists.

@@ -74,36 +74,36 @@ fn mix_racks(ids: &mut Vec<NodeId>, nodes: &BTreeMap<NodeId, &Datanode>) {
     ids.extend(spread.into_iter().map(|(_, id)| id));
 }
 
-/// Gives every group to a sub-cluster. Each group's `home` is kept unless `reshare` is set and that
-/// sub-cluster has more than its weight deserves: a failure alone moves no whole group.
-pub(super) fn share_groups(
-    homes: &[Option<usize>],
-    order: &[usize],
+/// How many of `total` groups each sub-cluster should fill, given how many each has. Only with
+/// `reshare` does any lose a group, so a failure alone moves no whole group.
+pub(super) fn quotas(
+    mut counts: Vec<usize>,
+    total: usize,
     weights: &[f64],
     reshare: bool,
-) -> Vec<Vec<usize>> {
-    let total: f64 = weights.iter().sum();
-    let quota = |part: usize| homes.len() as f64 * weights[part] / total;
-    let mut shares = vec![Vec::new(); weights.len()];
-    let mut homeless = Vec::new();
-    for &group in order {
-        match homes[group] {
-            Some(home) if !reshare || (shares[home].len() as f64) < quota(home) => {
-                shares[home].push(group);
-            }
-            _ => homeless.push(group),
-        }
-    }
-    let ticket =
-        |part: usize, held: usize| Reverse((((held + 1) as f64 / quota(part)).to_bits(), part));
-    let mut emptiest: BinaryHeap<_> = (shares.iter().enumerate())
-        .map(|(part, share)| ticket(part, share.len()))
+) -> Vec<usize> {
+    // Positive floats sort as their bits do.
+    let fill = |part: usize, count: usize| ((count as f64 / weights[part]).to_bits(), part);
+    let parts = || counts.iter().enumerate();
+    let mut givers: BinaryHeap<_> = parts().map(|(part, &count)| fill(part, count)).collect();
+    let mut takers: BinaryHeap<_> = parts()
+        .map(|(part, &count)| Reverse(fill(part, count + 1)))
         .collect();
-    for group in homeless {
-        if let Some(Reverse((_, part))) = emptiest.pop() {
-            shares[part].push(group);
-            emptiest.push(ticket(part, shares[part].len()));
+    let mut homeless = total - counts.iter().sum::<usize>();
+    while let Some(Reverse((after, taker))) = takers.pop() {
+        if homeless > 0 {
+            homeless -= 1;
+        } else if let Some((_, giver)) = givers
+            .pop()
+            .filter(|&(before, _)| reshare && after < before)
+        {
+            counts[giver] -= 1;
+            givers.push(fill(giver, counts[giver]));
+        } else {
+            break;
         }
+        counts[taker] += 1;
+        takers.push(Reverse(fill(taker, counts[taker] + 1)));
     }
-    shares
+    counts
 }

@@ -83,6 +83,30 @@ fn an_empty_map_places_nothing_and_says_why() {
     );
 }
 
+#[test]
+fn fuzz_datanode_map() {
+    let sound = map_of(4, 6, 3, |group, slot| u64::from(group) + u64::from(slot));
+    let mut samples = crate::fuzz::samples::<DatanodeMap>();
+    samples.push(postcard::to_stdvec(&sound).unwrap());
+    crate::fuzz::run(samples, |bytes| {
+        let Ok(map) = postcard::from_bytes::<DatanodeMap>(bytes) else {
+            return false;
+        };
+        for block in [0, 77, u64::MAX] {
+            let holders = map.locate(BlockId(block)).map(|placement| placement.nodes);
+            for node in holders.unwrap_or_default() {
+                assert!(map.seated().contains(&node));
+                assert!(
+                    ids_of(&map.share(node), block, block)
+                        .iter()
+                        .all(|&id| id == block)
+                );
+            }
+        }
+        true
+    });
+}
+
 /// Windows at the start of the id space, across issuers, at its very end, and anywhere.
 fn window_starts() -> impl Strategy<Value = u64> {
     prop_oneof![

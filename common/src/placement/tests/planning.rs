@@ -169,6 +169,14 @@ fn batches_form_the_sub_clusters_of_the_thesis() {
 }
 
 #[test]
+fn a_new_sub_cluster_takes_its_share_in_whole_groups() {
+    let mut simulation = Simulation::new(Shape::new(3, 3, Some(5)).unwrap(), 300, Some(5)).unwrap();
+    let moved = simulation.add(5);
+    assert!(moved >= 0.98, "{moved}");
+    assert_near_optimal(moved, &simulation);
+}
+
+#[test]
 fn bad_shapes_are_refused_by_flag_name() {
     for (replicas, size, subcluster, flag) in [
         (0, 3, None, "--replicas"),
