@@ -5,3 +5,4 @@ pub mod harness;
 pub mod model;
 mod namespace;
 mod placement;
+mod ring;

@@ -20,7 +20,10 @@ async fn write_some(client: &Client, directory: &str, seed: u64) -> BTreeSet<u64
     let mut ids = BTreeSet::new();
     for number in 0..8 {
         let path = format!("{directory}/{number}");
-        client.write(&path, random_bytes(seed + number, 3000)).await.unwrap();
+        client
+            .write(&path, random_bytes(seed + number, 3000))
+            .await
+            .unwrap();
         ids.insert(client.block_locations(&path).await.unwrap()[0].id);
     }
     ids
@@ -36,10 +39,16 @@ async fn assert_intact(client: &Client, directory: &str, seed: u64) {
 #[tokio::test]
 async fn a_restore_issues_no_id_twice_and_reports_blocks_deleted_since() {
     let builder = Cluster::builder().metaservers(1);
-    let cluster = builder.flag(Role::Datanode, "--audit-interval", "200ms").start().await;
+    let cluster = builder
+        .flag(Role::Datanode, "--audit-interval", "200ms")
+        .start()
+        .await;
     let client = cluster.client().await;
     let mut issued = write_some(&client, "/kept", 0).await;
-    client.write("/deleted", "gone after the backup").await.unwrap();
+    client
+        .write("/deleted", "gone after the backup")
+        .await
+        .unwrap();
     let backup = cluster.scratch("backup");
     cluster.run(["admin", "backup"]).arg(&backup).await.ok();
 
@@ -74,7 +83,10 @@ async fn a_backup_under_load_is_one_cut_of_all_buckets() {
         client.mkdir(directory).await.unwrap();
     }
     for shuttle in 0..4 {
-        client.write(format!("/shuttles/{shuttle}-0"), "").await.unwrap();
+        client
+            .write(format!("/shuttles/{shuttle}-0"), "")
+            .await
+            .unwrap();
     }
     client.write("/chain/0", "").await.unwrap();
     // Names scatter over the buckets, so a cut that is not one would show a gap or a double.
@@ -100,19 +112,35 @@ async fn a_backup_under_load_is_one_cut_of_all_buckets() {
     let (torn, untouched) = (cluster.scratch("torn"), cluster.scratch("untouched"));
     let bytes = fs::read(&backup).unwrap();
     fs::write(&torn, &bytes[..bytes.len() - 1]).unwrap();
-    let refused = reckon(["admin", "restore"]).arg(&torn).arg("--dir").arg(&untouched).await;
+    let refused = reckon(["admin", "restore"])
+        .arg(&torn)
+        .arg("--dir")
+        .arg(&untouched)
+        .await;
     assert!(refused.fails(1).contains("damaged") && !untouched.exists());
     cluster.kill_all();
     let in_use = reckon(["admin", "restore"]).arg(&backup).arg("--dir");
-    assert!(in_use.arg(cluster.metaserver(0).dir()).await.fails(1).contains("empty"));
+    assert!(
+        in_use
+            .arg(cluster.metaserver(0).dir())
+            .await
+            .fails(1)
+            .contains("empty")
+    );
 
     let client = restore(&cluster, &backup).await;
     let restored = settled(&client, 3).await;
     assert!(restored.buckets.iter().all(|it| it.live_members.len() == 3));
-    status_when(&client, "the renames in the cut are finished", |it| it.unfinished == 0).await;
+    status_when(&client, "the renames in the cut are finished", |it| {
+        it.unfinished == 0
+    })
+    .await;
     let chain = names_in(&client, "/chain").await;
     assert!(chain.len() > 1);
-    assert_eq!(chain, (0..chain.len()).map(|link| link.to_string()).collect());
+    assert_eq!(
+        chain,
+        (0..chain.len()).map(|link| link.to_string()).collect()
+    );
     let shuttles = names_in(&client, "/shuttles").await;
     let owners: String = shuttles.iter().map(|name| &name[..1]).collect();
     assert_eq!(owners, "0123", "{shuttles:?}");

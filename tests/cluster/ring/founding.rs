@@ -13,7 +13,9 @@ async fn exits_saying(node: &Node, words: &str) {
 async fn waits_to_found(cluster: &Cluster, node: &Node) {
     wait_until("the founder says whom it waits for", async || {
         let outcome = cluster.run(["status", "--meta", &node.address()]).await;
-        outcome.fails(1).contains("founding takes every one of --peers")
+        outcome
+            .fails(1)
+            .contains("founding takes every one of --peers")
     })
     .await;
 }
@@ -33,7 +35,10 @@ async fn emptied_founders_found_no_second_cluster_and_rejoin_as_new_members() {
     cluster.start_all().await;
     let after = settled(&client, 3).await;
     assert_eq!(after.map.cluster, before.map.cluster);
-    assert_ne!(entry_of(&after, &emptied).id, entry_of(&before, &emptied).id);
+    assert_ne!(
+        entry_of(&after, &emptied).id,
+        entry_of(&before, &emptied).id
+    );
     assert_eq!(entry_of(&after, &emptied).roles, 13);
     assert_eq!(after.vnodes_moved, 0);
 
@@ -56,7 +61,10 @@ async fn a_sole_founder_grows_to_three_moves_house_and_can_be_emptied() {
     let cluster = metaservers_only(1).start().await;
     let client = cluster.client().await;
     let traffic = Traffic::start(&client, "/load", 4).await;
-    let joiners = [cluster.add(Role::Metaserver).await, cluster.add(Role::Metaserver).await];
+    let joiners = [
+        cluster.add(Role::Metaserver).await,
+        cluster.add(Role::Metaserver).await,
+    ];
     let grown = settled(&client, 3).await;
     assert!(grown.buckets.iter().all(|it| it.live_members.len() == 3));
     super::assert_even(&grown);
@@ -76,7 +84,13 @@ async fn a_sole_founder_grows_to_three_moves_house_and_can_be_emptied() {
     cluster.start_all().await;
     let client = cluster.client().await;
     let moved = settled(&client, 3).await;
-    assert!(moved.map.metaservers.keys().eq(grown.map.metaservers.keys()));
+    assert!(
+        moved
+            .map
+            .metaservers
+            .keys()
+            .eq(grown.map.metaservers.keys())
+    );
 
     let old_self = entry_of(&moved, &founder).id;
     founder.wipe();
@@ -102,8 +116,16 @@ async fn mistaken_command_lines_and_folders_are_refused() {
     let other = Cluster::builder().dev().start().await;
     second.kill();
     let peers = format!("{},{}", other.meta(), second.address());
-    exits_saying(second.flag("--peers", &peers), "this folder belongs to cluster").await;
+    exits_saying(
+        second.flag("--peers", &peers),
+        "this folder belongs to cluster",
+    )
+    .await;
 
     fs::remove_dir_all(second.dir().join("groups")).unwrap();
-    exits_saying(second.flag("--peers", &cluster.meta()), "empty it to rejoin").await;
+    exits_saying(
+        second.flag("--peers", &cluster.meta()),
+        "empty it to rejoin",
+    )
+    .await;
 }

@@ -43,12 +43,17 @@ async fn work(cluster: &Cluster) -> Vec<[f64; 4]> {
 
 fn increase(before: &[[f64; 4]], after: &[[f64; 4]], figure: usize) -> Vec<f64> {
     let pairs = before.iter().zip(after);
-    pairs.map(|(before, after)| after[figure] - before[figure]).collect()
+    pairs
+        .map(|(before, after)| after[figure] - before[figure])
+        .collect()
 }
 
 async fn operate(client: &Client, operation: &str, number: usize) -> Result<()> {
     let directory = format!("/tree/{}", number % DIRECTORIES);
-    let (file, renamed) = (format!("{directory}/{number}"), format!("{directory}/r{number}"));
+    let (file, renamed) = (
+        format!("{directory}/{number}"),
+        format!("{directory}/r{number}"),
+    );
     match operation {
         "mkdir" => client.mkdir(directory).await,
         "create" => client.write(file, "").await,
@@ -61,7 +66,11 @@ async fn operate(client: &Client, operation: &str, number: usize) -> Result<()> 
 
 async fn repeat(client: &Client, operation: &str, count: usize) {
     let calls = stream::iter(0..count).map(|number| operate(client, operation, number));
-    calls.buffer_unordered(TASKS).try_collect::<()>().await.unwrap();
+    calls
+        .buffer_unordered(TASKS)
+        .try_collect::<()>()
+        .await
+        .unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -77,7 +86,11 @@ async fn shares_of_the_work_with_3_6_and_12_metaservers() {
         let mut last = first.clone();
         print!("{servers} metaservers; calls between them for each");
         for operation in OPERATIONS {
-            let count = if operation == "list" { FILES / 8 } else { FILES };
+            let count = if operation == "list" {
+                FILES / 8
+            } else {
+                FILES
+            };
             repeat(&client, operation, count).await;
             let before = std::mem::replace(&mut last, work(&cluster).await);
             let calls: f64 = increase(&before, &last, 1).iter().sum();
@@ -104,12 +117,18 @@ async fn processor_time_of_an_idle_cluster() {
     client.mkdir("/directory").await.unwrap();
     client.write("/directory/file", "bytes").await.unwrap();
     settled(&client, 3).await;
-    let used = || [cluster.metaservers(), cluster.datanodes()].map(|nodes| nodes.iter().map(cpu_seconds).sum::<f64>());
+    let used = || {
+        [cluster.metaservers(), cluster.datanodes()]
+            .map(|nodes| nodes.iter().map(cpu_seconds).sum::<f64>())
+    };
     let before = used();
     tokio::time::sleep(SPAN).await;
     let after = used();
-    let [metaservers, datanodes] = [0, 1].map(|kind| 100.0 * (after[kind] - before[kind]) / SPAN.as_secs_f64());
-    println!("of one core, 3 idle metaservers use {metaservers:.2}% and 3 datanodes {datanodes:.2}%");
+    let [metaservers, datanodes] =
+        [0, 1].map(|kind| 100.0 * (after[kind] - before[kind]) / SPAN.as_secs_f64());
+    println!(
+        "of one core, 3 idle metaservers use {metaservers:.2}% and 3 datanodes {datanodes:.2}%"
+    );
     assert_eq!(cluster.status().await["healthy"], true);
 }
 
@@ -123,6 +142,9 @@ async fn time_until_dev_serves_a_file() {
         let (client, path) = (cluster.client().await, format!("/{start}"));
         client.write(&path, "bytes").await.unwrap();
         assert_eq!(client.read(&path).await.unwrap(), "bytes");
-        println!("{start} start: a file written and read after {:.2?}", began.elapsed());
+        println!(
+            "{start} start: a file written and read after {:.2?}",
+            began.elapsed()
+        );
     }
 }

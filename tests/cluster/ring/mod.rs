@@ -22,7 +22,10 @@ async fn status_when(
     what: &str,
     condition: impl Fn(&ClusterStatus) -> bool,
 ) -> ClusterStatus {
-    wait_for(what, async || client.directory().status().await.ok().filter(&condition)).await
+    wait_for(what, async || {
+        client.directory().status().await.ok().filter(&condition)
+    })
+    .await
 }
 
 /// Waits until the cluster has this many metaservers, all up, with their roles and shares.
@@ -47,6 +50,10 @@ fn control_primary(cluster: &Cluster, status: &ClusterStatus) -> Node {
 fn assert_even(status: &ClusterStatus) {
     let even = 4096 / status.metaservers.len() as u64;
     for server in &status.metaservers {
-        assert!(server.vnodes.abs_diff(even) <= 1, "{:?}", status.metaservers);
+        assert!(
+            server.vnodes.abs_diff(even) <= 1,
+            "{:?}",
+            status.metaservers
+        );
     }
 }

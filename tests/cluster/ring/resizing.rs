@@ -20,13 +20,19 @@ async fn three_to_five_to_four_under_load_moves_the_least_it_can() {
     assert_even(&five);
     assert_eq!(five.buckets[0].members.len(), 5);
 
-    cluster.run(["admin", "remove", &leaver.address()]).await.ok();
+    cluster
+        .run(["admin", "remove", &leaver.address()])
+        .await
+        .ok();
     assert!(leaver.process().exited().await.success());
     let four = settled(&client, 4).await;
     assert_even(&four);
     let stalls = traffic.finish().await;
     let least = 4096 * 2 / 5 + 4096 / 5;
-    println!("moved {} virtual nodes, and the least is {least}; {stalls:?}", four.vnodes_moved);
+    println!(
+        "moved {} virtual nodes, and the least is {least}; {stalls:?}",
+        four.vnodes_moved
+    );
     assert!(four.vnodes_moved * 100 <= least * 105);
 
     leaver.spawn();
@@ -53,8 +59,14 @@ async fn a_drain_can_be_called_off_and_only_the_superuser_gives_orders() {
     client.stat("/kept").await.unwrap();
 
     drained.start().await;
-    cluster.run(["admin", "undrain", &drained.address()]).await.ok();
-    status_when(&client, "it has a share again", |it| entry_of(it, &drained).vnodes > 0).await;
+    cluster
+        .run(["admin", "undrain", &drained.address()])
+        .await
+        .ok();
+    status_when(&client, "it has a share again", |it| {
+        entry_of(it, &drained).vnodes > 0
+    })
+    .await;
     client.stat("/kept").await.unwrap();
 }
 
@@ -64,7 +76,10 @@ async fn crowd(client: &Client, server: &str, root: &str, files_each: usize) -> 
     let options = MkdirOptions::new().parents(true).stripes(1);
     for number in 0.. {
         let probe = format!("{root}/{number}/probe");
-        client.mkdir_with(format!("{root}/{number}"), &options).await.unwrap();
+        client
+            .mkdir_with(format!("{root}/{number}"), &options)
+            .await
+            .unwrap();
         client.write(&probe, "").await.unwrap();
         if client.locate(&probe).await.unwrap().metaserver == server {
             paths.extend((0..files_each).map(|file| format!("{probe}-{file}")));
@@ -74,7 +89,11 @@ async fn crowd(client: &Client, server: &str, root: &str, files_each: usize) -> 
         }
     }
     let writes = stream::iter(&paths).map(|path| client.write(path, ""));
-    writes.buffer_unordered(64).try_collect::<()>().await.unwrap();
+    writes
+        .buffer_unordered(64)
+        .try_collect::<()>()
+        .await
+        .unwrap();
     paths
 }
 
@@ -91,7 +110,10 @@ async fn skewed_records_are_evened_out_unaided_and_then_stay_put() {
     crowd(&client, &cluster.metaserver(0).address(), "/crowd", 130).await;
     assert!(busiest_over_mean(&settled(&client, 3).await) > 2.5);
 
-    cluster.run(["admin", "settings", "--rebalance-after", "1s"]).await.ok();
+    cluster
+        .run(["admin", "settings", "--rebalance-after", "1s"])
+        .await
+        .ok();
     status_when(&client, "virtual nodes move", |it| it.vnodes_moved > 0).await;
     let even = settled(&client, 3).await;
     assert!(busiest_over_mean(&even) < 1.1, "{:?}", even.metaservers);
@@ -119,5 +141,8 @@ async fn skewed_requests_are_evened_out_on_command() {
     for path in &paths {
         left += usize::from(client.locate(path).await.unwrap().metaserver == hot);
     }
-    assert!((4..=14).contains(&left), "{left} of 24 hot virtual nodes stayed");
+    assert!(
+        (4..=14).contains(&left),
+        "{left} of 24 hot virtual nodes stayed"
+    );
 }

@@ -61,7 +61,9 @@ impl Traffic {
             };
             client.mkdir_all(&worker.home).await.unwrap();
             let rounds = Arc::<AtomicU64>::default();
-            traffic.workers.push(tokio::spawn(worker.run(rounds.clone(), traffic.stop.clone())));
+            traffic.workers.push(tokio::spawn(
+                worker.run(rounds.clone(), traffic.stop.clone()),
+            ));
             traffic.rounds.push(rounds);
         }
         traffic.flows().await;
@@ -96,7 +98,9 @@ impl Traffic {
 }
 
 pub async fn names_in(client: &Client, directory: &str) -> BTreeSet<String> {
-    let names = client.list(directory).map_ok(|entry| entry.name().to_owned());
+    let names = client
+        .list(directory)
+        .map_ok(|entry| entry.name().to_owned());
     names.try_collect().await.unwrap()
 }
 
