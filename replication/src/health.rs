@@ -77,6 +77,12 @@ pub fn stopped() -> Error {
     ErrorKind::Unavailable.because("the metaserver is stopping")
 }
 
+pub fn incomplete(what: &str) -> Error {
+    ErrorKind::Corrupt.because(format!(
+        "{what}; put the missing files back, or empty this folder to rejoin from the other replicas"
+    ))
+}
+
 /// raft-engine panics when an fsync fails, and the server should still stop with one clear line.
 pub fn contain_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work))

@@ -19,7 +19,7 @@ use reckonfs_common::{
 
 use crate::{
     group::{Group, Lead, Replica},
-    health::{Health, stopped},
+    health::{Health, incomplete, stopped},
     log::{GroupLog, Log, Standing},
     machine::Machine,
     network::{self, Network},
@@ -30,7 +30,7 @@ use crate::{
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct HostConfig {
-    /// The host keeps `log` and `tables` in this folder.
+    /// The host keeps `raft` and `tables` in this folder.
     pub dir: PathBuf,
     pub node: NodeId,
     pub connector: Connector,
@@ -166,21 +166,22 @@ impl Shared {
     async fn open(config: HostConfig, health: Health) -> Result<Arc<Self>> {
         let (dir, for_disk) = (config.dir.clone(), health.clone());
         let open = move || {
-            fs::create_dir_all(&dir)?;
-            let tables = Tables::open(&dir.join("tables"), for_disk.clone())?;
-            let log = Log::open(&dir.join("log"), for_disk)?;
+            let (log, tables) = (dir.join("raft"), dir.join("tables"));
+            // The log is made first, so tables without one mean that votes have been forgotten.
+            if tables.try_exists()? && fs::read_dir(&log).map_or(0, Iterator::count) == 0 {
+                return Err(incomplete("its Raft log is gone"));
+            }
+            fs::create_dir_all(&log)?;
+            let log = Log::open(&log, for_disk.clone())?;
             for folder in fs::canonicalize(&dir)?.ancestors().take(2) {
                 File::open(folder)?.sync_all()?;
             }
-            Ok((log, tables))
+            Ok((log, Tables::open(&tables, for_disk)?))
         };
         let (log, tables) = health.blocking(open).await?;
         let standings = log.standings().await?;
-        let held = standings.iter().filter(|standing| standing.held);
-        let held: BTreeSet<u64> = held.map(Standing::region).collect();
-        let leftovers = tables.clone();
-        let tidy = move || leftovers.delete_regions(|region| !held.contains(&region));
-        health.blocking(tidy).await?;
+        let (leftovers, known) = (tables.clone(), standings.clone());
+        health.blocking(move || tidy(&leftovers, &known)).await?;
         health.tasks.spawn(sweep(tables.clone()));
         Ok(Arc::new(Self {
             log,
@@ -283,6 +284,15 @@ impl Shared {
         })
         .await
     }
+}
+
+/// Finishes removals that a crash cut short. A table that the log has never heard of is kept.
+fn tidy(tables: &Tables, standings: &[Standing]) -> Result<()> {
+    let unknown = |region| !standings.iter().any(|it| it.covers(region));
+    if !tables.tables_of(unknown)?.is_empty() {
+        return Err(incomplete("its Raft log is older than its tables"));
+    }
+    tables.delete_regions(|region| !standings.iter().any(|it| it.held && it.region() == region))
 }
 
 /// Sweeps after tables are written, and once more for the compactions that this set off.

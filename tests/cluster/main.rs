@@ -1,5 +1,6 @@
 //! Tests of whole clusters of real `reckon` processes. One binary, so that it is linked once.
 
+mod chaos;
 mod cli;
 pub mod harness;
 pub mod model;

@@ -16,7 +16,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{Lead, proposals::Proposals, supervisor};
 use crate::{
-    health::{Health, stopped},
+    health::{Health, incomplete, stopped},
     log::{GroupLog, Log, Standing},
     network::{Network, Peers},
     state::{Loader, RaftMachine, State, Tables},
@@ -64,6 +64,10 @@ impl Replica {
             .is_some_and(|vote| vote.committed && vote.leader_id.voted_for != node);
         let open = move || State::open(id, standing.region(), tables, loader);
         let state = Arc::new(health.blocking(open).await?);
+        if log.purged() > state.applied() {
+            let what = format!("the table of {id} is gone or out of date");
+            return Err(health.fail(incomplete(&what)));
+        }
         let peers = Peers::new(network, id, log.clone());
         let machine = RaftMachine(state.clone());
         let raft = Raft::new(node, raft_config(id)?, peers.clone(), log.clone(), machine)

@@ -152,6 +152,10 @@ impl GroupLog {
         self.tail.lock().last
     }
 
+    pub fn purged(&self) -> Option<LogId> {
+        self.tail.lock().purged
+    }
+
     pub fn committed(&self) -> Option<LogId> {
         self.tail.lock().committed
     }

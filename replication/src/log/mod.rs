@@ -46,6 +46,11 @@ impl Standing {
     pub fn region(&self) -> u64 {
         u64::from(self.stay) << 16 | u64::from(self.group.0)
     }
+
+    /// Whether `region` is of this stay or an earlier one.
+    pub fn covers(&self, region: u64) -> bool {
+        region as u16 == self.group.0 && region <= self.region()
+    }
 }
 
 /// The regions whose old entries keep log files alive.

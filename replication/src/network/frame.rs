@@ -101,3 +101,55 @@ impl Writer {
         self.write_frames(&buffer).await
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use openraft::EntryPayload;
+    use reckonfs_common::fuzz;
+
+    use super::*;
+    use crate::types::{Commands, Entry, LogId};
+
+    #[test]
+    fn fuzz_raft_frames() {
+        let mut commands = Vec::new();
+        Commands::push(&mut commands, b"first");
+        Commands::push(&mut commands, b"second");
+        let (group, vote) = (BucketId(1), Vote::new_committed(2, 7));
+        let append = AppendEntriesRequest {
+            vote,
+            prev_log_id: None,
+            leader_commit: None,
+            entries: vec![Entry {
+                log_id: LogId::new_term_index(2, 0),
+                payload: EntryPayload::Normal(Commands(commands.into())),
+            }],
+        };
+        let (request, position) = (Request::Append(append), Position::default());
+        let samples = [
+            codec::encode(&Call {
+                id: 1,
+                group,
+                request,
+            }),
+            codec::encode(&Opening::Checkpoint(Offer {
+                group,
+                vote,
+                position,
+            })),
+            codec::encode(&(1_u64, Reply::Vote(VoteResponse::new(vote, None, true)))),
+        ];
+        let splits = |entry: &Entry| match &entry.payload {
+            EntryPayload::Normal(commands) => commands.for_each(|_| Ok(())).is_ok(),
+            _ => true,
+        };
+        fuzz::run(samples.map(Result::unwrap), |bytes| {
+            let call = codec::decode::<Call>(bytes).is_ok_and(|call| match call.request {
+                Request::Append(append) => append.entries.iter().all(splits),
+                _ => true,
+            });
+            let reply = codec::decode::<(u64, Reply)>(bytes).is_ok();
+            call | reply | codec::decode::<Opening>(bytes).is_ok()
+        });
+    }
+}

@@ -31,7 +31,7 @@ use crate::{
     health::{contain_panic, stopped},
     machine::{Machine, Store, StoreView},
     metrics,
-    types::{Answer, Entry, Position},
+    types::{Answer, Entry, LogId, Position},
 };
 
 /// A table is copied afresh once this many keys, and a quarter of all, have been deleted.
@@ -114,6 +114,10 @@ impl State {
 
     pub fn commands(&self) -> u64 {
         self.commands.load(Relaxed)
+    }
+
+    pub fn applied(&self) -> Option<LogId> {
+        self.current.read().position.last_log_id
     }
 
     pub fn backlog(&self) -> Backlog {

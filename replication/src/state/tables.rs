@@ -88,6 +88,7 @@ impl Tables {
             drop(open_database(&unfinished)?);
             std::fs::rename(&unfinished, dir)?;
         }
+        std::fs::File::open(dir.join(".."))?.sync_all()?;
         Ok(Arc::new(Self {
             database: Mutex::new(Some(open_database(dir)?)),
             health,
@@ -105,7 +106,7 @@ impl Tables {
         self.database.lock().clone().ok_or_else(stopped)
     }
 
-    fn tables_of(&self, wanted: impl Fn(u64) -> bool) -> Result<Vec<Table>> {
+    pub fn tables_of(&self, wanted: impl Fn(u64) -> bool) -> Result<Vec<Table>> {
         let database = self.database()?;
         let region = |name: &str| u64::from_str_radix(name.split_once('-')?.0, 16).ok();
         let names = database.list_keyspace_names();

@@ -125,7 +125,7 @@ impl Rig {
         self.root.path().join(node.to_string())
     }
 
-    pub async fn open_host(&self, node: u64) -> Host {
+    pub async fn open_host(&self, node: u64) -> Result<Host> {
         let routes = self.routes.clone();
         let addresses = move |peer| {
             let routes = routes.lock();
@@ -138,11 +138,11 @@ impl Rig {
             connector: Connector::for_server(&Security::insecure()),
             addresses: Arc::new(addresses),
         };
-        Host::open(config).await.unwrap()
+        Host::open(config).await
     }
 
     pub async fn start(&mut self, node: u64) {
-        let host = self.open_host(node).await;
+        let host = self.open_host(node).await.unwrap();
         let server = Server {
             group: host.open_group(GROUP).await.unwrap(),
             listening: self.listen(node, host.clone()).await,

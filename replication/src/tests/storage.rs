@@ -185,7 +185,7 @@ async fn deleted_keys_and_removed_groups_give_their_space_back() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_log_stops_growing() {
     let mut rig = Rig::found(1).await;
-    let (group, log) = (rig.group(1), rig.dir(1).join("log"));
+    let (group, log) = (rig.group(1), rig.dir(1).join("raft"));
     for _ in 0..800 {
         let change = Change::Put("same".into(), vec![7; 256 << 10].into());
         group.propose(&change).await.unwrap();
@@ -211,7 +211,7 @@ async fn a_pause_gives_a_cut_that_another_cluster_can_start_from() {
     assert_eq!(export.next_chunk().await.unwrap(), None);
 
     let mut rig = Rig::empty();
-    let host = rig.open_host(1).await;
+    let host = rig.open_host(1).await.unwrap();
     let twice = [records.clone(), records.clone()].concat();
     let refused = host.import(GROUP, 1, twice.into_iter().map(Ok)).await;
     assert_eq!(refused.unwrap_err().kind(), ErrorKind::Corrupt);
@@ -241,4 +241,29 @@ async fn an_oversized_command_is_refused() {
     let change = Change::Put("big".into(), vec![0; 17 << 20].into());
     let refusal = rig.group(1).propose(&change).await.unwrap_err();
     assert!(matches!(refusal, Refusal::Failed(error) if error.kind() == ErrorKind::LimitExceeded));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn half_a_folder_is_refused_and_left_whole() {
+    let mut rig = Rig::found(1).await;
+    rig.write(put("kept")).await;
+    rig.group(1).checkpoint().await.unwrap();
+    rig.stop(1).await;
+    let aside = rig.dir(1).join("aside");
+    for half in ["raft", "tables"].map(|name| rig.dir(1).join(name)) {
+        std::fs::rename(&half, &aside).unwrap();
+        let error = match rig.open_host(1).await {
+            Ok(host) => {
+                let opened = host.open_group::<KeyValues>(GROUP).await;
+                host.shutdown().await;
+                std::fs::remove_dir_all(&half).unwrap();
+                opened.err().unwrap()
+            }
+            Err(error) => error,
+        };
+        assert!(error.to_string().contains("is gone"), "{error}");
+        std::fs::rename(&aside, &half).unwrap();
+    }
+    rig.start(1).await;
+    assert!(has(&rig.group(1), "kept"));
 }

@@ -1,0 +1,13 @@
+//! Breaks clusters of real processes under load, and checks the promises afterwards.
+//! `docs/testing.md` describes the suite.
+
+mod checkpoints;
+mod disks;
+mod failover;
+mod faults;
+mod files;
+mod layer;
+mod network;
+mod planted;
+mod run;
+mod stage;
