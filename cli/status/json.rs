@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::{Report, label};
+use super::{ClusterStatus, label};
 
-pub fn report(Report { status, places }: &Report) -> Value {
+pub fn report(status: &ClusterStatus) -> Value {
     let problems = status.problems.iter().map(|problem| {
         json!({
             "severity": label(problem.severity),
@@ -32,7 +32,7 @@ pub fn report(Report { status, places }: &Report) -> Value {
             "up": node.up,
             "rack": node.rack,
             "role": label(node.role),
-            "network": places.get(&node.id),
+            "network": node.network,
             "blocks": node.blocks,
             "used_bytes": node.used_bytes,
             "free_bytes": node.free_bytes,

@@ -3,16 +3,11 @@
 mod json;
 mod text;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::time::Duration;
 
 use anyhow::Result;
 use reckonfs_client::{Client, Error, ErrorKind};
-use reckonfs_common::{
-    ids::NodeId, load::Loads, units::parse_duration, wire::cluster::ClusterStatus,
-};
+use reckonfs_common::{units::parse_duration, wire::cluster::ClusterStatus};
 use tokio::time::{Instant, sleep};
 
 use crate::{connect::ClientArgs, output};
@@ -39,12 +34,6 @@ pub struct Args {
     cluster: ClientArgs,
 }
 
-struct Report {
-    status: ClusterStatus,
-    /// Each datanode's place in the network tree, such as `1.2.1`.
-    places: BTreeMap<NodeId, String>,
-}
-
 impl Args {
     pub async fn run(self) -> Result<()> {
         let report = self.await_health().await;
@@ -54,7 +43,7 @@ impl Args {
             (Err(error), true) => output::json(&json::failure(error))?,
             (Err(_), false) => {}
         }
-        let status = report?.status;
+        let status = report?;
         match status.problems.first() {
             _ if status.healthy => Ok(()),
             Some(worst) => anyhow::bail!("the cluster is not healthy: {}", worst.what),
@@ -62,13 +51,13 @@ impl Args {
         }
     }
 
-    async fn await_health(&self) -> Result<Report> {
+    async fn await_health(&self) -> Result<ClusterStatus> {
         let deadline = Instant::now() + self.wait;
         let (mut client, mut pause) = (None, FIRST_PAUSE);
         loop {
             let report = self.fetch(&mut client).await;
             let is_final = match &report {
-                Ok(report) => report.status.healthy,
+                Ok(status) => status.healthy,
                 Err(error) => !may_pass(error),
             };
             let left = deadline.saturating_duration_since(Instant::now());
@@ -80,15 +69,12 @@ impl Args {
         }
     }
 
-    async fn fetch(&self, client: &mut Option<Client>) -> Result<Report> {
+    async fn fetch(&self, client: &mut Option<Client>) -> Result<ClusterStatus> {
         let client = match client {
             Some(client) => client,
             None => client.insert(self.cluster.connect().await?),
         };
-        Ok(Report {
-            status: client.directory().status().await?,
-            places: places(&client.directory().loads()),
-        })
+        Ok(client.directory().status().await?)
     }
 }
 
@@ -98,36 +84,6 @@ fn may_pass(error: &anyhow::Error) -> bool {
         kind,
         Some(ErrorKind::Unavailable | ErrorKind::OutcomeUnknown)
     )
-}
-
-/// Numbers each branch among its siblings, since the branches' own ids mean nothing to people.
-fn places(loads: &Loads) -> BTreeMap<NodeId, String> {
-    let positions = || {
-        loads
-            .iter()
-            .filter_map(|(node, load)| Some((node, load.position?.0)))
-    };
-    let mut children: BTreeMap<Vec<u32>, BTreeSet<u32>> = BTreeMap::new();
-    for (_, path) in positions() {
-        for (level, &branch) in path.iter().enumerate() {
-            children
-                .entry(path[..level].to_vec())
-                .or_default()
-                .insert(branch);
-        }
-    }
-    let name = |path: &[u32]| {
-        let number = |level| {
-            children[&path[..level]]
-                .range(..=path[level])
-                .count()
-                .to_string()
-        };
-        (0..path.len()).map(number).collect::<Vec<_>>().join(".")
-    };
-    positions()
-        .map(|(node, path)| (node, name(&path)))
-        .collect()
 }
 
 /// A variant's name, for people and scripts.

@@ -3,10 +3,10 @@
 use anyhow::Result;
 use reckonfs_common::{units::format_size, wire::cluster::LazyUpdates};
 
-use super::{Report, label};
+use super::{ClusterStatus, label};
 use crate::output::{Table, say, shown};
 
-pub fn print(Report { status, places }: &Report) -> Result<()> {
+pub fn print(status: &ClusterStatus) -> Result<()> {
     let verdict = if status.healthy {
         "healthy"
     } else {
@@ -56,7 +56,7 @@ pub fn print(Report { status, places }: &Report) -> Result<()> {
             node.address.to_string(),
             state(node.up, label(node.role)),
             or_dash(node.rack.as_ref()),
-            or_dash(places.get(&node.id)),
+            or_dash(node.network.as_ref()),
             node.blocks.to_string(),
             format_size(node.used_bytes),
             format_size(node.free_bytes),

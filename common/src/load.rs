@@ -30,6 +30,23 @@ impl Position {
     }
 }
 
+/// Gives branches small numbers, in the order in which they are met.
+#[derive(Default)]
+pub struct BranchNames(BTreeMap<Vec<u32>, Vec<u32>>);
+
+impl BranchNames {
+    /// Such as `/1/2/1`.
+    pub fn path(&mut self, Position(labels): Position) -> String {
+        let number = |level: usize| {
+            let siblings = self.0.entry(labels[..level].to_vec()).or_default();
+            let known = siblings.iter().position(|label| *label == labels[level]);
+            siblings.extend(known.is_none().then_some(labels[level]));
+            format!("/{}", known.map_or(siblings.len(), |index| index + 1))
+        };
+        (0..TREE_LEVELS).map(number).collect()
+    }
+}
+
 /// One datanode's summary, sent with each heartbeat. A time of zero means "not measured yet".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Load {
@@ -111,5 +128,22 @@ impl Loads {
 impl FromIterator<(NodeId, Load)> for Loads {
     fn from_iter<I: IntoIterator<Item = (NodeId, Load)>>(loads: I) -> Self {
         Self(loads.into_iter().collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn paths_and_distances_follow_the_shared_branches() {
+        let places = [[9, 9, 9], [9, 9, 4], [9, 2, 9], [3, 9, 9], [9, 9, 4]].map(Position);
+        let mut names = BranchNames::default();
+        let paths = places.map(|place| names.path(place));
+        assert_eq!(paths, ["/1/1/1", "/1/1/2", "/1/2/1", "/2/1/1", "/1/1/2"]);
+        assert_eq!(
+            places.map(|place| place.distance(places[0])),
+            [0, 1, 2, 3, 1]
+        );
     }
 }

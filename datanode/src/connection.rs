@@ -1,11 +1,11 @@
-//! Serves one connection of the data protocol, within limits of memory and time.
+//! Serves one connection of the data protocol.
 
 use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use reckonfs_common::{
     blockio::{
-        frame::{FrameReader, FrameWriter, SMALL_BYTES},
+        frame::{FrameReader, FrameWriter},
         packet::PACKET_BYTES,
     },
     net::Accepted,
@@ -14,58 +14,45 @@ use reckonfs_common::{
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
+    sync::mpsc,
     time::timeout,
 };
 
-use crate::service::{Outcome, Service, Started};
+use crate::{
+    budget::{Account, Room},
+    service::{Outcome, Service, Started},
+};
 
-/// Bytes that one connection's unanswered calls may hold. Each counts for at least `CALL_BYTES`.
-const CONNECTION_BYTES: usize = 16 << 20;
-const CALL_BYTES: usize = 32 << 10;
-/// Large calls that all connections together may have unanswered.
-const NODE_PACKETS: usize = 192;
-/// For the rest of a frame to arrive, or for replies to be taken.
-const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
 /// Longer than a client keeps a connection that it does not use.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(300);
-
-/// The memory that all connections share.
-#[derive(Clone)]
-pub struct Budget(Arc<Semaphore>);
-
-impl Default for Budget {
-    fn default() -> Self {
-        Self(Arc::new(Semaphore::new(NODE_PACKETS)))
-    }
-}
 
 struct Answered {
     call: u64,
     outcome: Outcome,
     /// Held until the reply has left, which is what bounds the queue of replies.
-    _room: (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>),
+    _room: Room,
 }
 
-pub async fn serve(service: Arc<Service>, budget: Budget, accepted: Accepted) {
+pub async fn serve(service: Arc<Service>, accepted: Accepted) {
     let (source, sink) = tokio::io::split(accepted.stream);
+    let account = service.budget.open(&accepted.principal);
     let (answered, answers) = mpsc::unbounded_channel();
     let Err(error) = tokio::select! {
         biased;
-        ended = take_calls(source, &service, &accepted.principal, budget, answered) => ended,
-        ended = send_replies(sink, answers) => ended,
+        ended = take_calls(source, &service, &accepted.principal, &account, answered) => ended,
+        ended = send_replies(sink, &account, answers) => ended,
     };
     tracing::debug!(%error, "a data connection ended");
 }
 
-/// The bytes that a call brings or asks for.
-fn weight(request: &Request, payload: usize) -> usize {
+/// The block bytes that a call asks for.
+fn bytes_wanted(request: &Request) -> usize {
     match request {
         Request::Block {
             action: Action::Read(span) | Action::Checksum(span) | Action::Doubt(span),
             ..
-        } => PACKET_BYTES.min(span.length as usize).max(payload),
-        _ => payload,
+        } => PACKET_BYTES.min(span.length as usize),
+        _ => 0,
     }
 }
 
@@ -73,25 +60,25 @@ async fn take_calls(
     source: impl AsyncRead + Unpin,
     service: &Arc<Service>,
     caller: &Principal,
-    budget: Budget,
+    account: &Account,
     answered: mpsc::UnboundedSender<Answered>,
 ) -> io::Result<Infallible> {
     let mut frames = FrameReader::new(source);
-    let own = Arc::new(Semaphore::new(CONNECTION_BYTES));
     loop {
         let head = timeout(IDLE_TIMEOUT, frames.head::<Request>()).await??;
-        let (call, bytes) = (head.call, weight(&head.message, head.payload_length));
-        let own = own
-            .clone()
-            .acquire_many_owned(bytes.max(CALL_BYTES) as u32)
-            .await;
-        let shared = match bytes > SMALL_BYTES {
-            true => budget.0.clone().acquire_owned().await.ok(),
-            false => None,
+        let (call, request, length) = (head.call, head.message, head.payload_length);
+        let (started, _room) = match service.authorize(caller, &request) {
+            Ok(()) => {
+                let room = account.reserve(bytes_wanted(&request).max(length)).await;
+                let payload = account.in_time(frames.payload(length)).await?;
+                (service.start(request, payload), room)
+            }
+            Err(refusal) => {
+                account.in_time(frames.skip_payload(length)).await?;
+                (Started::Done(Err(refusal)), account.reserve(0).await)
+            }
         };
-        let _room = (own.map_err(io::Error::other)?, shared);
-        let payload = timeout(TRANSFER_TIMEOUT, frames.payload(head.payload_length)).await??;
-        match service.start(caller, head.message, payload) {
+        match started {
             Started::Done(outcome) => drop(answered.send(Answered {
                 call,
                 outcome,
@@ -115,6 +102,7 @@ async fn take_calls(
 
 async fn send_replies(
     sink: impl AsyncWrite + Unpin,
+    account: &Account,
     mut answers: mpsc::UnboundedReceiver<Answered>,
 ) -> io::Result<Infallible> {
     let mut frames = FrameWriter::new(sink);
@@ -128,9 +116,9 @@ async fn send_replies(
         {
             let (reply, payload) =
                 outcome.unwrap_or_else(|error| (Reply::Failed(error), Bytes::new()));
-            timeout(TRANSFER_TIMEOUT, frames.send(call, &reply, &payload)).await??;
+            account.in_time(frames.send(call, &reply, &payload)).await?;
             next = answers.try_recv().ok();
         }
-        timeout(TRANSFER_TIMEOUT, frames.flush()).await??;
+        account.in_time(frames.flush()).await?;
     }
 }

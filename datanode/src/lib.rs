@@ -3,6 +3,7 @@
 //! This crate serves the `reckon` binary and promises no stable API.
 
 mod audit;
+mod budget;
 mod connection;
 mod membership;
 mod meter;

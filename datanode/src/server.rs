@@ -16,7 +16,8 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
     audit::{Keeper, KeeperConfig},
-    connection::{self, Budget},
+    budget::Budget,
+    connection,
     membership::{self, Fence},
     meter::Meter,
     service::Service,
@@ -128,6 +129,7 @@ impl Running {
             fence: self.fence.clone(),
             security: server.security,
             meter,
+            budget: Budget::default(),
         });
         let survey = Arc::new(Survey::new(service.clone(), server.rack.as_deref()));
         let _surveying = AbortOnDropHandle::new(tokio::spawn(survey.clone().run()));
@@ -144,15 +146,14 @@ impl Running {
             load: Arc::new(move || survey.load()),
         });
         let keeper = self.keeper.get_or_init(|| keeper).clone();
-        let (budget, stop_serving) = (Budget::default(), CancellationToken::new());
+        let stop_serving = CancellationToken::new();
         let keeping = async {
             // Others are served until the metaservers have been told of the stop.
             let _stop = stop_serving.clone().drop_guard();
             keeper.clone().run(shutdown).await
         };
         let auditor = keeper.clone();
-        let route =
-            move |accepted| route(accepted, service.clone(), budget.clone(), auditor.clone());
+        let route = move |accepted| route(accepted, service.clone(), auditor.clone());
         tracing::info!(%node, blocks = store.usage().blocks, "the datanode is serving");
         let (outcome, ()) = tokio::join!(
             keeping,
@@ -163,9 +164,9 @@ impl Running {
     }
 }
 
-async fn route(accepted: Accepted, service: Arc<Service>, budget: Budget, keeper: Arc<Keeper>) {
+async fn route(accepted: Accepted, service: Arc<Service>, keeper: Arc<Keeper>) {
     match accepted.channel {
-        Channel::Data => connection::serve(service, budget, accepted).await,
+        Channel::Data => connection::serve(service, accepted).await,
         Channel::Placement => keeper.serve(accepted).await,
         channel => tracing::debug!(?channel, "a caller took this datanode for a metaserver"),
     }

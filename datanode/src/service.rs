@@ -16,7 +16,7 @@ use reckonfs_common::{
     wire::datanode::{Action, Reply, Request, Span},
 };
 
-use crate::{membership::Fence, meter::Meter, pull::pull, store::Store};
+use crate::{budget::Budget, membership::Fence, meter::Meter, pull::pull, store::Store};
 
 /// A reply and its payload.
 pub type Outcome = Result<(Reply, Bytes)>;
@@ -33,6 +33,7 @@ pub struct Service {
     pub fence: Fence,
     pub security: Security,
     pub meter: Arc<Meter>,
+    pub budget: Budget,
 }
 
 fn done() -> Outcome {
@@ -40,27 +41,28 @@ fn done() -> Outcome {
 }
 
 impl Service {
-    /// It never waits, and a write has taken its place in line when it returns.
-    pub fn start(
-        self: &Arc<Self>,
-        caller: &Principal,
-        request: Request,
-        payload: Bytes,
-    ) -> Started {
+    pub fn authorize(&self, caller: &Principal, request: &Request) -> Result<()> {
         let Request::Block {
             block,
             capability,
             action,
         } = request
         else {
-            return Started::Done(done());
+            return Ok(());
         };
         let access = match action {
             Action::Read(_) | Action::Checksum(_) | Action::Doubt(_) => Access::Read,
             Action::Write { .. } | Action::Seal { .. } => Access::Write,
         };
-        let allowed = self.security.check(caller, &capability, block, access);
-        let started = allowed.and_then(|()| self.clone().act(block, action, payload));
+        self.security.check(caller, capability, *block, access)
+    }
+
+    /// Starts on an authorized request. It never waits, and a write has its place in line by then.
+    pub fn start(self: &Arc<Self>, request: Request, payload: Bytes) -> Started {
+        let Request::Block { block, action, .. } = request else {
+            return Started::Done(done());
+        };
+        let started = self.clone().act(block, action, payload);
         started.unwrap_or_else(|error| Started::Done(Err(error)))
     }
 

@@ -7,3 +7,5 @@ pub mod model;
 mod namespace;
 mod placement;
 mod ring;
+
+mod data;

@@ -96,6 +96,17 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
         Ok(payload.into())
     }
 
+    /// As [`payload`](Self::payload), but keeps none of it.
+    pub async fn skip_payload(&mut self, mut length: usize) -> io::Result<()> {
+        while length > 0 {
+            let step = length.min(SMALL_BYTES);
+            self.fill(step).await?;
+            self.buffer.advance(step);
+            length -= step;
+        }
+        Ok(())
+    }
+
     async fn read_exact(&mut self, target: &mut [u8]) -> io::Result<()> {
         let (early, rest) = target.split_at_mut(self.buffer.len().min(target.len()));
         self.buffer.copy_to_slice(early);
@@ -165,7 +176,10 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
 
 #[cfg(test)]
 mod tests {
+    use futures::executor::block_on;
+
     use super::*;
+    use crate::{fuzz, wire::datanode::Request};
 
     #[tokio::test]
     async fn frames_of_every_size_arrive_whole_and_in_order() {
@@ -200,6 +214,21 @@ mod tests {
             }
         };
         tokio::join!(sending, receiving);
+    }
+
+    #[test]
+    fn fuzz_frame() {
+        let heads = fuzz::samples::<(u64, Request)>();
+        fuzz::run(heads, |head| {
+            let prefix = [head.len() as u32, crc32c(head), 3].map(u32::to_le_bytes);
+            let frame = [prefix.as_flattened(), head, b"abc"].concat();
+            let read = async |bytes: &[u8]| {
+                let mut reader = FrameReader::new(bytes);
+                let head = reader.head::<Request>().await?;
+                reader.payload(head.payload_length).await
+            };
+            block_on(read(head)).is_ok() | block_on(read(&frame)).is_ok()
+        });
     }
 
     #[tokio::test]

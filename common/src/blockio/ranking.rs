@@ -43,11 +43,11 @@ impl BlockIo {
             return preference;
         }
         let distances = self.shared.distances.0.lock();
-        let nearest = distances
-            .values()
-            .filter_map(|distance| distance.measured)
-            .min();
-        preference.near = nearest.map(|(_, node)| node);
+        let measured = || distances.values().filter_map(|distance| distance.measured);
+        if let (Some((nearest, node)), Some((farthest, _))) = (measured().min(), measured().max()) {
+            // Favouring one rack fills it faster, which only a real gain is worth.
+            preference.near = (farthest > (nearest + TIE) * 2).then_some(node);
+        }
         drop(distances);
         let now = Instant::now();
         let mut troubled = self.shared.troubled.lock();
@@ -65,8 +65,21 @@ impl BlockIo {
         troubled.push(peer.clone());
     }
 
+    /// Has the distance to `peer` measured, for the sake of later preferences.
+    pub(super) fn explore(&self, peer: &Arc<Peer>) {
+        if self.is_adaptive()
+            && let Some(rack) = self
+                .directory()
+                .loads()
+                .get(peer.node)
+                .and_then(|load| load.position)
+        {
+            self.distance(peer, rack, Instant::now());
+        }
+    }
+
     /// The round trip to the rack of `peer`. If it is unknown or old, this has it measured.
-    pub(super) fn distance(&self, peer: &Arc<Peer>, rack: Position, now: Instant) -> Duration {
+    fn distance(&self, peer: &Arc<Peer>, rack: Position, now: Instant) -> Duration {
         let mut distances = self.shared.distances.0.lock();
         let known = distances.get(&rack);
         let measured = known.and_then(|distance| distance.measured);
@@ -82,7 +95,7 @@ impl BlockIo {
             tokio::spawn(async move {
                 let time = peer.round_trip().await;
                 if let Some(distance) = io.shared.distances.0.lock().get_mut(&rack) {
-                    distance.measured = time.ok().map(|time| (time, peer.node));
+                    distance.measured = time.ok().map(|time| (time, peer.node)).or(measured);
                 }
             });
         }

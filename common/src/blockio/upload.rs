@@ -83,20 +83,23 @@ pub struct Upload {
 impl Upload {
     pub fn new(io: &BlockIo, block: BlockId, capability: Capability) -> Self {
         let placement = io.directory().datanode_map().locate(block);
-        let replica = |node| Replica {
-            peer: io.peer(node),
+        let replica = |peer| Replica {
+            peer,
             calls: VecDeque::new(),
             durable: 0,
             lag: None,
         };
         let nodes = placement.iter().flat_map(|placement| placement.nodes);
+        let peers = nodes
+            .map(|node| io.peer(node))
+            .inspect(|peer| io.explore(peer));
         Self {
             io: io.clone(),
             block,
             capability,
             epoch: placement.as_ref().map_or(0, |placement| placement.epoch),
             quorum: placement.as_ref().map_or(1, |placement| placement.quorum),
-            replicas: nodes.map(replica).collect(),
+            replicas: peers.map(replica).collect(),
             failures: Vec::new(),
             length: 0,
             durable: 0,

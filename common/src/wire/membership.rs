@@ -86,6 +86,8 @@ pub struct DatanodeStatus {
     pub capacity_bytes: u64,
     pub free_bytes: u64,
     pub backlog: Backlog,
+    /// Its path in the network tree: its rack label, or the branches that probing has found.
+    pub network: Option<String>,
 }
 
 impl DatanodeStatus {

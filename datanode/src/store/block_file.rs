@@ -32,6 +32,8 @@ const PAGE: u64 = PAGE_BYTES as u64;
 const PACKET: u64 = PACKET_BYTES as u64;
 const SLOTS: u64 = 2;
 const SLOT_BYTES: usize = 64;
+/// Far beyond any block, and far enough below the largest number for positions not to overflow.
+const MAX_LENGTH: u64 = 1 << 60;
 
 fn frame_position(offset: u64) -> u64 {
     SLOTS * PAGE + offset / PACKET * (PAGE + PACKET)
@@ -140,7 +142,7 @@ impl BlockFile {
         file.read_exact_at(&mut pages, 0).at(&path)?;
         let slots = pages.chunks(PAGE_BYTES).filter_map(Slot::decode);
         match slots
-            .filter(|slot| slot.block == block)
+            .filter(|slot| slot.block == block && slot.extent.length <= MAX_LENGTH)
             .max_by_key(|slot| slot.sequence)
         {
             Some(committed) => Ok(Self {
@@ -209,7 +211,7 @@ impl BlockFile {
     /// Makes `extent` and `stage` durable.
     pub fn commit(&mut self, extent: Extent, stage: Stage) -> Result<()> {
         let slot = Slot {
-            sequence: self.committed.sequence + 1,
+            sequence: self.committed.sequence.wrapping_add(1),
             stage,
             extent,
             ..self.committed
@@ -222,7 +224,7 @@ impl BlockFile {
             self.file.sync_data()?;
             if stage == Stage::Sealed {
                 // So that rot in one slot cannot bring back an earlier commit.
-                write(slot.sequence + 1)?;
+                write(slot.sequence ^ 1)?;
                 self.file.set_len(file_size(extent.length))?;
             }
             io::Result::Ok(())

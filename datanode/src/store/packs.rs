@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    os::unix::fs::FileExt,
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -92,7 +92,7 @@ impl Packs {
         blocks: impl Iterator<Item = (BlockId, &'a Packet)>,
     ) -> Result<Vec<Spot>> {
         let file = match tail.file.take() {
-            Some(file) if tail.end.offset < PACK_BYTES => file,
+            Some(file) if tail.end.offset < PACK_BYTES && is_intact(&file, tail.end) => file,
             _ => self.start_pack(tail)?,
         };
         let Spot {
@@ -235,6 +235,12 @@ impl Packs {
         self.open.remove(&pack);
         files::remove(&self.path(pack))
     }
+}
+
+/// Whether nobody has removed the pack or cut it short, which would lose what is added to it.
+fn is_intact(file: &File, end: Spot) -> bool {
+    file.metadata()
+        .is_ok_and(|file| file.nlink() > 0 && file.len() == u64::from(end.offset))
 }
 
 fn is_of(record: &[u8], block: BlockId, spot: Spot, length: u64) -> bool {

@@ -246,11 +246,7 @@ impl Disk {
     fn lacks_packs(&self) -> Result<bool> {
         let known = self.catalog.tally.lock().packs.clone();
         let found = self.packs.list()?;
-        let mut tail = self.tail.lock();
-        if tail.is_in(tail.end.pack) && !self.packs.path(tail.end.pack).exists() {
-            tail.retire();
-        }
-        drop(tail);
+
         let missing = known
             .keys()
             .filter(|pack| found.binary_search(pack).is_err());

@@ -98,7 +98,8 @@ impl Survey {
             earlier: HashMap::new(),
         };
         while !self.labelled {
-            tokio::time::sleep(TICK).await;
+            // Out of step, so that two nodes do not keep swapping places.
+            tokio::time::sleep(TICK.mul_f64(0.5 + rand::random::<f64>())).await;
             let others = self.others(&self.service.io.directory().loads());
             let racks: BTreeSet<Position> = others.iter().map(|other| other.position).collect();
             let seen = Some((racks, others.len().min(SMALL_CLUSTER)));
@@ -150,7 +151,7 @@ impl Survey {
         let position = Some(tree::find_place(prober, others, current, label).await);
         *self.found.lock() = Found {
             position,
-            nearest: prober.nearest(),
+            nearest: prober.nearest().map(|(time, _)| time),
         };
         position != current
     }
@@ -166,11 +167,9 @@ struct Prober {
 impl Prober {
     /// Begins a search, and names the nearest node of the last.
     fn start_over(&mut self) -> Option<NodeId> {
+        let nearest = self.nearest();
         self.earlier = std::mem::take(&mut self.times);
-        self.earlier
-            .iter()
-            .min_by_key(|(_, time)| **time)
-            .map(|(node, _)| *node)
+        nearest.map(|(_, node)| node)
     }
 
     async fn measure(&self, node: NodeId) -> Option<Duration> {
@@ -197,7 +196,7 @@ impl Probe for Prober {
         Some(time.min(self.earlier.get(&node).copied().unwrap_or(time)))
     }
 
-    fn nearest(&self) -> Option<Duration> {
-        self.times.values().min().copied()
+    fn nearest(&self) -> Option<(Duration, NodeId)> {
+        self.times.iter().map(|(node, time)| (*time, *node)).min()
     }
 }

@@ -31,8 +31,8 @@ pub trait Probe {
     /// `None` if the node does not answer.
     fn round_trip(&mut self, node: NodeId) -> impl Future<Output = Option<Duration>> + Send;
 
-    /// The shortest round trip seen to any node.
-    fn nearest(&self) -> Option<Duration>;
+    /// The shortest round trip seen, and to which node.
+    fn nearest(&self) -> Option<(Duration, NodeId)>;
 }
 
 struct Branch {
@@ -53,12 +53,26 @@ pub async fn find_place(
     mut current: Option<Position>,
     fresh_label: u32,
 ) -> Position {
+    // A branch is timed at the member that is likeliest to be near, or a rack could stay torn.
+    let neighbour = probe.nearest().map(|(_, node)| node);
+    others.sort_by_key(|other| {
+        (
+            Some(other.node) != neighbour,
+            Some(other.position) != current,
+        )
+    });
     let mut place = [fresh_label; TREE_LEVELS];
     for (level, label) in place.iter_mut().enumerate() {
         let own = current.map(|position| position.0[level]);
         let alone = own.filter(|own| others.iter().all(|other| other.position.0[level] != *own));
         let branches = time_branches(probe, others, level).await;
-        let chosen = choose(branches, probe.nearest(), level, own, alone);
+        let chosen = choose(
+            branches,
+            probe.nearest().map(|(time, _)| time),
+            level,
+            own,
+            alone,
+        );
         *label = chosen
             .as_ref()
             .map(|branch| branch.label)
@@ -145,7 +159,7 @@ mod tests {
         between: Duration,
         random: StdRng,
         asking: NodeId,
-        nearest: BTreeMap<NodeId, Duration>,
+        nearest: BTreeMap<NodeId, (Duration, NodeId)>,
         places: BTreeMap<NodeId, Position>,
         probes: usize,
     }
@@ -157,12 +171,12 @@ mod tests {
             let time = if together { self.within } else { self.between };
             let noise = Duration::from_micros(self.random.random_range(0..400));
             let time = time.mul_f64(self.random.random_range(1.0..1.3)) + noise;
-            let nearest = self.nearest.entry(self.asking).or_insert(time);
-            *nearest = time.min(*nearest);
+            let nearest = self.nearest.entry(self.asking).or_insert((time, node));
+            *nearest = (time, node).min(*nearest);
             Some(time)
         }
 
-        fn nearest(&self) -> Option<Duration> {
+        fn nearest(&self) -> Option<(Duration, NodeId)> {
             self.nearest.get(&self.asking).copied()
         }
     }
@@ -181,15 +195,19 @@ mod tests {
             }
         }
 
-        /// The nodes search at once, so each sees where the others were before.
+        /// The nodes search at once, so each sees where the others were before. As their
+        /// pauses vary, some that have a place sit a round out.
         fn search(&mut self, nodes: std::ops::Range<u64>) {
             let member = |(&node, &position)| Member {
                 node,
                 position,
-                nearest: self.nearest.get(&node).copied(),
+                nearest: self.nearest.get(&node).map(|(time, _)| *time),
             };
             let before: Vec<Member> = self.places.iter().map(member).collect();
             for node in nodes.map(NodeId) {
+                if self.places.contains_key(&node) && self.random.random_bool(0.25) {
+                    continue;
+                }
                 self.asking = node;
                 let others: Vec<Member> = before
                     .iter()
@@ -237,7 +255,7 @@ mod tests {
             if seed % 2 == 0 {
                 (0..nodes).for_each(|node| network.search(node..node + 1));
             }
-            (0..12).for_each(|_| network.search(0..nodes));
+            (0..20).for_each(|_| network.search(0..nodes));
             assert!(
                 network.shows_the_groups(),
                 "seed {seed}: {:?}",

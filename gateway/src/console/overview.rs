@@ -175,15 +175,20 @@ fn metaservers(status: &ClusterStatus) -> Markup {
 fn datanodes(nodes: &[DatanodeStatus]) -> Markup {
     let mut racks: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for node in nodes {
-        racks.entry(node.rack.as_deref()).or_default().push(node);
+        let place = (node.rack.as_deref(), node.network.as_deref());
+        racks.entry(place).or_default().push(node);
     }
     html! {
         section #datanodes .card {
             h2 { "Datanodes" }
             @if racks.is_empty() { p.muted { "None has reported. Start one with " code { "reckon datanode" } "." } }
-            div.racks { @for (rack, nodes) in racks {
+            div.racks { @for (place, nodes) in racks {
                 div.rack {
-                    h3 { @if let Some(rack) = rack { "Rack " (rack) } @else { "No rack" } }
+                    h3 { @match place {
+                        (Some(rack), _) => { "Rack " (rack) },
+                        (None, Some(path)) => { "No rack label, network branch " (path) },
+                        (None, None) => "No rack label",
+                    } }
                     div.nodes { @for node in nodes { (datanode(node)) } }
                 }
             } }

@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use reckonfs_common::{
+    load::BranchNames,
     placement::{DatanodeMap, Role},
     wire::membership::{DatanodeStatus, Datanodes},
 };
@@ -15,6 +16,7 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
             let beat = roll.heartbeat(id);
             DatanodeStatus {
                 id,
+                network: None,
                 address: node.address.clone(),
                 rack: node.rack.clone(),
                 // After a restart of everything, the stored map proves nothing.
@@ -32,6 +34,15 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
         })
         .collect();
     nodes.sort_by(|a, b| a.address.cmp(&b.address));
+    let mut names = BranchNames::default();
+    for node in &mut nodes {
+        let found = || Some(names.path(roll.heartbeat(node.id)?.load.position?));
+        node.network = node
+            .rack
+            .as_ref()
+            .map(|rack| format!("/{rack}"))
+            .or_else(found);
+    }
 
     let vanished = roll.mass_failure(map, dead_after);
     let mut warnings = Vec::from_iter(vanished.map(|count| {
