@@ -54,7 +54,7 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self) -> Result<()> {
-        let settings = self.settings.settings()?;
+        let settings = self.settings.settings(Some(1))?;
         self.blocks.check()?;
         let security = self.server.preflight(&[&self.listen, &self.http]).await?;
         let datanode_count = self.datanode_count(settings.group_size.into());

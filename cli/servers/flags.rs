@@ -1,6 +1,6 @@
 //! The flags that all servers share.
 
-use std::{num::NonZeroUsize, path::PathBuf, str::FromStr};
+use std::{io, net::SocketAddr, num::NonZeroUsize, path::PathBuf, str::FromStr};
 
 use anyhow::Result;
 use reckonfs_common::{
@@ -8,6 +8,7 @@ use reckonfs_common::{
     net::{Address, ServerConfig, bind_socket, limits},
     security::Security,
 };
+use tokio::net::TcpSocket;
 use tokio_util::sync::CancellationToken;
 
 use super::advertise;
@@ -69,14 +70,17 @@ impl ServerArgs {
             .collect();
         let security = Security::from_flags(self.secrets.as_deref(), self.insecure, &addresses);
         let security = security.await?;
-        // Held together, so that one port given twice is noticed too.
-        let mut trials = Vec::new();
-        for address in &addresses {
-            trials.push(bind_socket(address).await?);
+        for (index, address) in addresses.iter().enumerate() {
+            if address.port() != 0 && addresses[..index].contains(address) {
+                return Err(usage(format!("{address} is given twice; use another port")));
+            }
+            ensure_free(address).await?;
         }
         if let Some(connections) = self.max_connections {
             limits::set_max_connections(connections.get());
         }
+        // From here on a signal stops the server cleanly, however far its start has come.
+        signals::stop_requested()?;
         Ok(security)
     }
 
@@ -111,6 +115,24 @@ impl ServerArgs {
         }
         server(stop).await
     }
+}
+
+/// The trial does not listen, since a caller that waits for the port would take it for the server.
+async fn ensure_free(address: &Address) -> Result<()> {
+    let trial = |local: SocketAddr| {
+        let socket = if local.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(local)
+    };
+    let taken = |outcome: io::Result<()>| outcome.is_err();
+    if address.resolve().await?.into_iter().map(trial).any(taken) {
+        bind_socket(address).await?;
+    }
+    Ok(())
 }
 
 /// A server that keeps data.

@@ -32,7 +32,7 @@ impl Args {
     pub async fn run(self) -> Result<()> {
         let entry = match (self.peers, self.join) {
             (Some(Addresses(peers)), None) => {
-                let settings = self.settings.settings()?;
+                let settings = self.settings.settings(None)?;
                 Entry::Found { peers, settings }
             }
             (None, Some(Addresses(members))) => Entry::Join(members),

@@ -22,7 +22,7 @@ pub struct SettingsArgs {
     /// Copies of each block [default: 3]
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
-    /// Copies of the namespace: 1, 3 or 5 [default: 3]
+    /// Copies of the namespace: 1, 3 or 5 [default: 3; for dev, 1]
     #[arg(long, value_name = "N")]
     meta_replicas: Option<u8>,
     /// The most bytes in a block [default: 128MiB]
@@ -54,8 +54,10 @@ pub struct SettingsArgs {
 
 impl SettingsArgs {
     /// For a new cluster.
-    pub fn settings(&self) -> Result<Settings> {
-        let mut settings = self.over(Settings::new(current_user()));
+    pub fn settings(&self, default_meta_replicas: Option<u8>) -> Result<Settings> {
+        let mut defaults = Settings::new(current_user());
+        defaults.meta_replicas = default_meta_replicas.unwrap_or(defaults.meta_replicas);
+        let mut settings = self.over(defaults);
         settings.group_size = self.group_size.unwrap_or(settings.replicas);
         settings
             .validate()

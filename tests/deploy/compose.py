@@ -108,7 +108,7 @@ def check_metrics(cluster: Cluster) -> None:
         pages += page
     rules = (ROOT / "deploy" / "prometheus" / "alerts.yml").read_text()
     for name in re.findall(r"\breckon_\w+", rules):
-        assert f"# TYPE {name} " in pages, f"no server has the metric {name}"
+        assert f"\n{name}" in pages, f"no server has the metric {name}"
 
 
 def survive_faults(cluster: Cluster) -> None:

@@ -1,6 +1,9 @@
 //! Tells the control group that this node lives, and follows the maps that it names in reply.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use reckonfs_common::{
@@ -8,6 +11,7 @@ use reckonfs_common::{
     ids::BucketId,
     net::Channel,
     router::{Router, Target},
+    telemetry::{self, Gauge},
     wire::{
         cluster::Versions,
         membership::{Backlog, Heartbeat, MembershipServiceClient, Welcome},
@@ -28,6 +32,11 @@ const EAGER_BEATS: u32 = 40;
 const PATIENCE: Duration = Duration::from_secs(5);
 const FAREWELL_PATIENCE: Duration = Duration::from_millis(300);
 const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
+
+static FREE: LazyLock<Gauge> =
+    LazyLock::new(|| telemetry::gauge("datanode_free_bytes", "Room left for new blocks"));
+static CAPACITY: LazyLock<Gauge> =
+    LazyLock::new(|| telemetry::gauge("datanode_capacity_bytes", "Room for blocks in all"));
 
 pub(crate) struct Membership {
     config: Arc<KeeperConfig>,
@@ -155,6 +164,8 @@ impl Membership {
     async fn beat(&self, stopping: bool) -> Result<Welcome> {
         let send = |client: MembershipServiceClient, context, _| {
             let (config, usage) = (&self.config, self.config.store.usage());
+            FREE.set(usage.free_bytes.try_into().unwrap_or(i64::MAX));
+            CAPACITY.set(usage.capacity_bytes.try_into().unwrap_or(i64::MAX));
             let (backlog, caught_up) = self.standing.lock().clone();
             let heartbeat = Box::new(Heartbeat {
                 node: config.node,

@@ -108,7 +108,7 @@ async fn a_server_that_cannot_start_makes_no_folder() {
         ),
         (format!("gateway --listen {taken} --meta {free}"), 1, &taken),
         (format!("dev --listen {free} --http {taken}"), 1, &taken),
-        (format!("dev --listen {free} --http {free}"), 1, &free),
+        (format!("dev --listen {free} --http {free}"), 2, &free),
         (format!("dev --listen {free} --replicas 0"), 2, "replicas"),
         (format!("dev --listen {free} --block-size lots"), 2, "64MiB"),
         (format!("metaserver --listen {free}"), 2, "--peers"),

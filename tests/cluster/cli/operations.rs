@@ -64,6 +64,7 @@ async fn time_until_dev_serves_its_first_file() {
 async fn status_locate_health_and_logs_tell_of_each_server() {
     let builder = Cluster::builder().gateway().setting("--block-size", "64k");
     let builder = builder.flag(Role::Datanode, "--log-format", "json");
+    let builder = builder.flag(Role::Metaserver, "--log", "trace");
     let cluster = &builder.start().await;
     store(cluster, "/f", random_bytes(1, 100_000)).await;
 
@@ -104,8 +105,33 @@ async fn status_locate_health_and_logs_tell_of_each_server() {
             health().await.code == Some(0)
         })
         .await;
-        assert!(node.metrics().await.contains("reckon_"), "{}", node.name());
+        assert!(
+            node.metrics().await.contains("reckon_healthy 1"),
+            "{}",
+            node.name()
+        );
     }
+
+    let url = format!(
+        "http://{}/webhdfs/v1/f?op=GETFILESTATUS",
+        cluster.gateway().address()
+    );
+    let agent = ureq::Agent::config_builder()
+        .proxy(None)
+        .http_status_as_error(false);
+    let reply = ureq::Agent::from(agent.build()).get(url).call().unwrap();
+    let request = format!(
+        "request={}",
+        reply.headers()["x-request-id"].to_str().unwrap()
+    );
+    let traced = cluster
+        .metaservers()
+        .iter()
+        .any(|server| server.log().contains(&request));
+    assert!(
+        traced || cluster.secrets().is_some(),
+        "no metaserver logged {request}"
+    );
 
     let datanode = cluster.datanode(0);
     assert!(datanode.terminate().await.success());
