@@ -7,5 +7,6 @@ pub mod model;
 mod namespace;
 mod placement;
 mod ring;
+mod security;
 
 mod data;

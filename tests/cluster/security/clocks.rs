@@ -20,7 +20,9 @@ fn build_library(cluster: &Cluster) -> PathBuf {
     let (source, library) = (cluster.scratch("shift.c"), cluster.scratch("shift.so"));
     fs::write(&source, include_str!("shift_clock.c")).unwrap();
     let mut compile = Command::new("cc");
-    compile.args(["-shared", "-fPIC", "-o"]).args([&library, &source]);
+    compile
+        .args(["-shared", "-fPIC", "-o"])
+        .args([&library, &source]);
     assert!(compile.status().unwrap().success());
     library
 }
@@ -30,7 +32,11 @@ fn shift(clock: &Path, seconds: i64) {
 }
 
 fn hours_from_now(time: SystemTime) -> i64 {
-    let seconds = |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs_f64();
+    let seconds = |time: SystemTime| {
+        time.duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap()
+            .as_secs_f64()
+    };
     ((seconds(time) - seconds(SystemTime::now())) / HOUR as f64).round() as i64
 }
 
@@ -38,14 +44,31 @@ fn hours_from_now(time: SystemTime) -> i64 {
 async fn a_client_whose_clock_is_a_year_out_works() {
     let cluster = Cluster::builder().dev().secure().start().await;
     let (library, clock) = (build_library(&cluster), cluster.scratch("clock"));
-    let run = |args: &[&str]| cluster.run(args).env("LD_PRELOAD", &library).env("SHIFT_CLOCK_FILE", &clock);
+    let run = |args: &[&str]| {
+        cluster
+            .run(args)
+            .env("LD_PRELOAD", &library)
+            .env("SHIFT_CLOCK_FILE", &clock)
+    };
     for seconds in [YEAR, -YEAR] {
         shift(&clock, seconds);
         let create = run(&["token", "create", "ann", "--expires-in", "0", "--secrets"]);
-        let made: Token = create.arg(cluster.secrets().unwrap()).await.ok().parse().unwrap();
-        assert_eq!(hours_from_now(made.expires()), seconds / HOUR, "the clock was not shifted");
+        let made: Token = create
+            .arg(cluster.secrets().unwrap())
+            .await
+            .ok()
+            .parse()
+            .unwrap();
+        assert_eq!(
+            hours_from_now(made.expires()),
+            seconds / HOUR,
+            "the clock was not shifted"
+        );
 
-        run(&["put", "-f", "-", "/file"]).stdin("on time").await.ok();
+        run(&["put", "-f", "-", "/file"])
+            .stdin("on time")
+            .await
+            .ok();
         assert_eq!(run(&["cat", "/file"]).await.ok(), "on time");
         run(&["status"]).await.ok();
     }
@@ -68,10 +91,22 @@ async fn stepping_servers_clocks_by_an_hour_loses_nothing() {
     let mut logged = String::new();
 
     // The hours by which the three metaservers and the datanode are out.
-    let steps = [[1, 0, 0, 0], [1, 1, 1, 0], [0, 0, 0, 1], [0, -1, 0, -1], [-1, -1, -1, 0], [0; 4]];
+    let steps: [[i64; 4]; 6] = [
+        [1, 0, 0, 0],
+        [1, 1, 1, 0],
+        [0, 0, 0, 1],
+        [0, -1, 0, -1],
+        [-1, -1, -1, 0],
+        [0; 4],
+    ];
     for (step, hours) in steps.iter().enumerate() {
         let mut reader = client.open("/old").await.unwrap();
-        for (node, hours) in cluster.metaservers().iter().chain(&cluster.datanodes()).zip(hours) {
+        for (node, hours) in cluster
+            .metaservers()
+            .iter()
+            .chain(&cluster.datanodes())
+            .zip(hours)
+        {
             shift(&clock(node), hours * HOUR);
         }
         // Not a wait for anything: it gives each server's periodic work a turn on the wrong clock.
@@ -88,7 +123,11 @@ async fn stepping_servers_clocks_by_an_hour_loses_nothing() {
         client.write(&path, line).await.unwrap();
         if hours[..3].iter().all(|&shift| shift == hours[0]) {
             let modified = client.stat(&path).await.unwrap().modified();
-            assert_eq!(hours_from_now(modified), hours[0], "the clocks were not shifted");
+            assert_eq!(
+                hours_from_now(modified),
+                hours[0],
+                "the clocks were not shifted"
+            );
         }
     }
 

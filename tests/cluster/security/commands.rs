@@ -26,28 +26,53 @@ async fn no_server_listens_beyond_loopback_unless_told_how() {
 async fn tokens_are_made_shown_and_revoked() {
     let scratch = tempfile::tempdir().unwrap();
     let run = |command: &str| reckon(command.split(' ')).current_dir(&scratch);
-    run("secrets init s --host Files.Example.com:9870,*.lan.example").await.ok();
+    run("secrets init s --host Files.Example.com:9870,*.lan.example")
+        .await
+        .ok();
     let keys = fs::read(scratch.path().join("s/cluster.keys")).unwrap();
     run("secrets init s").await.refuses(1, &["already"]);
     run("secrets init s --if-missing").await.ok();
-    run("secrets activate s").await.refuses(1, &["secrets rotate"]);
-    run("token create ann --secrets s --out s/cluster.keys").await.refuses(2, &["not a token"]);
-    run("token create ann --secrets missing").await.refuses(1, &["secrets init"]);
-    assert_eq!(fs::read(scratch.path().join("s/cluster.keys")).unwrap(), keys);
+    run("secrets activate s")
+        .await
+        .refuses(1, &["secrets rotate"]);
+    run("token create ann --secrets s --out s/cluster.keys")
+        .await
+        .refuses(2, &["not a token"]);
+    run("token create ann --secrets missing")
+        .await
+        .refuses(1, &["secrets init"]);
+    assert_eq!(
+        fs::read(scratch.path().join("s/cluster.keys")).unwrap(),
+        keys
+    );
 
-    run("token create ann --groups staff,etl --secrets s --out ann").await.ok();
+    run("token create ann --groups staff,etl --secrets s --out ann")
+        .await
+        .ok();
     for private in ["s", "s/cluster.keys", "ann"] {
-        let mode = fs::metadata(scratch.path().join(private)).unwrap().permissions().mode();
+        let mode = fs::metadata(scratch.path().join(private))
+            .unwrap()
+            .permissions()
+            .mode();
         assert_eq!(mode & 0o077, 0, "{private}");
     }
     let shown = run("token show ann --secrets s --json").await.json();
     assert_eq!(shown["groups"], serde_json::json!(["staff", "etl"]));
-    run("token revoke mistyped --secrets s").await.refuses(2, &["no such file"]);
+    run("token revoke mistyped --secrets s")
+        .await
+        .refuses(2, &["no such file"]);
     run("token revoke ann --secrets s").await.ok();
-    run("token show ann --secrets s").await.refuses(1, &["revoked"]);
+    run("token show ann --secrets s")
+        .await
+        .refuses(1, &["revoked"]);
     let secrets = run("secrets show s --json").await.json();
     assert_eq!(secrets["revoked_tokens"][0], shown["id"]);
-    assert!(secrets["gateway_hosts"].as_array().unwrap().contains(&"files.example.com".into()));
+    assert!(
+        secrets["gateway_hosts"]
+            .as_array()
+            .unwrap()
+            .contains(&"files.example.com".into())
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -79,7 +104,10 @@ async fn keys_rotate_while_the_cluster_serves() {
     };
     let retire = async {
         step("retire").await;
-        wait_until("the old token is refused", async || old.stat("/").await.is_err()).await;
+        wait_until("the old token is refused", async || {
+            old.stat("/").await.is_err()
+        })
+        .await;
     };
     tokio::select! {
         () = keep_writing => {}

@@ -35,11 +35,17 @@ struct Granted {
 
 impl Granted {
     fn learn(&mut self, reply: NamespaceServiceResponse) {
-        if let NamespaceServiceResponse::Change(Ok(ChangeReply::Answered { answer, capability, .. })) = reply {
+        if let NamespaceServiceResponse::Change(Ok(ChangeReply::Answered {
+            answer,
+            capability,
+            ..
+        })) = reply
+        {
             match answer {
                 Answer::Opened { handle, block, .. } => {
                     self.handles.insert(0, handle);
-                    self.blocks.splice(..0, block.map(|block| (block, capability)));
+                    self.blocks
+                        .splice(..0, block.map(|block| (block, capability)));
                 }
                 Answer::Block(block) => self.blocks.insert(0, (block, capability)),
                 _ => {}
@@ -52,8 +58,13 @@ impl Granted {
     fn write_step(&self, values: &mut Values, rng: &mut SmallRng) -> Option<Change> {
         let mut step: WriteStep = values.any();
         if let WriteStep::Flush(end)
-        | WriteStep::AddBlock { finished: Some(end), .. }
-        | WriteStep::Close { finished: Some(end) } = &mut step
+        | WriteStep::AddBlock {
+            finished: Some(end),
+            ..
+        }
+        | WriteStep::Close {
+            finished: Some(end),
+        } = &mut step
         {
             end.id = self.blocks.choose(rng)?.0;
         }
@@ -71,8 +82,16 @@ async fn fuzz_requests() {
     let (metaserver, datanode) = (cluster.metaserver(0), cluster.datanode(0));
     let mallory = connector_of(&cluster, "mallory").await;
     let namespace = Namespace::new(&cluster, &mallory).await;
-    let ledger = Service::<LedgerServiceRequest, LedgerServiceResponse>::new(&mallory, &metaserver, Channel::Ledger);
-    let control = Service::<ClusterServiceRequest, ClusterServiceResponse>::new(&mallory, &metaserver, Channel::Cluster);
+    let ledger = Service::<LedgerServiceRequest, LedgerServiceResponse>::new(
+        &mallory,
+        &metaserver,
+        Channel::Ledger,
+    );
+    let control = Service::<ClusterServiceRequest, ClusterServiceResponse>::new(
+        &mallory,
+        &metaserver,
+        Channel::Cluster,
+    );
 
     let mut budget = Budget::from_environment(2000);
     let mut values = Values::new(budget.seed(), &datanode.address());
@@ -90,7 +109,11 @@ async fn fuzz_requests() {
                     continue;
                 };
                 let action: Action = values.any();
-                let request = Request::Block { block, capability, action };
+                let request = Request::Block {
+                    block,
+                    capability,
+                    action,
+                };
                 let mut link = match blocks.take() {
                     Some(link) => link,
                     None => Blocks::connect(&mallory, &datanode).await.unwrap(),

@@ -7,7 +7,6 @@ use reckonfs_client::Client;
 use reckonfs_common::{
     ErrorKind,
     blockio::{frame::FrameWriter, packet::PACKET_BYTES},
-    ids::BlockId,
     net::{Channel, Connector, Stream, limits},
     wire::datanode::{Action, Commit, Request},
 };
@@ -15,7 +14,7 @@ use tokio::{io::AsyncWriteExt, net::TcpStream, time::timeout};
 
 use super::{
     one_of_each,
-    raw::{address_of, connector_of},
+    raw::{Namespace, address_of, connector_of},
 };
 use crate::harness::*;
 
@@ -39,7 +38,13 @@ async fn flood(limit: usize) {
     let client = cluster.client().await;
     store_and_read(&client, "/before").await;
     let mallory = connector_of(&cluster, "mallory").await;
-    let nodes = [cluster.metaserver(0), cluster.datanode(0), cluster.gateway()];
+    client.set_mode("/", 0o777).await.unwrap();
+    let write = block_write(Namespace::new(&cluster, &mallory).await).await;
+    let nodes = [
+        cluster.metaserver(0),
+        cluster.datanode(0),
+        cluster.gateway(),
+    ];
     let resident = |node: &Node| node.process().peak_memory().unwrap();
     let before = nodes.each_ref().map(resident);
 
@@ -47,7 +52,7 @@ async fn flood(limit: usize) {
     let call = [&(request as u32).to_le_bytes()[..], &vec![0; request]].concat();
     let held = tokio::join!(
         stall(&mallory, &nodes[0], Channel::Namespace, &call, limit),
-        async { stall(&mallory, &nodes[1], Channel::Data, &block_write().await, limit).await },
+        stall(&mallory, &nodes[1], Channel::Data, &write, limit),
     );
     let mut silent = Vec::new();
     for node in &nodes {
@@ -73,10 +78,11 @@ async fn store_and_read(client: &Client, path: &str) {
     assert!(client.read(path).await.unwrap() == bytes);
 }
 
-async fn block_write() -> Vec<u8> {
+async fn block_write(namespace: Namespace) -> Vec<u8> {
+    let (_, block, capability) = namespace.create("/stalled").await;
     let request = Request::Block {
-        block: BlockId(1),
-        capability: Default::default(),
+        block,
+        capability,
         action: Action::Write {
             epoch: 0,
             offset: 0,
@@ -86,22 +92,48 @@ async fn block_write() -> Vec<u8> {
     };
     let mut frame = Vec::new();
     let mut writer = FrameWriter::new(&mut frame);
-    writer.send(0, &request, &vec![0; PACKET_BYTES]).await.unwrap();
+    writer
+        .send(0, &request, &vec![0; PACKET_BYTES])
+        .await
+        .unwrap();
     frame
 }
 
 /// Connects ten times the limit. Each connection let in sends all of `frame` but its last byte.
-async fn stall(user: &Connector, node: &Node, channel: Channel, frame: &[u8], limit: usize) -> Vec<Stream> {
+async fn stall(
+    user: &Connector,
+    node: &Node,
+    channel: Channel,
+    frame: &[u8],
+    limit: usize,
+) -> Vec<Stream> {
     let address = address_of(node);
     let attempt = async |_| {
         let mut stream = user.connect(&address, None, channel).await?;
-        timeout(PUSH, stream.write_all(&frame[..frame.len() - 1])).await.ok();
+        timeout(PUSH, stream.write_all(&frame[..frame.len() - 1]))
+            .await
+            .ok();
         Ok::<_, reckonfs_common::Error>(stream)
     };
-    let outcomes: Vec<_> = stream::iter(0..10 * limit).map(attempt).buffer_unordered(64).collect().await;
-    let refusals: Vec<_> = outcomes.iter().filter_map(|outcome| outcome.as_ref().err()).collect();
-    assert!(refusals.iter().all(|error| error.kind() == ErrorKind::Unavailable));
-    assert!(refusals.iter().any(|error| error.to_string().contains("--max-connections")));
+    let outcomes: Vec<_> = stream::iter(0..10 * limit)
+        .map(attempt)
+        .buffer_unordered(64)
+        .collect()
+        .await;
+    let refusals: Vec<_> = outcomes
+        .iter()
+        .filter_map(|outcome| outcome.as_ref().err())
+        .collect();
+    assert!(
+        refusals
+            .iter()
+            .all(|error| error.kind() == ErrorKind::Unavailable)
+    );
+    assert!(
+        refusals
+            .iter()
+            .any(|error| error.to_string().contains("--max-connections"))
+    );
     outcomes.into_iter().flatten().collect()
 }
 

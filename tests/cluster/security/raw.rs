@@ -6,11 +6,11 @@ use reckonfs_common::{
     Result,
     blockio::frame::{FrameReader, FrameWriter},
     directory::Directory,
-    ids::BucketId,
+    ids::{BlockId, BucketId},
     net::{Address, Channel, Connector, Pool, RpcClient, Stream},
     path::FsPath,
     ring::{Layout, VNode},
-    security::Credentials,
+    security::{Capability, Credentials},
     wire::{
         datanode::{Reply, Request},
         namespace::*,
@@ -61,7 +61,8 @@ impl<Q: Message + RequestName, A: Message> Service<Q, A> {
     }
 
     pub async fn call_within(&self, timeout: Duration, request: Q) -> Result<A> {
-        let send = |client: Untyped<Q, A>, context| async move { client.0.call(context, request).await };
+        let send =
+            |client: Untyped<Q, A>, context| async move { client.0.call(context, request).await };
         Ok(self.pool.call(&self.address, None, timeout, send).await?)
     }
 }
@@ -134,11 +135,39 @@ impl Namespace {
         NamespaceServiceRequest::Change { bucket, request }
     }
 
+    /// Creates a file and leaves it open, with a first block to write.
+    pub async fn create(&self, path: &str) -> (WriteHandle, BlockId, Capability) {
+        let create = PathChange::Create {
+            mode: 0o666,
+            block_size: None,
+            overwrite: false,
+            content: Content::Coming {
+                preference: Default::default(),
+            },
+        };
+        let request = self.change(Change::At(path.parse().unwrap(), create));
+        match self.service.call(request).await.unwrap() {
+            NamespaceServiceResponse::Change(Ok(ChangeReply::Answered {
+                answer:
+                    Answer::Opened {
+                        handle,
+                        block: Some(block),
+                        ..
+                    },
+                capability,
+                ..
+            })) => (handle, block, capability),
+            other => panic!("cannot create {path}: {other:?}"),
+        }
+    }
+
     /// The first block of a file that this user may read.
     pub async fn first_block(&self, path: &str) -> ReadableBlock {
         let request = self.inspect(&path.parse().unwrap(), Query::Open);
         match self.service.call(request).await.unwrap() {
-            NamespaceServiceResponse::Inspect(Ok(Finding::Opened { mut blocks, .. })) => blocks.remove(0),
+            NamespaceServiceResponse::Inspect(Ok(Finding::Opened { mut blocks, .. })) => {
+                blocks.remove(0)
+            }
             other => panic!("cannot open {path}: {other:?}"),
         }
     }
@@ -146,7 +175,10 @@ impl Namespace {
 
 fn place(path: &FsPath) -> VNode {
     let parent = path.parent().unwrap_or_else(FsPath::root);
-    parent.names().fold(Layout::ROOT, Layout::natural_child).place(path.name())
+    parent
+        .names()
+        .fold(Layout::ROOT, Layout::natural_child)
+        .place(path.name())
 }
 
 /// A connection of the data protocol, with one call at a time.
@@ -155,7 +187,10 @@ pub struct Blocks(Stream);
 impl Blocks {
     pub async fn connect(connector: &Connector, datanode: &Node) -> Result<Self> {
         let address = address_of(datanode);
-        connector.connect(&address, None, Channel::Data).await.map(Self)
+        connector
+            .connect(&address, None, Channel::Data)
+            .await
+            .map(Self)
     }
 
     pub async fn call(&mut self, request: &Request, payload: &[u8]) -> Reply {

@@ -101,7 +101,10 @@ async fn every_call_and_route_refuses_the_wrong_people() {
     let key_line = keys.unwrap().lines().nth(1).unwrap().to_owned();
     for log in trial.cluster.nodes().iter().map(Node::log) {
         assert!(!log.contains(&key_line));
-        let mut tokens = trial.bad_tokens.iter().filter_map(|(_, token)| token.as_ref());
+        let mut tokens = trial
+            .bad_tokens
+            .iter()
+            .filter_map(|(_, token)| token.as_ref());
         assert!(!tokens.any(|token| log.contains(token)));
     }
 }
@@ -120,13 +123,24 @@ fn bad_tokens(cluster: &Cluster) -> Vec<(&'static str, Option<String>)> {
         let revoked = issue(secrets, "admin", hour);
         secrets.revoke_token(revoked.id());
         let genuine = issue(secrets, "odmin", hour).reveal();
-        let mut forged = BASE64_URL_SAFE_NO_PAD.decode(&genuine["rk1_".len()..]).unwrap();
-        let name = forged.windows(5).position(|bytes| bytes == b"odmin").unwrap();
+        let mut forged = BASE64_URL_SAFE_NO_PAD
+            .decode(&genuine["rk1_".len()..])
+            .unwrap();
+        let name = forged
+            .windows(5)
+            .position(|bytes| bytes == b"odmin")
+            .unwrap();
         forged[name] = b'a';
         Ok(vec![
             ("missing", None),
-            ("forged", Some(format!("rk1_{}", BASE64_URL_SAFE_NO_PAD.encode(forged)))),
-            ("expired", Some(issue(secrets, "admin", Duration::ZERO).reveal())),
+            (
+                "forged",
+                Some(format!("rk1_{}", BASE64_URL_SAFE_NO_PAD.encode(forged))),
+            ),
+            (
+                "expired",
+                Some(issue(secrets, "admin", Duration::ZERO).reveal()),
+            ),
             ("revoked", Some(revoked.reveal())),
             ("foreign", Some(issue(&foreign, "admin", hour).reveal())),
         ])
@@ -176,10 +190,12 @@ impl Trial {
 
     fn intruders(&self) -> impl Iterator<Item = (&str, Connector)> {
         let unproven = Credentials::user(self.superuser.credentials().unwrap().identity().clone());
-        self.bad_tokens.iter().map(move |(fault, token)| match token {
-            Some(token) => (*fault, connector_with(&self.cluster, token)),
-            None => (*fault, Connector::for_user(unproven.clone())),
-        })
+        self.bad_tokens
+            .iter()
+            .map(move |(fault, token)| match token {
+                Some(token) => (*fault, connector_with(&self.cluster, token)),
+                None => (*fault, Connector::for_user(unproven.clone())),
+            })
     }
 
     async fn channel(&self, channel: Channel) {
@@ -192,22 +208,35 @@ impl Trial {
         for node in [metaserver, datanode] {
             for (fault, intruder) in self.intruders() {
                 let refusal = refusal(&intruder, node).await;
-                assert_eq!(refusal, Some(ErrorKind::Unauthenticated), "{fault} token on {channel:?}");
+                assert_eq!(
+                    refusal,
+                    Some(ErrorKind::Unauthenticated),
+                    "{fault} token on {channel:?}"
+                );
             }
         }
         match channel {
             Channel::Namespace => {
-                self.service::<NamespaceServiceRequest, NamespaceServiceResponse>(metaserver, channel).await;
+                self.service::<NamespaceServiceRequest, NamespaceServiceResponse>(
+                    metaserver, channel,
+                )
+                .await;
             }
             Channel::Cluster => {
-                self.service::<ClusterServiceRequest, ClusterServiceResponse>(metaserver, channel).await;
+                self.service::<ClusterServiceRequest, ClusterServiceResponse>(metaserver, channel)
+                    .await;
             }
             Channel::Ledger => {
-                self.service::<LedgerServiceRequest, LedgerServiceResponse>(metaserver, channel).await;
+                self.service::<LedgerServiceRequest, LedgerServiceResponse>(metaserver, channel)
+                    .await;
             }
             Channel::Placement => {
-                self.service::<MembershipServiceRequest, MembershipServiceResponse>(metaserver, channel).await;
-                self.service::<AuditServiceRequest, AuditServiceResponse>(datanode, channel).await;
+                self.service::<MembershipServiceRequest, MembershipServiceResponse>(
+                    metaserver, channel,
+                )
+                .await;
+                self.service::<AuditServiceRequest, AuditServiceResponse>(datanode, channel)
+                    .await;
             }
             Channel::Data => self.blocks(datanode).await,
             // No call can be sent on these, since not even the superuser gets past the handshake.
@@ -224,18 +253,28 @@ impl Trial {
         for position in 0..variants::<Q>().len() {
             let request = || self.values().variant::<Q>(position);
             let call = async |connector: &Connector| {
-                Service::<Q, A>::new(connector, node, channel).call(request()).await
+                Service::<Q, A>::new(connector, node, channel)
+                    .call(request())
+                    .await
             };
             let method = request().name().to_owned();
             let row = METHODS.iter().find(|(name, _)| *name == method);
             let (_, who) = *row.unwrap_or_else(|| panic!("{method} has no row in METHODS"));
             for (fault, intruder) in self.intruders() {
                 let refusal = call(&intruder).await.expect_err(&method);
-                assert_eq!(refusal.kind(), ErrorKind::Unauthenticated, "{fault} token on {method}");
+                assert_eq!(
+                    refusal.kind(),
+                    ErrorKind::Unauthenticated,
+                    "{fault} token on {method}"
+                );
             }
             let reply = call(&self.mallory).await.unwrap();
             if who != Who::ByPermission {
-                assert_eq!(is_denied(&reply), who != Who::AnyUser, "{method}: {reply:?}");
+                assert_eq!(
+                    is_denied(&reply),
+                    who != Who::AnyUser,
+                    "{method}: {reply:?}"
+                );
             }
             if who == Who::NoUser {
                 let reply = call(&self.superuser).await.unwrap();
@@ -254,16 +293,31 @@ impl Trial {
         let mut blocks = Blocks::connect(&self.mallory, datanode).await.unwrap();
         let mut call = async |block, capability: &Capability, action| {
             let capability = capability.clone();
-            blocks.call(&Request::Block { block, capability, action }, &[]).await
+            blocks
+                .call(
+                    &Request::Block {
+                        block,
+                        capability,
+                        action,
+                    },
+                    &[],
+                )
+                .await
         };
-        let read = Action::Read(Span { offset: 0, length: 4 });
+        let read = Action::Read(Span {
+            offset: 0,
+            length: 4,
+        });
         let reply = call(public.id, &public.capability, read).await;
         assert!(matches!(reply, Reply::Chunks { .. }), "{reply:?}");
 
         assert_eq!(variants::<Request>(), ["Ping", "Block"]);
         for position in 0..variants::<Action>().len() {
             let action: Action = self.values().variant(position);
-            let mut attempts = vec![(secret.id, Capability::default()), (secret.id, public.capability.clone())];
+            let mut attempts = vec![
+                (secret.id, Capability::default()),
+                (secret.id, public.capability.clone()),
+            ];
             match action {
                 Action::Read(_) | Action::Checksum(_) | Action::Doubt(_) => {}
                 Action::Write { .. } | Action::Seal { .. } => {
@@ -293,9 +347,12 @@ impl Trial {
                     assert_eq!(status, 401, "{fault} token on {target}");
                 }
             }
-            let (status, body) = self.fetch(route.method.as_str(), &target, Some((&mallory, true))).await;
+            let (status, body) = self
+                .fetch(route.method.as_str(), &target, Some((&mallory, true)))
+                .await;
             let is_pathless = |name: &&str| target.ends_with(&format!("op={name}"));
-            let is_about_the_file = target.contains(HIDDEN) && !PATHLESS_OPERATIONS.iter().any(is_pathless);
+            let is_about_the_file =
+                target.contains(HIDDEN) && !PATHLESS_OPERATIONS.iter().any(is_pathless);
             // The first step of a transfer may only point to the second, which has its own route.
             let refused = matches!(status, 403 | 307) || body.contains("UnsupportedOperation");
             if is_about_the_file && !refused || body.contains(CONTENT) {
@@ -306,7 +363,12 @@ impl Trial {
     }
 
     /// Adds every parameter that some operation needs, so that none is refused for lack of one.
-    async fn fetch(&self, method: &str, target: &str, token: Option<(&str, bool)>) -> (u16, String) {
+    async fn fetch(
+        &self,
+        method: &str,
+        target: &str,
+        token: Option<(&str, bool)>,
+    ) -> (u16, String) {
         let parameters = "user.name=admin&destination=/stolen&sources=/public&newlength=0&owner=mallory\
             &permission=777&modificationtime=1&fsaction=r--&xattr.name=user.a&xattr.value=b&flag=CREATE\
             &overwrite=true&recursive=true";
@@ -315,7 +377,9 @@ impl Trial {
         let mut url = format!("http://{gateway}{target}{joint}{parameters}");
         let mut request = ureq::http::Request::builder().method(method);
         match token {
-            Some((token, true)) => request = request.header("Authorization", format!("Bearer {token}")),
+            Some((token, true)) => {
+                request = request.header("Authorization", format!("Bearer {token}"))
+            }
             Some((token, false)) => url += &format!("&delegation={token}"),
             None => {}
         }
@@ -324,7 +388,10 @@ impl Trial {
             let config = ureq::Agent::config_builder().proxy(None).max_redirects(0);
             let agent = config.http_status_as_error(false).build().new_agent();
             let mut response = agent.run(request).unwrap();
-            (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
+            (
+                response.status().as_u16(),
+                response.body_mut().read_to_string().unwrap(),
+            )
         };
         tokio::task::spawn_blocking(send).await.unwrap()
     }
@@ -343,7 +410,10 @@ async fn another_users_files(trial: &Trial) {
         assert!(is_denied(&reply), "{query:?}: {reply:?}");
         let batch = vec![mallory.inspection(&hidden, query.clone())];
         let reply = call(NamespaceServiceRequest::InspectMany { batch }).await;
-        assert!(format!("{reply:?}").contains("Failed"), "{query:?}: {reply:?}");
+        assert!(
+            format!("{reply:?}").contains("Failed"),
+            "{query:?}: {reply:?}"
+        );
     }
     for query in [Query::Open, Query::Xattrs, Query::Access(4)] {
         assert!(is_denied(&call(mallory.inspect(&unreadable, query)).await));
@@ -353,7 +423,10 @@ async fn another_users_files(trial: &Trial) {
         for _ in 0..24 {
             let change: PathChange = values.variant(position);
             let reply = call(mallory.change(Change::At(hidden.clone(), change.clone()))).await;
-            assert!(format!("{reply:?}").contains("Failed"), "{change:?}: {reply:?}");
+            assert!(
+                format!("{reply:?}").contains("Failed"),
+                "{change:?}: {reply:?}"
+            );
             denied |= is_denied(&reply);
             // What these may not do shows in the snapshot.
             call(mallory.change(Change::At(unreadable.clone(), change))).await;
@@ -362,31 +435,27 @@ async fn another_users_files(trial: &Trial) {
     }
 
     let superuser = Namespace::new(&trial.cluster, &trial.superuser).await;
-    let create = PathChange::Create {
-        mode: 0o666,
-        block_size: None,
-        overwrite: false,
-        content: Content::Unknown,
-    };
-    let created = superuser.service.call(superuser.change(Change::At("/open".parse().unwrap(), create)));
-    let handle = match created.await.unwrap() {
-        NamespaceServiceResponse::Change(Ok(ChangeReply::Answered {
-            answer: Answer::Opened { handle, .. },
-            ..
-        })) => handle,
-        other => panic!("cannot create a file: {other:?}"),
-    };
+    let (handle, ..) = superuser.create("/open").await;
     for position in 0..variants::<WriteStep>().len() {
         let step: WriteStep = values.variant(position);
         let reply = call(mallory.change(Change::Write(handle.clone(), step))).await;
-        assert!(format!("{reply:?}").contains("Failed"), "{step:?}: {reply:?}");
+        assert!(
+            format!("{reply:?}").contains("Failed"),
+            "{step:?}: {reply:?}"
+        );
     }
     let renew = || NamespaceServiceRequest::RenewWriter {
         bucket: mallory.owner(handle.place.key.vnode),
         handle: handle.clone(),
     };
     let reply = call(renew()).await;
-    assert!(matches!(reply, NamespaceServiceResponse::RenewWriter(Ok(Renewal::Lost))));
+    assert!(matches!(
+        reply,
+        NamespaceServiceResponse::RenewWriter(Ok(Renewal::Lost))
+    ));
     let reply = superuser.service.call(renew()).await.unwrap();
-    assert!(matches!(reply, NamespaceServiceResponse::RenewWriter(Ok(Renewal::Held(_)))));
+    assert!(matches!(
+        reply,
+        NamespaceServiceResponse::RenewWriter(Ok(Renewal::Held(_)))
+    ));
 }
