@@ -2,6 +2,7 @@
 
 mod chaos;
 mod cli;
+mod gateway;
 pub mod harness;
 pub mod model;
 mod namespace;

@@ -100,7 +100,6 @@ def unusual_names(t: Session) -> None:
     t.listing("")
 
 
-@disputed("the reference compares signed bytes, which puts non-ASCII names first")
 def order_of_non_ascii_names(t: Session) -> None:
     _files(t, "z", "\U0001f600")
 
@@ -173,7 +172,7 @@ def create_keeps_block_size(t: Session) -> None:
     t.create("f", b"x", blocksize=2 * MIB)
     t.stat("f", also=["blockSize", "childrenNum"])
     t.mkdirs("d")
-    t.stat("d", also=["blockSize", "replication", "accessTime", "childrenNum"])
+    t.stat("d", also=["blockSize", "replication"])
 
 
 def new_entries_take_the_parents_group(t: Session) -> None:

@@ -62,8 +62,10 @@ def loopback_host() -> Iterator[str]:
 
 
 @contextmanager
-def reckonfs(binary: Path, folder: Path, secure: bool = False) -> Iterator[Cluster]:
-    """Three metaservers, three datanodes and a gateway, as separate processes."""
+def reckonfs(
+    binary: Path, folder: Path, secure: bool = False, founders: int = 3
+) -> Iterator[Cluster]:
+    """Metaservers, three datanodes and a gateway, as separate processes."""
 
     def reckon(*arguments: str) -> str:
         return subprocess.check_output([binary, *arguments], text=True).strip()
@@ -87,12 +89,13 @@ def reckonfs(binary: Path, folder: Path, secure: bool = False) -> Iterator[Clust
             stack.callback(process.kill)
             return process
 
-        meta = ",".join(f"{host}:{7400 + index}" for index in range(3))
+        meta = ",".join(f"{host}:{7400 + index}" for index in range(founders))
         start("gateway", gateway.port, f"--meta={meta}")
         founder = [f"--peers={meta}", f"--superuser={SUPERUSER}"]
         metaservers = []
         for index in range(3):
             start("datanode", 7410 + index, f"--dir={folder}/data{index}", f"--meta={meta}")
+        for index in range(founders):
             flags = [f"--dir={folder}/meta{index}", *founder]
             metaservers.append(start("metaserver", 7400 + index, *flags))
         reckon("status", "--wait=60", f"--meta={meta}", *identity)

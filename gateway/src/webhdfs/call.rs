@@ -7,6 +7,7 @@ use axum::{
     http::{StatusCode, header::LOCATION, request::Parts},
     response::{IntoResponse, Response},
 };
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 use reckonfs_client::Client;
 use reckonfs_common::path::FsPath;
 use serde::Serialize;
@@ -80,6 +81,8 @@ impl Call {
         let pairs = uri.query().unwrap_or_default().split('&').filter(is_kept);
         let query = pairs.chain(["data=true"]).collect::<Vec<_>>().join("&");
         let location = PublicAddress::of(&self.request)?.url(&format!("{}?{query}", uri.path()));
+        // Hadoop's client leaves letters beyond ASCII unescaped, which a header may not.
+        let location = utf8_percent_encode(&location, CONTROLS).to_string();
         match self.query.flag("noredirect")? {
             Some(true) => json(json!({"Location": location})),
             _ => Ok((StatusCode::TEMPORARY_REDIRECT, [(LOCATION, location)]).into_response()),

@@ -8,7 +8,7 @@ use super::{
     call::{Call, Reply, if_found, json},
     listing::millis,
 };
-use crate::exception::Exception;
+use crate::exception::{Class, Exception};
 
 const HOMES: &str = "/user";
 
@@ -80,7 +80,11 @@ pub(super) fn server_defaults(call: &Call) -> Reply {
 
 /// Raw bytes on the datanodes that are up, so each replica counts.
 pub(super) async fn capacity(call: &Call) -> Reply {
-    let datanodes = call.client.directory().status().await?.datanodes.nodes;
+    let status = call.client.directory().status().await?;
+    let datanodes = status.datanodes.nodes;
+    if let Some(problem) = status.problems.first().filter(|_| datanodes.is_empty()) {
+        return Err(Class::Retriable.because(problem.to_string()));
+    }
     let live = || datanodes.iter().filter(|node| node.up);
     json(json!({"FsStatus": {
         "capacity": live().map(|node| node.capacity_bytes).sum::<u64>(),

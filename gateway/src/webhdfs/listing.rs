@@ -105,9 +105,21 @@ async fn write_first_batch(
         .try_collect::<Vec<_>>()
         .await
     {
-        Ok(entries) => {
+        Ok(mut entries) => {
+            let whole = entries.len() < BATCH_ENTRIES;
+            // HDFS compares Java's signed bytes. Where a listing may be resumed by name, it has to
+            // keep the cluster's order instead.
+            if whole && call.op == Op::ListStatus {
+                let signed = u8::cast_signed;
+                entries.sort_by(|a, b| {
+                    a.name()
+                        .bytes()
+                        .map(signed)
+                        .cmp(b.name().bytes().map(signed))
+                });
+            }
             write_entries(out, &entries, call.replicas(), false);
-            Ok(Some(listing).filter(|_| entries.len() == BATCH_ENTRIES))
+            Ok(Some(listing).filter(|_| !whole))
         }
         Err(error) if error.kind() == ErrorKind::NotADirectory => {
             let status = call.client.stat(&path).await?;

@@ -21,8 +21,14 @@ impl Reply {
     pub async fn read(mut socket: TcpStream) -> Self {
         let mut bytes = Vec::new();
         // A reset after the reply loses nothing that has been read.
-        timeout(PATIENCE, socket.read_to_end(&mut bytes)).await.unwrap().ok();
-        let end = bytes.windows(4).position(|it| it == b"\r\n\r\n").expect("no reply");
+        timeout(PATIENCE, socket.read_to_end(&mut bytes))
+            .await
+            .unwrap()
+            .ok();
+        let end = bytes
+            .windows(4)
+            .position(|it| it == b"\r\n\r\n")
+            .expect("no reply");
         let body = bytes.split_off(end + 4);
         let head = String::from_utf8(bytes).unwrap();
         let status = head.split(' ').nth(1).unwrap().parse().unwrap();
@@ -31,7 +37,9 @@ impl Reply {
 
     pub fn header(&self, name: &str) -> Option<&str> {
         let mut fields = self.head.lines().filter_map(|line| line.split_once(": "));
-        fields.find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        fields
+            .find(|(key, _)| key.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value)
     }
 
     pub fn text(&self) -> String {
@@ -50,7 +58,10 @@ impl Reply {
         assert_eq!(self.status, status, "{}", self.text());
         let body: Value = serde_json::from_slice(&self.body).unwrap();
         assert_eq!(body["RemoteException"]["exception"], exception);
-        body["RemoteException"]["message"].as_str().unwrap().to_owned()
+        body["RemoteException"]["message"]
+            .as_str()
+            .unwrap()
+            .to_owned()
     }
 }
 
@@ -76,7 +87,11 @@ impl Http {
 
     /// Sends the head of `request`, such as `GET /`. HTTP/1.0 makes each reply end with its socket.
     pub async fn begin(&self, request: &str, length: usize) -> TcpStream {
-        let headers: String = self.headers.iter().map(|(key, value)| format!("{key}: {value}\r\n")).collect();
+        let headers: String = self
+            .headers
+            .iter()
+            .map(|(key, value)| format!("{key}: {value}\r\n"))
+            .collect();
         let head = format!("{request} HTTP/1.0\r\n{headers}Content-Length: {length}\r\n\r\n");
         let mut socket = TcpStream::connect(&self.address).await.unwrap();
         socket.set_nodelay(true).unwrap();

@@ -9,7 +9,10 @@ use crate::harness::*;
 
 fn names(statuses: &Value) -> Vec<String> {
     let statuses = statuses["FileStatuses"]["FileStatus"].as_array().unwrap();
-    statuses.iter().map(|status| status["pathSuffix"].as_str().unwrap().to_owned()).collect()
+    statuses
+        .iter()
+        .map(|status| status["pathSuffix"].as_str().unwrap().to_owned())
+        .collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -21,15 +24,44 @@ async fn redirects_name_the_address_that_the_client_used() {
 
     let published = http.with("Host", "localhost:1234").ask(&create).await;
     assert_eq!(published.status, 307);
-    assert_eq!(published.header("location").unwrap(), format!("http://localhost:1234{second_step}"));
-    let proxy = http.with("X-Forwarded-Host", "files.example.com").with("X-Forwarded-Proto", "https");
+    assert_eq!(
+        published.header("location").unwrap(),
+        format!("http://localhost:1234{second_step}")
+    );
+    let proxy = http
+        .with("X-Forwarded-Host", "files.example.com")
+        .with("X-Forwarded-Proto", "https");
     let proxied = proxy.ask(&format!("{create}&noredirect=true")).await;
-    assert_eq!(proxied.json(), json!({"Location": format!("https://files.example.com{second_step}")}));
+    assert_eq!(
+        proxied.json(),
+        json!({"Location": format!("https://files.example.com{second_step}")})
+    );
 
-    assert_eq!(http.send(&format!("PUT {second_step}"), b"kept").await.status, 201);
+    assert_eq!(
+        http.send(&format!("PUT {second_step}"), b"kept")
+            .await
+            .status,
+        201
+    );
     assert_eq!(cluster.client().await.read("/a%20b").await.unwrap(), "kept");
-    assert_eq!(names(&http.ask(&op("GET", "/?op=LISTSTATUS")).await.json()), ["a%20b"]);
-    assert_eq!(http.ask(&op("GET", "/a%2520b?op=OPEN&data=true")).await.body, b"kept");
+    assert_eq!(
+        names(&http.ask(&op("GET", "/?op=LISTSTATUS")).await.json()),
+        ["a%20b"]
+    );
+    assert_eq!(
+        http.ask(&op("GET", "/a%2520b?op=OPEN&data=true"))
+            .await
+            .body,
+        b"kept"
+    );
+
+    let unescaped = http.ask(&op("PUT", "/\u{fc}?op=CREATE")).await;
+    assert!(
+        unescaped
+            .header("location")
+            .unwrap()
+            .contains("/v1/%C3%BC?")
+    );
 
     for (method, target, parameter) in [
         ("GET", "/f?op=OPEN&length=x", "length"),
@@ -43,8 +75,14 @@ async fn redirects_name_the_address_that_the_client_used() {
         ("POST", "/f?op=TRUNCATE", "newlength"),
         ("POST", "/f?op=CONCAT", "sources"),
     ] {
-        let message = http.ask(&op(method, target)).await.refusal(400, "IllegalArgumentException");
-        assert!(message.contains(&format!("\"{parameter}\"")), "{target}: {message}");
+        let message = http
+            .ask(&op(method, target))
+            .await
+            .refusal(400, "IllegalArgumentException");
+        assert!(
+            message.contains(&format!("\"{parameter}\"")),
+            "{target}: {message}"
+        );
     }
 }
 
@@ -54,13 +92,23 @@ async fn long_listings_come_whole_or_in_batches() {
     let (http, client) = (Http::to(&cluster), cluster.client().await);
     let expected: Vec<_> = (0..2003).map(|number| format!("{number:04}")).collect();
     let create = async |name| client.write(format!("/{name}"), "").await.unwrap();
-    stream::iter(&expected).for_each_concurrent(128, create).await;
+    stream::iter(&expected)
+        .for_each_concurrent(128, create)
+        .await;
 
-    assert_eq!(names(&http.ask(&op("GET", "?op=LISTSTATUS")).await.json()), expected);
+    assert_eq!(
+        names(&http.ask(&op("GET", "?op=LISTSTATUS")).await.json()),
+        expected
+    );
     let mut listed: Vec<String> = Vec::new();
     for more in [true, true, false] {
         let after = listed.last().cloned().unwrap_or_default();
-        let reply = http.ask(&op("GET", &format!("/?op=LISTSTATUS_BATCH&startAfter={after}"))).await;
+        let reply = http
+            .ask(&op(
+                "GET",
+                &format!("/?op=LISTSTATUS_BATCH&startAfter={after}"),
+            ))
+            .await;
         let batch = &reply.json()["DirectoryListing"];
         listed.extend(names(&batch["partialListing"]));
         assert_eq!(batch["remainingEntries"] != 0, more);
@@ -73,30 +121,44 @@ async fn the_checksum_is_that_of_the_content_whatever_its_blocks() {
     let cluster = Cluster::builder().dev().start().await;
     let (http, client) = (Http::to(&cluster), cluster.client().await);
     let checksum = async |path: &str| {
-        let reply = http.ask(&op("GET", &format!("{path}?op=GETFILECHECKSUM&data=true"))).await;
+        let reply = http
+            .ask(&op("GET", &format!("{path}?op=GETFILECHECKSUM&data=true")))
+            .await;
         reply.json()["FileChecksum"].take()
     };
     client.write("/check", "1234").await.unwrap();
-    http.send(&op("POST", "/check?op=APPEND&data=true"), b"56789").await;
+    http.send(&op("POST", "/check?op=APPEND&data=true"), b"56789")
+        .await;
     // The check value that defines CRC-32C.
     let expected = json!({"algorithm": "COMPOSITE-CRC32C", "bytes": "e3069283", "length": 4});
     assert_eq!(checksum("/check").await, expected);
 
     let bytes = random_bytes(1, 30_000);
     client.write("/one", bytes.clone()).await.unwrap();
-    client.write_with("/many", bytes, &CreateOptions::new().block_size(8192)).await.unwrap();
+    client
+        .write_with("/many", bytes, &CreateOptions::new().block_size(8192))
+        .await
+        .unwrap();
     assert_eq!(checksum("/one").await, checksum("/many").await);
     assert_ne!(checksum("/one").await, expected);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_gateway_started_before_its_cluster_says_so_and_then_serves() {
-    let cluster = Cluster::builder().metaservers(1).datanodes(1).gateway().prepare().await;
+    let cluster = Cluster::builder()
+        .metaservers(1)
+        .datanodes(1)
+        .gateway()
+        .prepare()
+        .await;
     cluster.gateway().start().await;
     let http = Http::to(&cluster);
     assert_eq!(http.ask("GET /health").await.status, 503);
     cluster.start_all().await;
-    assert_eq!(http.ask(&op("PUT", "/d?op=MKDIRS")).await.json(), json!({"boolean": true}));
+    assert_eq!(
+        http.ask(&op("PUT", "/d?op=MKDIRS")).await.json(),
+        json!({"boolean": true})
+    );
     assert_eq!(http.ask("GET /health").await.status, 200);
     assert!(cluster.gateway().terminate().await.success());
 }

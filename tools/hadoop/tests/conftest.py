@@ -25,7 +25,7 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
 
 
 def start(config: pytest.Config, folder: Path, secure: bool) -> Iterator[Endpoint]:
-    with reckonfs(config.getoption("reckon").resolve(), folder, secure) as cluster:
+    with reckonfs(config.getoption("reckon").resolve(), folder, secure, founders=1) as cluster:
         yield cluster.gateway
 
 

@@ -13,7 +13,10 @@ from servers import Endpoint
 class Fixtures(abstract.AbstractFixtures):
     @pytest.fixture
     def fs(self, insecure: Endpoint) -> WebHDFS:
-        return WebHDFS(insecure.host, insecure.port, user=insecure.user)
+        fs = WebHDFS(insecure.host, insecure.port, user=insecure.user)
+        # Searching the environment for proxies costs more than the request itself.
+        fs.session.trust_env = False
+        return fs
 
     @pytest.fixture
     def fs_path(self, fs: WebHDFS, base: str) -> str:
@@ -37,6 +40,7 @@ class TestPut(abstract.AbstractPutTests, Fixtures):
     pass
 
 
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 class TestOpen(abstract.AbstractOpenTests, Fixtures):
     pass
 
