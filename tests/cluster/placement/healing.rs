@@ -110,7 +110,8 @@ async fn replicas_that_rot_in_different_places_are_pieced_together() {
 async fn deleting_everything_frees_every_disk_despite_an_open_writer_and_a_node_that_is_down() {
     let (cluster, client) = start(with_datanodes(3)).await;
     let disk_use = |node: &Node| -> u64 {
-        let sizes = files_under(&node.dir()).filter_map(|path| fs::metadata(path).ok());
+        let dir = node.dir();
+        let sizes = files_under(&dir).filter_map(|path| fs::metadata(path).ok());
         sizes.map(|metadata| metadata.blocks() * 512).sum()
     };
     let at_start: Vec<u64> = cluster.datanodes().iter().map(disk_use).collect();
