@@ -109,7 +109,7 @@ async fn counted(node: &Node, metric: &str, rise: f64) {
     .await;
 }
 
-fn files_under(dir: &Path) -> impl Iterator<Item = PathBuf> {
+fn files_under(dir: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     let entries = WalkDir::new(dir).into_iter().flatten();
     entries
         .filter(|entry| entry.file_type().is_file())
