@@ -20,7 +20,6 @@ use super::{
     one_of_each,
     raw::{Blocks, Namespace, Service, connector_of},
 };
-use crate::harness::*;
 
 /// Some requests rightly wait, for a writer's recovery or a map that never comes.
 const WAIT: Duration = Duration::from_millis(100);
