@@ -253,12 +253,7 @@ impl<'a> Preparation<'a> {
         }
         let target = match owner.namespace.site(&mut self.pins, caller, to).await {
             Ok((target, _)) => target,
-            Err(refusal) => {
-                // The source must have existed while the target's ancestors were as found.
-                let now = self.existing(&site.key).await?;
-                let same = (now.id, now.moves) == (record.id, record.moves);
-                return Err(if same { refusal } else { contended() });
-            }
+            Err(refusal) => return Err(self.unless_changed(&site.key, &record, refusal).await),
         };
         let allowed = |record: &Record| {
             may_unlink(caller, &site, record)?;
@@ -308,15 +303,35 @@ impl<'a> Preparation<'a> {
         })
     }
 
+    /// An error found elsewhere counts only if the record, which was checked first, stayed as it was.
+    async fn unless_changed(&self, key: &RecordKey, before: &Record, refusal: Refusal) -> Refusal {
+        let same = |now: Record| {
+            (now.id, now.moves, &now.permissions) == (before.id, before.moves, &before.permissions)
+        };
+        match self.existing(key).await.map(same) {
+            Ok(true) => refusal,
+            Ok(false) => contended(),
+            Err(refusal) => refusal,
+        }
+    }
+
     async fn concat(&mut self, target: &Site, paths: &[FsPath]) -> Routed<Vec<Source>> {
+        let record = self.existing(&target.key).await?;
+        self.caller
+            .require(WRITE, &record.permissions, "it")
+            .map_err(refuse)?;
+        match self.lock_sources(paths).await {
+            Err(refusal) => Err(self.unless_changed(&target.key, &record, refusal).await),
+            sources => sources,
+        }
+    }
+
+    async fn lock_sources(&mut self, paths: &[FsPath]) -> Routed<Vec<Source>> {
         let (caller, owner) = (self.caller, self.owner);
         let about = |path: &FsPath, refusal| match refusal {
             Refusal::Failed(error) => error.about(path).into(),
             refusal => refusal,
         };
-        caller
-            .require(WRITE, &self.existing(&target.key).await?.permissions, "it")
-            .map_err(refuse)?;
         let mut sites = Vec::with_capacity(paths.len());
         for path in paths {
             let found = owner.namespace.site(&mut self.pins, caller, path).await;

@@ -69,7 +69,7 @@ async fn the_writer_of_a_deleted_file_is_refused_and_leaves_nothing() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "started by other tests"]
 async fn line_writer() {
-    let Ok(meta) = std::env::var("LINE_WRITER_META") else {
+    let [Ok(meta), Ok(path)] = ["LINE_WRITER_META", "LINE_WRITER_PATH"].map(std::env::var) else {
         return;
     };
     let client = reckonfs_client::Client::builder(&meta)
@@ -77,7 +77,7 @@ async fn line_writer() {
         .connect()
         .await
         .unwrap();
-    let mut writer = client.create("/log").await.unwrap();
+    let mut writer = client.create(path).await.unwrap();
     for line in std::io::stdin().lines() {
         writer.write_all(line.unwrap().as_bytes()).await.unwrap();
         writer.flush().await.unwrap();
@@ -85,16 +85,22 @@ async fn line_writer() {
     writer.close().await.unwrap();
 }
 
-async fn silent_writer_is_recovered(cluster: Cluster, signal: Signal) {
-    let client = cluster.client().await;
+fn start_line_writer(cluster: &Cluster, path: &str) -> Process {
     let mut command = std::process::Command::new(std::env::current_exe().unwrap());
     command.args(["--ignored", "--exact", "namespace::writers::line_writer"]);
-    command.env("LINE_WRITER_META", cluster.meta());
+    command
+        .env("LINE_WRITER_META", cluster.meta())
+        .env("LINE_WRITER_PATH", path);
     command
         .stdin(Stdio::piped())
         .stdout(Stdio::null())
         .stderr(Stdio::null());
-    let process = Process::spawn(command);
+    Process::spawn(command)
+}
+
+async fn silent_writer_is_recovered(cluster: Cluster, signal: Signal) {
+    let client = cluster.client().await;
+    let process = start_line_writer(&cluster, "/log");
     let mut lines = process.take_stdin().unwrap();
     writeln!(lines, "flushed").unwrap();
     let is_flushed = async || {
@@ -132,4 +138,38 @@ async fn a_paused_writer_that_wakes_is_refused() {
 #[ignore = "waits out the default lease"]
 async fn a_killed_writer_is_recovered_under_the_default_lease() {
     silent_writer_is_recovered(Cluster::start().await, Signal::KILL).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_recovery_that_waits_holds_up_no_other() {
+    let cluster = Cluster::builder()
+        .dev()
+        .setting("--writer-lease", "3s")
+        .start()
+        .await;
+    let client = cluster.client().await;
+    // One stripe, so that one bucket recovers both files.
+    let one_stripe = reckonfs_client::MkdirOptions::new().stripes(1);
+    client.mkdir_with("/d", &one_stripe).await.unwrap();
+    let mut stuck = client.create("/d/stuck").await.unwrap();
+    stuck.write_all(b"flushed").await.unwrap();
+    stuck.flush().await.unwrap();
+    cluster.arm("recovery-before-seal");
+    stuck.abort().await.unwrap();
+
+    let process = start_line_writer(&cluster, "/d/log");
+    wait_until("the file is open", async || exists(&client, "/d/log").await).await;
+    process.kill();
+    let is_open = async |path| client.stat(path).await.unwrap().is_being_written();
+    wait_until("the second file is closed", async || {
+        !is_open("/d/log").await
+    })
+    .await;
+    assert!(is_open("/d/stuck").await);
+    cluster.release("recovery-before-seal");
+    wait_until("the first file is closed", async || {
+        !is_open("/d/stuck").await
+    })
+    .await;
+    assert_eq!(client.read("/d/stuck").await.unwrap(), "flushed");
 }

@@ -1,33 +1,45 @@
 //! Closes the files of writers that have gone silent.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet, VecDeque};
 
-use futures::{StreamExt, stream};
+use futures::{StreamExt, stream::FuturesUnordered};
 use reckonfs_common::{
     failpoint,
     security::Access,
     wire::{namespace::RecordKey, routing::Routed},
 };
+use tokio::time::{Instant, sleep_until};
 
 use crate::namespace::{machine::command::Command, metrics, revocation::Owner};
 
 /// Silence is counted in checks and not in time, so a pause of this server costs no writer its file.
 const CHECKS_PER_LEASE: u32 = 20;
-const RECOVERIES_AT_ONCE: usize = 32;
+const RECOVERIES_AT_ONCE: usize = 256;
 
 impl Owner {
+    /// A recovery that waits for datanodes must not hold up the checks, or the other recoveries.
     pub(super) async fn recover_files(&self) {
+        let (mut begun, mut waiting) = (HashSet::new(), VecDeque::new());
+        let mut running = FuturesUnordered::new();
+        let mut next_check = Instant::now();
         loop {
-            let lease = self.namespace.directory.cluster_map().settings.writer_lease;
-            tokio::time::sleep(lease / CHECKS_PER_LEASE).await;
-            let recoveries = stream::iter(self.overdue_writers());
-            let recoveries = recoveries.for_each_concurrent(
-                RECOVERIES_AT_ONCE,
-                |(key, writer, shut_out)| async move {
+            tokio::select! {
+                Some(writer) = running.next() => _ = begun.remove(&writer),
+                () = sleep_until(next_check) => {
+                    let lease = self.namespace.directory.cluster_map().settings.writer_lease;
+                    next_check = Instant::now() + lease / CHECKS_PER_LEASE;
+                    let overdue = self.overdue_writers().into_iter();
+                    waiting.extend(overdue.filter(|&(_, writer, _)| begun.insert(writer)));
+                }
+            }
+            while running.len() < RECOVERIES_AT_ONCE
+                && let Some((key, writer, shut_out)) = waiting.pop_front()
+            {
+                running.push(async move {
                     self.note("recover", self.recover(key, writer, shut_out).await);
-                },
-            );
-            recoveries.await;
+                    writer
+                });
+            }
         }
     }
 

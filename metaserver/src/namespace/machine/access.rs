@@ -11,7 +11,7 @@ pub const EXECUTE: u8 = 1;
 pub const STICKY: u16 = 0o1000;
 pub const MAX_MODE: u16 = 0o1777;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Permissions {
     pub owner: String,
     pub group: String,
