@@ -24,7 +24,9 @@ impl Owner {
         let mut next_check = Instant::now();
         loop {
             tokio::select! {
-                Some(writer) = running.next() => _ = begun.remove(&writer),
+                Some(writer) = running.next() => {
+                    begun.remove(&writer);
+                }
                 () = sleep_until(next_check) => {
                     let lease = self.namespace.directory.cluster_map().settings.writer_lease;
                     next_check = Instant::now() + lease / CHECKS_PER_LEASE;
