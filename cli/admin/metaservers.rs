@@ -92,7 +92,11 @@ impl Wait {
             .seconds
             .map(|seconds| Duration::from_secs(seconds.into()));
         let done = |status: &ClusterStatus| {
-            let in_place = |it: &MetaserverStatus| it.up && it.duty != Duty::Leaving;
+            let in_place = |it: &MetaserverStatus| match it.duty {
+                Duty::Serving => it.up,
+                Duty::Draining => it.roles == 0,
+                Duty::Leaving => false,
+            };
             Ok(status.settled && status.metaservers.iter().all(in_place))
         };
         follow(directory, limit, done).await?;

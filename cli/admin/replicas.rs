@@ -31,7 +31,9 @@ where
 {
     let pool = &Pool::new(directory.connector().clone(), Channel::Cluster);
     let map = directory.cluster_map();
-    let asked = map.metaservers.iter().map(|(&node, server)| async move {
+    let has_roles = |node| map.buckets.values().any(|bucket| bucket.is_held_by(node));
+    let holders = map.metaservers.iter().filter(|(node, _)| has_roles(**node));
+    let asked = holders.map(|(&node, server)| async move {
         let answer = pool
             .call(&server.address, Some(node), TIMEOUT, call)
             .await?;

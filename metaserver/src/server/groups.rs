@@ -68,8 +68,9 @@ impl Groups {
             }
         }
         for id in member.host.stored_groups() {
-            // A group that the map does not know is newer than the map, and is kept.
-            if map.buckets.contains_key(&id) && !roles.contains(&id) {
+            // A group of which no map has told this run is left alone, in case the map is wrong.
+            let known = map.buckets.contains_key(&id) || self.stewards.contains_key(&id);
+            if known && !roles.contains(&id) {
                 self.give_up(id).await?;
             }
         }

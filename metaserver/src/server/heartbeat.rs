@@ -77,6 +77,12 @@ pub fn removed() -> Error {
 ///
 /// Returns whether the server is still a member.
 pub async fn beat(member: &Member, hold: bool) -> Routed<bool> {
+    // A member of the control group knows of an election before any caller does.
+    if let Ok(replica) = member.control.replica()
+        && let Some(primary) = replica.leadership().borrow().primary
+    {
+        member.directory.note_primary(BucketId::CONTROL, primary);
+    }
     let heartbeat = Heartbeat {
         from: member.profile().clone(),
         known: member.directory.versions(),

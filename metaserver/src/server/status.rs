@@ -196,7 +196,11 @@ impl<'a> Survey<'a> {
         let mut problems = Vec::new();
         for (node, server) in &self.map.metaservers {
             let (address, duty) = (&server.address, server.duty);
-            if !self.up.contains_key(node) {
+            let has_roles = self.map.buckets.values().any(|it| it.is_held_by(*node));
+            if duty == Duty::Draining && !has_roles {
+                let what = format!("metaserver {address} is drained");
+                problems.push(problem(Severity::Notice, what, "undrain or remove it"));
+            } else if !self.up.contains_key(node) {
                 let remedy =
                     format!("start it, or give it up with `reckon admin remove {address}`");
                 let what = format!("metaserver {address} is down");

@@ -27,11 +27,19 @@ pub struct Membership {
     /// Servers that the operator removed. They are not admitted again.
     pub removed: BTreeSet<NodeId>,
     pub vnodes_moved: u64,
+    /// No bucket id is used twice, not even that of a bucket that never ran.
+    last_bucket: BucketId,
 }
 
 impl From<ClusterMap> for Membership {
     fn from(map: ClusterMap) -> Self {
         Self {
+            last_bucket: map
+                .buckets
+                .keys()
+                .copied()
+                .max()
+                .unwrap_or(BucketId::CONTROL),
             map,
             removed: BTreeSet::new(),
             vnodes_moved: 0,
@@ -63,7 +71,7 @@ impl Membership {
             buckets: BTreeMap::from([(BucketId::CONTROL, roles::new_bucket())]),
             ring: Ring::default(),
         };
-        roles::assign_homes(&mut map);
+        roles::assign_homes(&mut map, &mut BucketId(0));
         roles::assign_members(&mut map);
         let buckets = map.buckets.len() - 1;
         let owner = |vnode| BucketId((1 + vnode * buckets / VNODES) as u16);
@@ -79,7 +87,8 @@ impl Membership {
         let mut next = self.clone();
         next.map.version += 1;
         change(&mut next)?;
-        roles::assign_homes(&mut next.map);
+        roles::drop_stillborn(&mut next.map);
+        roles::assign_homes(&mut next.map, &mut next.last_bucket);
         roles::assign_members(&mut next.map);
         next.forget_leavers();
         let version = std::mem::replace(&mut next.map.version, self.map.version);

@@ -35,16 +35,40 @@ pub fn homed_at(map: &ClusterMap, home: Option<NodeId>) -> Vec<BucketId> {
     homed.map(|(id, _)| id).collect()
 }
 
-/// Gives every serving server its buckets: spare ones if there are any, and else new ones.
-pub fn assign_homes(map: &mut ClusterMap) {
+/// Drops each new bucket that lost most of its members before it ran. It could never elect a
+/// primary to change them, and it has had no virtual node, so it has issued no block id.
+pub fn drop_stillborn(map: &mut ClusterMap) {
+    let servers = &map.metaservers;
+    let stays = |node: &&NodeId| {
+        servers
+            .get(node)
+            .is_some_and(|it| !it.dead && it.duty != Duty::Leaving)
+    };
+    map.buckets.retain(|_, bucket| {
+        let members = &bucket.members;
+        bucket.stage != Stage::New
+            || members.is_empty()
+            || members.iter().filter(stays).count() > members.len() / 2
+    });
+}
+
+/// Gives every serving server its buckets: spare ones if there are any, and else new ones, whose
+/// ids follow `last_bucket`.
+pub fn assign_homes(map: &mut ClusterMap, last_bucket: &mut BucketId) {
     let serving = serving_from(map, 0);
     for bucket in map.buckets.values_mut() {
         bucket.home = bucket.home.filter(|home| serving.contains(home));
     }
     for &node in &serving {
         for _ in homed_at(map, Some(node)).len()..BUCKETS_PER_SERVER {
-            let next = map.buckets.keys().next_back().map_or(1, |last| last.0 + 1);
-            let id = spare_bucket(map, &serving).unwrap_or(BucketId(next));
+            let id = match spare_bucket(map, &serving) {
+                Some(spare) => spare,
+                None if *last_bucket == BucketId::MAX => return,
+                None => {
+                    last_bucket.0 += 1;
+                    *last_bucket
+                }
+            };
             map.buckets.entry(id).or_insert_with(new_bucket).home = Some(node);
         }
     }

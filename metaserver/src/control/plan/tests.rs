@@ -254,6 +254,25 @@ fn an_emptied_server_gets_exactly_its_predecessors_roles() {
 }
 
 #[test]
+fn buckets_that_can_never_start_are_replaced_under_new_ids() {
+    let mut model = Model::new(1);
+    model.admit(profile(1));
+    let stuck = roles::homed_at(model.map(), Some(NodeId(1)));
+    model.admit(Profile {
+        node: NodeId(99),
+        ..profile(1)
+    });
+    assert!(stuck.iter().all(|id| !model.map().buckets.contains_key(id)));
+    assert!(
+        model
+            .buckets_of(99)
+            .iter()
+            .all(|it| it.members == [NodeId(99), NodeId(0)])
+    );
+    assert_eq!(model.buckets_of(99).len(), 4);
+}
+
+#[test]
 fn a_late_report_completes_no_later_step() {
     let mut model = Model::new(4);
     model.assign(3, Duty::Draining);
@@ -355,7 +374,10 @@ proptest! {
                 }
             }
             for (id, was) in &before.buckets {
-                let now = &model.map().buckets[id];
+                let Some(now) = model.map().buckets.get(id) else {
+                    prop_assert_eq!(was.stage, Stage::New);
+                    continue;
+                };
                 prop_assert!(was.holders().all(|node| now.is_held_by(node)));
                 prop_assert!(was.stage == Stage::Running || was.members == now.members);
                 prop_assert!(!now.members.is_empty());
