@@ -41,9 +41,13 @@ pub fn plan(map: &ClusterMap, limit: usize) -> Vec<(VNode, BucketId)> {
             holding.movable.extend(under_way.is_none().then_some(vnode));
         }
     }
-    std::iter::from_fn(|| next_move(&mut holdings))
-        .take(limit)
-        .collect()
+    let moves = std::iter::from_fn(|| next_move(&mut holdings)).take(limit);
+    // Only how many each bucket gives or takes matters. A handoff has a fixed cost for each pair
+    // of buckets, so they are paired off in order, which makes the fewest pairs.
+    let (mut vnodes, mut targets): (Vec<_>, Vec<_>) = moves.unzip();
+    vnodes.sort_by_key(|&vnode| (map.ring.owner(vnode), vnode));
+    targets.sort();
+    vnodes.into_iter().zip(targets).collect()
 }
 
 fn next_move(holdings: &mut BTreeMap<BucketId, Holding>) -> Option<(VNode, BucketId)> {
