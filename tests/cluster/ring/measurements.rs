@@ -8,7 +8,7 @@ use std::{
 use futures::{StreamExt, TryStreamExt, stream};
 use reckonfs_client::{Client, Result};
 
-use super::{metaservers_only, settled};
+use super::{metaservers_only, settled, traffic::Traffic};
 use crate::harness::{Cluster, Node};
 
 const DIRECTORIES: usize = 2048;
@@ -147,4 +147,22 @@ async fn time_until_dev_serves_a_file() {
             began.elapsed()
         );
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "a measurement"]
+async fn stalls_in_a_rolling_restart() {
+    let cluster = metaservers_only(3).start().await;
+    let client = cluster.client().await;
+    let traffic = Traffic::start(&client, "/load", 16).await;
+    for node in cluster.metaservers() {
+        assert!(node.terminate().await.success());
+        traffic.flows().await;
+        node.start().await;
+        cluster.run(["admin", "wait"]).await.ok();
+    }
+    println!(
+        "longest calls in a rolling restart: {:.2?}",
+        traffic.finish().await
+    );
 }
