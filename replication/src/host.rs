@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fs::{self, File},
+    fs,
     path::PathBuf,
     sync::Arc,
     time::Duration,
@@ -18,6 +18,7 @@ use reckonfs_common::{
 };
 
 use crate::{
+    folders::{sync_folder, sync_tree},
     group::{Group, Lead, Replica},
     health::{Health, incomplete, stopped},
     log::{GroupLog, Log, Standing},
@@ -173,9 +174,10 @@ impl Shared {
             }
             fs::create_dir_all(&log)?;
             let log = Log::open(&log, for_disk.clone())?;
-            for folder in fs::canonicalize(&dir)?.ancestors().take(2) {
-                File::open(folder)?.sync_all()?;
-            }
+            // raft-engine does not sync the name of its first file, and a killed process may have
+            // left any name unsynced.
+            sync_tree(&dir)?;
+            sync_folder(&dir.join(".."))?;
             Ok((log, Tables::open(&tables, for_disk)?))
         };
         let (log, tables) = health.blocking(open).await?;

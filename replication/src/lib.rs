@@ -3,6 +3,7 @@
 //! A [`Host`] owns a server's log, tables and connections. A [`Group`] is that server's replica of
 //! one [`Machine`]. No type of openraft, raft-engine or fjall leaves this crate.
 
+mod folders;
 mod group;
 mod health;
 mod host;

@@ -25,6 +25,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Export, layers::Write};
 use crate::{
+    folders::{sync_folder, sync_tree},
     health::{Health, stopped},
     types::{LogId, Position, Types},
 };
@@ -86,9 +87,10 @@ impl Tables {
                 std::fs::remove_dir_all(&unfinished)?;
             }
             drop(open_database(&unfinished)?);
+            sync_tree(&unfinished)?;
             std::fs::rename(&unfinished, dir)?;
+            sync_folder(&dir.join(".."))?;
         }
-        std::fs::File::open(dir.join(".."))?.sync_all()?;
         Ok(Arc::new(Self {
             database: Mutex::new(Some(open_database(dir)?)),
             health,
@@ -141,9 +143,14 @@ impl Tables {
 
     pub fn create(&self, region: u64) -> Result<Table> {
         let name = format!("{region:x}-{:016x}", rand::random::<u64>());
-        self.database()?
-            .keyspace(&name, options)
-            .map_err(table_error)
+        self.create_named(&name)
+    }
+
+    fn create_named(&self, name: &str) -> Result<Table> {
+        let table = self.database()?.keyspace(name, options);
+        let table = table.map_err(table_error)?;
+        sync_folder(&table.path().join(".."))?;
+        Ok(table)
     }
 
     pub fn delete(&self, table: Table) -> Result<()> {
@@ -206,13 +213,9 @@ impl Tables {
     /// Deletes the files that compaction has replaced. fjall does that when a memtable rotates,
     /// which ours never do, so one is kept for the purpose.
     pub fn sweep(&self) -> Result<()> {
-        let sweeper = self.database()?.keyspace(SWEEPER, Default::default);
-        sweeper
-            .and_then(|sweeper| {
-                sweeper.insert(SWEEPER, "")?;
-                sweeper.rotate_memtable().map(drop)
-            })
-            .map_err(table_error)
+        let sweeper = self.create_named(SWEEPER)?;
+        sweeper.insert(SWEEPER, "").map_err(table_error)?;
+        sweeper.rotate_memtable().map(drop).map_err(table_error)
     }
 }
 

@@ -33,7 +33,11 @@ async fn a_full_disk_stops_the_metaserver_cleanly_and_loses_nothing() {
             .fails(1);
         assert_eq!(node.process().exited().await.code(), Some(1));
         let log = node.log();
-        assert!(log.lines().last().unwrap().contains("is full"), "{log}");
+        let last = log.lines().last().unwrap();
+        assert!(
+            last.contains("is full") || last.contains("No space"),
+            "{log}"
+        );
 
         node.spawn();
         assert_eq!(node.process().exited().await.code(), Some(1));

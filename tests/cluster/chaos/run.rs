@@ -5,9 +5,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures::{StreamExt, future::try_join_all, stream};
+use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use rand::{SeedableRng, rngs::StdRng};
-use reckonfs_client::{Client, Error};
+use reckonfs_client::{Client, Error, FileStatus};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
@@ -23,7 +23,7 @@ use crate::{
 
 const FILE_USERS: u64 = 3;
 const RACERS: usize = 3;
-const CALLS_A_RACER: usize = 10;
+const CALLS_A_RACER: usize = 20;
 
 /// Keeps the load light, so that several runs fit on a small machine.
 const PAUSE: Duration = Duration::from_millis(40);
@@ -44,7 +44,6 @@ pub async fn run(
     strike: impl AsyncFnOnce(&mut Striker) -> Result<(), String>,
 ) -> Result<Report, String> {
     let admin = stage.client().await;
-    admin.mkdir("/races").await.unwrap();
     let mut users = Vec::new();
     for user in 0..FILE_USERS {
         let (home, seed) = (format!("/files/{user}"), seed.wrapping_mul(31) ^ user);
@@ -103,7 +102,7 @@ async fn race(
         if lifted.is_cancelled() {
             break;
         }
-        let (root, seed) = (format!("/races/{number}"), seed.wrapping_add(number << 32));
+        let (root, seed) = (format!("/race-{number}"), seed.wrapping_add(number << 32));
         let history = model::race(clients, &root, seed, CALLS_A_RACER).await;
         calls += history.answered();
         let verdict = history.verdict();
@@ -130,10 +129,9 @@ async fn check_replicas(stage: &Stage) -> Result<(), String> {
 
 /// Once everything is deleted, only the root may remain.
 async fn check_nothing_leaks(stage: &Stage, admin: &Client) -> Result<(), String> {
-    for tree in ["/files", "/races"] {
-        let removed = admin.remove_all(tree).await;
-        removed.map_err(|error| format!("cannot delete {tree}: {error}"))?;
-    }
+    let delete = |tree: FileStatus| admin.remove_all(format!("/{}", tree.name()));
+    let deleted = admin.list("/").try_for_each_concurrent(16, delete).await;
+    deleted.map_err(|error| format!("cannot delete everything: {error}"))?;
     stage
         .await_status(admin, |status| {
             let records: u64 = status.buckets.iter().map(|it| it.records).sum();
