@@ -2,6 +2,7 @@
 
 mod benchmarks;
 mod elections;
+mod formats;
 mod members;
 mod rig;
 mod storage;
