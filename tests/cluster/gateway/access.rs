@@ -107,7 +107,11 @@ async fn no_route_serves_another_sites_page() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn past_a_limit_comes_a_refusal_and_then_recovery() {
-    let builder = Cluster::builder().metaservers(1).datanodes(1).gateway();
+    let builder = Cluster::builder()
+        .metaservers(1)
+        .datanodes(1)
+        .setting("--replicas", "1")
+        .gateway();
     let cluster = builder
         .flag(Role::Gateway, "--max-connections", "4")
         .start()

@@ -67,6 +67,7 @@ async fn bodies_stream_both_ways_in_bounded_memory() {
     let cluster = Cluster::builder()
         .metaservers(1)
         .datanodes(1)
+        .setting("--replicas", "1")
         .gateway()
         .start()
         .await;

@@ -148,6 +148,7 @@ async fn a_gateway_started_before_its_cluster_says_so_and_then_serves() {
     let cluster = Cluster::builder()
         .metaservers(1)
         .datanodes(1)
+        .setting("--replicas", "1")
         .gateway()
         .prepare()
         .await;
