@@ -7,7 +7,7 @@ use std::{
 
 use parking_lot::Mutex;
 use reckonfs_common::{
-    ErrorKind, Result, failpoint,
+    Error, ErrorKind, Result, failpoint,
     ids::BucketId,
     net::Channel,
     router::{Router, Target},
@@ -118,10 +118,7 @@ impl Membership {
                     let outcome = self.heed(welcome).await;
                     self.note_contact(outcome);
                 }
-                // A refresh tells why, if the metaservers now belong to another cluster.
-                Err(error) => {
-                    self.note_contact(self.config.directory.refresh().await.and(Err(error)))
-                }
+                Err(error) => self.note_contact(Err(self.refusal().await.unwrap_or(error))),
             }
             if eager_beats > 0 && self.config.fence.map().seated().contains(&self.config.node) {
                 eager_beats = 0;
@@ -147,6 +144,18 @@ impl Membership {
             async move { client.offer_map(context, map).await }
         };
         self.router.call(CONTROL, PATIENCE, offer).await
+    }
+
+    /// The router takes a server of another cluster or version for a silent one. Its own words
+    /// help the operator more.
+    async fn refusal(&self) -> Option<Error> {
+        let directory = &self.config.directory;
+        let (_, address) = directory.primary(BucketId::CONTROL)?;
+        let connect = directory
+            .connector()
+            .connect(&address, None, Channel::Placement);
+        let error = timeout(INTERVAL, connect).await.ok()?.err()?;
+        (error.kind() == ErrorKind::Incompatible).then_some(error)
     }
 
     fn note_contact(&self, outcome: Result<()>) {

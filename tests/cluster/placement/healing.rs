@@ -129,7 +129,7 @@ async fn deleting_everything_frees_every_disk_despite_an_open_writer_and_a_node_
         cluster
             .datanodes()
             .iter()
-            .all(|node| disk_use(node) > 6 << 20)
+            .all(|node| disk_use(node) > 8 << 20)
     );
 
     cluster.datanode(0).kill();
@@ -148,7 +148,9 @@ async fn deleting_everything_frees_every_disk_despite_an_open_writer_and_a_node_
     cluster.datanode(0).start().await;
     for (node, at_start) in cluster.datanodes().iter().zip(at_start) {
         wait_until(&format!("{} is nearly empty", node.name()), async || {
-            disk_use(node) < at_start + (512 << 10)
+            let is_empty = |folder| files_under(&node.dir().join(folder)).next().is_none();
+            // The index takes its room in segments of half a mebibyte.
+            is_empty("packs") && is_empty("blocks") && disk_use(node) < at_start + (2 << 20)
         })
         .await;
     }
