@@ -2,11 +2,13 @@
 
 use std::{
     env,
+    fs::DirBuilder,
+    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use futures::future::try_join_all;
 use reckonfs_common::{
     directory::Directory,
@@ -57,7 +59,7 @@ impl Args {
         let settings = self.settings.settings(Some(1))?;
         self.blocks.check()?;
         let security = self.server.preflight(&[&self.listen, &self.http]).await?;
-        let datanode_count = self.datanode_count(settings.group_size.into());
+        let group_size = settings.group_size;
         let base = ServerConfig {
             dir: self.dir.join("metaserver"),
             listen: self.listen.clone(),
@@ -74,8 +76,8 @@ impl Args {
         });
         let metaserver = metaserver.await?;
         let meta = metaserver.address();
-        let datanodes =
-            (1..=datanode_count).map(|number| self.start_datanode(number, &base, &meta));
+        let datanodes = (1..=self.datanode_count(group_size)?)
+            .map(|number| self.start_datanode(number, &base, &meta));
         let datanodes = try_join_all(datanodes).await?;
         let gateway =
             reckonfs_gateway::Config::new(self.http.clone(), vec![meta.clone()], security.clone());
@@ -111,21 +113,26 @@ impl Args {
         self.server.serve(health, supervise).await
     }
 
-    fn datanode_dir(&self, number: usize) -> PathBuf {
+    fn datanode_dir(&self, number: u8) -> PathBuf {
         self.dir.join(format!("datanode-{number}"))
     }
 
     /// An existing cluster keeps its datanodes, whatever the flags say now.
-    fn datanode_count(&self, for_new_cluster: usize) -> usize {
-        (1..)
-            .take_while(|&number| self.datanode_dir(number).exists())
-            .last()
-            .unwrap_or(for_new_cluster)
+    fn datanode_count(&self, for_new_cluster: u8) -> Result<u8> {
+        let exists = |number: &u8| self.datanode_dir(*number).exists();
+        if let Some(last) = (1..=u8::MAX).rfind(exists) {
+            return Ok(last);
+        }
+        // The last folder is made first, so that a start that is cut short keeps the count.
+        let last = self.datanode_dir(for_new_cluster);
+        let made = DirBuilder::new().mode(0o700).create(&last);
+        made.with_context(|| format!("cannot make {}", last.display()))?;
+        Ok(for_new_cluster)
     }
 
     async fn start_datanode(
         &self,
-        number: usize,
+        number: u8,
         base: &ServerConfig,
         meta: &Address,
     ) -> Result<reckonfs_datanode::Running> {

@@ -37,15 +37,16 @@ pub struct Args {
 impl Args {
     pub async fn run(self) -> Result<()> {
         let report = self.await_health().await;
-        match (&report, self.json) {
-            (Ok(report), true) => output::json(&json::report(report))?,
-            (Ok(report), false) => text::print(report)?,
-            (Err(error), true) => output::json(&json::failure(error))?,
-            (Err(_), false) => {}
-        }
+        // A closed pipe, as after `| head`, must not hide the verdict.
+        let printed = match (&report, self.json) {
+            (Ok(report), true) => output::json(&json::report(report)),
+            (Ok(report), false) => text::print(report),
+            (Err(error), true) => output::json(&json::failure(error)),
+            (Err(_), false) => Ok(()),
+        };
         let status = report?;
         match status.problems.first() {
-            _ if status.healthy => Ok(()),
+            _ if status.healthy => printed,
             Some(worst) => anyhow::bail!("the cluster is not healthy: {}", worst.what),
             None => anyhow::bail!("the cluster is not healthy"),
         }

@@ -123,7 +123,7 @@ def survive_faults(cluster: Cluster) -> None:
     print("  killed a metaserver and cut off a datanode", flush=True)
 
     cluster.shell.follow("Add a datanode")
-    wait_until("the new datanode is listed", lambda: "datanode5" in run("reckon status || true"))
+    assert "datanode5" in run("reckon status")
     cluster.store_tree("/after-growing")
 
     before = {service: cluster.address(service) for service in SERVERS}
