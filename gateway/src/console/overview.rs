@@ -23,7 +23,7 @@ use super::{
     layout::Tab,
     ring,
     visit::Visit,
-    widgets::{count, sentence, state},
+    widgets::{count, plural, sentence, state},
 };
 
 const REFRESH_SECONDS: u8 = 5;
@@ -78,6 +78,17 @@ fn sum(status: &ClusterStatus, figure: impl Fn(&DatanodeStatus) -> u64) -> u64 {
         .sum()
 }
 
+fn record_copies(status: &ClusterStatus) -> usize {
+    let buckets = status
+        .buckets
+        .iter()
+        .filter(|bucket| bucket.id != BucketId::CONTROL);
+    buckets
+        .map(|bucket| bucket.live_members.len())
+        .min()
+        .unwrap_or(0)
+}
+
 fn verdict(status: &ClusterStatus) -> Markup {
     let worst = status.problems.iter().map(|problem| problem.severity).max();
     let (tone, headline) = match worst {
@@ -87,7 +98,7 @@ fn verdict(status: &ClusterStatus) -> Markup {
         Some(Severity::Outage) => ("bad", "Some files cannot be read or written"),
         Some(Severity::Degraded) => (
             "warn",
-            "Your data is available, with fewer copies than it should have",
+            "Your data is available, but the cluster needs attention",
         ),
         Some(Severity::Notice) | None => ("good", "Your data is safe"),
     };
@@ -95,6 +106,9 @@ fn verdict(status: &ClusterStatus) -> Markup {
         section #verdict class={ "verdict " (tone) } {
             h1 { (headline) }
             @if status.problems.is_empty() { p { "Every server is up, and files can be read and written." } }
+            @if status.healthy && record_copies(status).min(status.map.settings.replicas.into()) < 2 {
+                p { "This cluster keeps a single copy of its records or blocks, so it would not survive the loss of a disk." }
+            }
             @for problem in &status.problems {
                 p { strong { (sentence(&problem.what)) } " " (sentence(&problem.remedy)) }
             }
@@ -117,20 +131,10 @@ fn totals(status: &ClusterStatus) -> Markup {
     let up = servers.iter().filter(|server| server.up).count()
         + members.clone().filter(|node| node.up).count();
     let members = members.count();
-    let copies =
-        |number: usize| format!("{number} {}", if number == 1 { "copy" } else { "copies" });
-    let namespace_copies = status
-        .buckets
-        .iter()
-        .filter(|bucket| bucket.id != BucketId::CONTROL);
-    let namespace_copies = namespace_copies
-        .map(|bucket| bucket.members.len())
-        .min()
-        .unwrap_or(0);
     html! {
         div.tiles {
-            (tile("Servers up", format!("{up} of {}", servers.len() + members), format!("blocks are kept in {}", copies(members.min(status.map.settings.replicas.into())))))
-            (tile("Files and directories", count(records), format!("records are kept in {}", copies(namespace_copies))))
+            (tile("Servers up", format!("{up} of {}", servers.len() + members), format!("{}, {}", plural(servers.len(), "metaserver"), plural(members, "datanode"))))
+            (tile("Files and directories", count(records), format!("each on {}", plural(record_copies(status), "metaserver"))))
             (tile("Stored, with replicas", format_size(sum(status, |node| node.used_bytes)), format!("{} free", format_size(sum(status, |node| node.free_bytes)))))
             (tile("Requests a second", count(rate.round() as u64), format!("{} so far", count(requests))))
         }
@@ -163,8 +167,8 @@ fn metaservers(status: &ClusterStatus) -> Markup {
                         } }
                     } }
                     p.muted {
-                        "A path's hash names its virtual node. The ring groups them by bucket: the wide band is "
-                        "the bucket's primary, and the bands inside are its standbys. A hatched band is down."
+                        "A path's hash names its virtual node, and the table counts those. The ring groups them by bucket: "
+                        "the wide band is the primary, the bands inside are its standbys, and a hatched band is down."
                     }
                 }
             }
@@ -238,6 +242,7 @@ fn repair(status: &ClusterStatus) -> Markup {
             (progress(sum(status, |node| node.blocks), wanted + absent, "replicas in place"))
             (figures(&[
                 ("To be copied", wanted),
+                ("On datanodes that are down", absent),
                 ("Corrupt", sum(status, |node| node.backlog.corrupt)),
                 ("With no source", sum(status, |node| node.backlog.lost)),
             ]))

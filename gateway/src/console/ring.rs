@@ -7,7 +7,7 @@ use reckonfs_common::{
     wire::cluster::{BucketStatus, ClusterStatus},
 };
 
-use super::widgets::count;
+use super::widgets::{count, plural};
 
 const OUTER_RADIUS: f64 = 148.0;
 const PRIMARY_WIDTH: f64 = 32.0;
@@ -17,9 +17,12 @@ const BAND_GAP: f64 = 3.0;
 /// In virtual nodes.
 const SECTOR_GAP: f64 = 10.0;
 
-/// Hues a golden angle apart stay distinct for any number of servers.
-fn colour(index: usize) -> String {
-    format!("hsl({:.0} 58% 54%)", (218.0 + 137.5 * index as f64) % 360.0)
+/// Neither red nor green, which mean down and up. Beyond eight servers they repeat.
+fn colour(index: usize) -> &'static str {
+    const COLOURS: [&str; 8] = [
+        "#3b6fd4", "#e0a030", "#2aa7b0", "#8a5cd0", "#5d6b82", "#d070b8", "#9a7040", "#7cb4ec",
+    ];
+    COLOURS[index % COLOURS.len()]
 }
 
 /// The key to the picture, for the metaserver at `index` of the status.
@@ -60,7 +63,7 @@ impl Sector<'_> {
         let vnodes = self.bucket.vnodes as f64;
         html! {
             circle class=(role) r=(outer_edge - width / 2.0) stroke-width=(width) pathLength=(VNODES)
-                stroke=(live.map_or("url(#down)".into(), |(index, _)| colour(index)))
+                stroke=(live.map_or("url(#down)", |(index, _)| colour(index)))
                 stroke-dasharray={ (vnodes - SECTOR_GAP.min(vnodes / 4.0)) " " (VNODES) }
                 stroke-dashoffset={ "-" (self.start) } {
                 title {
@@ -104,7 +107,7 @@ pub(super) fn draw(status: &ClusterStatus) -> Markup {
             g transform="rotate(-90)" fill="none" { @for sector in sectors { (sector.draw()) } }
             text.figure y="-4" { (count(VNODES as u64)) }
             text y="16" { "virtual nodes" }
-            text y="32" { "in " (buckets.len()) @if buckets.len() == 1 { " bucket" } @else { " buckets" } }
+            text y="32" { "in " (plural(buckets.len(), "bucket")) }
         }
     }
 }

@@ -10,6 +10,10 @@ pub(super) fn count(number: u64) -> String {
     }
 }
 
+pub(super) fn plural(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 /// A name as text: its control characters are spelt out, and its direction affects nothing else.
 pub(super) fn name(text: &str) -> Markup {
     let is_hidden = |letter: char| {

@@ -28,7 +28,7 @@ async fn render(cluster: &Cluster, target: &str, picture: &str) -> Option<String
             "--hide-scrollbars",
         ])
         .args([
-            "--window-size=1280,1060",
+            "--window-size=1280,1080",
             "--enable-logging=stderr",
             "--dump-dom",
         ])
@@ -152,7 +152,11 @@ async fn chromium_shows_a_healthy_cluster_and_then_one_with_nodes_down() {
     let (verdict, rest) = verdict.split_once("</section>").unwrap();
     assert_shows(
         verdict,
-        &["fewer copies", &metaserver.address(), &datanode.address()],
+        &[
+            "needs attention",
+            &metaserver.address(),
+            &datanode.address(),
+        ],
     );
     assert_shows(rest, &["url(#down)", "node down"]);
 }
