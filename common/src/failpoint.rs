@@ -36,16 +36,6 @@ pub async fn hit(name: &str) {
     }
 }
 
-/// As [`hit`], for code on a thread of its own.
-#[inline]
-pub fn hit_blocking(name: &str) {
-    if enabled(name) {
-        while is_held(name) {
-            std::thread::sleep(POLL);
-        }
-    }
-}
-
 fn is_held(name: &str) -> bool {
     FOLDER
         .as_ref()

@@ -69,25 +69,51 @@ impl Source {
     }
 
     pub async fn read(&self, piece: Piece) -> Result<Bytes> {
-        let block = &self.file.blocks[piece.block];
-        let capability = self.capability(block).await?;
-        let read = self.io.read(block.id, &capability, piece.span).await;
-        read.map_err(|error| error.about(&self.file.path))
+        let (io, span) = (&self.io, piece.span);
+        self.authorized(piece, |block, capability| async move {
+            io.read(block, &capability, span).await
+        })
+        .await
     }
 
     pub async fn checksum(&self, piece: Piece) -> Result<u32> {
-        let block = &self.file.blocks[piece.block];
-        let capability = self.capability(block).await?;
-        let sum = self.io.checksum(block.id, &capability, piece.span).await;
-        sum.map_err(|error| error.about(&self.file.path))
+        let (io, span) = (&self.io, piece.span);
+        self.authorized(piece, |block, capability| async move {
+            io.checksum(block, &capability, span).await
+        })
+        .await
     }
 
-    async fn capability(&self, block: &ReadableBlock) -> Result<Capability> {
+    /// A capability can go stale early, if a server's clock jumps or its keys are retired.
+    async fn authorized<T, F: Future<Output = Result<T>>>(
+        &self,
+        piece: Piece,
+        call: impl Fn(BlockId, Capability) -> F,
+    ) -> Result<T> {
+        let block = &self.file.blocks[piece.block];
+        let mut refused = None;
+        loop {
+            let capability = self.capability(block, refused.as_ref()).await?;
+            match call(block.id, capability.clone()).await {
+                Err(error) if error.kind() == ErrorKind::Unauthenticated && refused.is_none() => {
+                    refused = Some(capability);
+                }
+                outcome => return outcome.map_err(|error| error.about(&self.file.path)),
+            }
+        }
+    }
+
+    async fn capability(
+        &self,
+        block: &ReadableBlock,
+        refused: Option<&Capability>,
+    ) -> Result<Capability> {
         if block.capability.is_empty() {
             return Ok(Capability::default());
         }
         let (asked, renewed) = &mut *self.renewed.lock().await;
-        if asked.elapsed() > Capability::RENEW_AFTER {
+        let held = renewed.get(&block.id).unwrap_or(&block.capability);
+        if asked.elapsed() > Capability::RENEW_AFTER || refused == Some(held) {
             match Box::pin(self.file.capabilities()).await {
                 Ok(blocks) => renewed.extend(blocks.into_iter().map(|b| (b.id, b.capability))),
                 Err(error) if error.kind() == ErrorKind::Unauthenticated => return Err(error),

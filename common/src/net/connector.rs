@@ -57,10 +57,6 @@ impl Connector {
         }
     }
 
-    pub fn expected_cluster(&self) -> Option<ClusterId> {
-        self.cluster
-    }
-
     /// The user's credentials, or `None` for a server.
     pub fn credentials(&self) -> Option<&Credentials> {
         match &self.caller {

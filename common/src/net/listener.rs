@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::{
     io::AsyncReadExt,
     net::{TcpListener, TcpSocket, TcpStream},
-    sync::{OwnedSemaphorePermit, Semaphore, oneshot},
+    sync::oneshot,
     task::JoinSet,
 };
 use tokio_rustls::TlsAcceptor;
@@ -21,14 +21,15 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Address, Channel, Stream,
     handshake::{self, Hello},
-    limits::{self, CONNECT_TIMEOUT, MAX_HANDSHAKES, MAX_SERVER_CONNECTIONS},
+    limits::{self, CONNECT_TIMEOUT, MAX_HANDSHAKES},
+    seats::{Seat, Seats},
     stream,
 };
 use crate::{
     ErrorKind, Result,
     ids::{ClusterId, NodeId},
     security::{Admission, Principal, Security},
-    telemetry::{self, Counter, Gauge},
+    telemetry::{self, Counter},
 };
 
 const BACKLOG: u32 = 4096;
@@ -36,8 +37,6 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 /// The first byte of every TLS connection.
 const TLS_HANDSHAKE_RECORD: u8 = 0x16;
 
-static OPEN: LazyLock<Gauge> =
-    LazyLock::new(|| telemetry::gauge("connections", "Accepted connections now open"));
 static REFUSED: LazyLock<Counter> = LazyLock::new(|| {
     telemetry::counter(
         "connections_refused",
@@ -194,36 +193,20 @@ impl Listener {
     }
 }
 
-/// One of the limited places for a connection.
-pub(super) struct Seat {
-    _permit: OwnedSemaphorePermit,
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        OPEN.dec();
-    }
-}
-
 struct Door {
     identity: LocalIdentity,
     security: Security,
-    max_users: usize,
-    user_seats: Arc<Semaphore>,
-    server_seats: Arc<Semaphore>,
+    seats: Seats,
     /// Unfinished handshakes by order of arrival. Dropping the sender ends one.
     handshakes: Mutex<BTreeMap<u64, oneshot::Sender<()>>>,
 }
 
 impl Door {
     fn new(identity: LocalIdentity, security: Security) -> Self {
-        let max_users = limits::max_connections().min(Semaphore::MAX_PERMITS);
         Self {
             identity,
             security,
-            max_users,
-            user_seats: Arc::new(Semaphore::new(max_users)),
-            server_seats: Arc::new(Semaphore::new(MAX_SERVER_CONNECTIONS)),
+            seats: Seats::new(limits::max_connections()),
             handshakes: Mutex::default(),
         }
     }
@@ -310,22 +293,11 @@ impl Door {
             .security
             .admit(&hello.claim, encrypted, certificate.as_deref())?;
         self.identity.check(&hello)?;
-        let (seats, limit) = match admission.principal {
-            Principal::Server => (&self.server_seats, MAX_SERVER_CONNECTIONS),
-            Principal::User(_) if hello.channel.admits_users() => {
-                (&self.user_seats, self.max_users)
-            }
-            Principal::User(_) => {
-                let message = format!("only servers may open the {:?} channel", hello.channel);
-                return Err(ErrorKind::PermissionDenied.because(message));
-            }
-        };
-        let permit = seats.clone().try_acquire_owned().map_err(|_| {
-            ErrorKind::Unavailable.because(format!(
-                "the server is at its limit of {limit} connections; try later, or raise --max-connections"
-            ))
-        })?;
-        OPEN.inc();
-        Ok((hello.channel, admission, Seat { _permit: permit }))
+        if admission.principal != Principal::Server && !hello.channel.admits_users() {
+            let message = format!("only servers may open the {:?} channel", hello.channel);
+            return Err(ErrorKind::PermissionDenied.because(message));
+        }
+        let seat = self.seats.take(&admission.principal)?;
+        Ok((hello.channel, admission, seat))
     }
 }

@@ -6,6 +6,7 @@ mod handshake;
 pub mod limits;
 mod listener;
 mod rpc;
+mod seats;
 mod stream;
 #[cfg(test)]
 mod tests;

@@ -16,7 +16,7 @@ use tokio::{
 };
 use tokio_rustls::TlsStream;
 
-use super::listener::Seat;
+use super::seats::Seat;
 
 /// A connection. With TLS, written bytes may stay in a buffer until it is flushed.
 pub struct Stream {

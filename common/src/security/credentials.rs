@@ -1,15 +1,15 @@
 //! A user's side of security.
 
-use std::{fmt, path::Path, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use rustls::ClientConfig;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Identity, Token, read_text_file, text,
+    Identity, Token, text,
     tls::{self, ClientTls},
 };
-use crate::{ErrorKind, Result};
+use crate::Result;
 
 /// Who a caller says it is, in the handshake.
 #[derive(Serialize, Deserialize)]
@@ -43,27 +43,8 @@ impl Credentials {
         Ok(Self::from_parts(token.as_ref().parse()?, config))
     }
 
-    /// A token's text, and the path of the cluster's `ca.pem`.
-    pub fn token_with_ca_file(token: impl AsRef<str>, ca: &Path) -> Result<Self> {
-        let config = tls::user_config(&read_text_file(ca)?);
-        let config = config.map_err(|error| error.about(ca.display()))?;
-        Ok(Self::from_parts(token.as_ref().parse()?, config))
-    }
-
     pub(super) fn from_parts(token: Token, config: Arc<ClientConfig>) -> Self {
         Self(Proof::Token(Arc::new(token), config))
-    }
-
-    /// Another token for the same cluster.
-    pub fn with_token(&self, token: impl AsRef<str>) -> Result<Self> {
-        match &self.0 {
-            Proof::Token(_, config) => {
-                Ok(Self::from_parts(token.as_ref().parse()?, config.clone()))
-            }
-            Proof::Name(_) => Err(ErrorKind::InvalidInput.because(
-                "a token needs the cluster's ca.pem; connect with a token and a CA first",
-            )),
-        }
     }
 
     /// Who these credentials say the user is. The servers check it.

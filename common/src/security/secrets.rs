@@ -6,7 +6,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     fs::{self, File, Permissions},
     iter,
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{MetadataExt, PermissionsExt, chown},
     path::Path,
     time::Duration,
 };
@@ -226,7 +226,22 @@ impl Secrets {
         let ca = folder.join(Self::CA_FILE);
         write_atomic(&ca, self.authorities())?;
         fs::set_permissions(&ca, Permissions::from_mode(0o644))?;
-        write_atomic(folder.join(Self::KEYS_FILE), text)
+        let keys = folder.join(Self::KEYS_FILE);
+        let replaced = fs::metadata(&keys);
+        write_atomic(&keys, text)?;
+        // A change made with sudo must not lock the servers out of the file.
+        if let Ok(old) = replaced {
+            chown(&keys, Some(old.uid()), Some(old.gid()))
+                .and_then(|()| fs::set_permissions(&keys, old.permissions()))
+                .map_err(|error| {
+                    let subject = format!(
+                        "saved {}, but cannot give it its former owner",
+                        keys.display()
+                    );
+                    Error::from(error).about(subject)
+                })?;
+        }
+        Ok(())
     }
 
     pub(super) fn parse(text: &str) -> Result<Self> {

@@ -117,6 +117,12 @@ fn the_keys_are_private_and_never_overwritten() {
     );
     assert!(Secrets::init(folder.path(), &[]).is_err());
     assert!(Secrets::load(folder.path()).unwrap() == secrets);
+    fs::set_permissions(&keys, fs::Permissions::from_mode(0o640)).unwrap();
+    Secrets::update(folder.path(), |secrets| secrets.stage(&[])).unwrap();
+    assert_eq!(
+        fs::metadata(&keys).unwrap().permissions().mode() & 0o777,
+        0o640
+    );
     fs::set_permissions(&keys, fs::Permissions::from_mode(0o644)).unwrap();
     assert!(
         Security::load(folder.path())

@@ -7,10 +7,17 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use reckonfs_common::{folder::write_atomic, security::Token};
+use reckonfs_common::{
+    folder::write_atomic,
+    security::Token,
+    wire::datanode::{Action, Reply, Request, Span},
+};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::one_of_each;
+use super::{
+    one_of_each,
+    raw::{Blocks, Namespace, connector_of},
+};
 use crate::harness::*;
 
 const HOUR: i64 = 3600;
@@ -29,6 +36,24 @@ fn build_library(cluster: &Cluster) -> PathBuf {
 
 fn shift(clock: &Path, seconds: i64) {
     write_atomic(clock, seconds.to_string()).unwrap();
+}
+
+fn clock_of(cluster: &Cluster, node: &Node) -> PathBuf {
+    cluster.scratch(node.name())
+}
+
+async fn start_with_shifted_clocks(metaservers: usize) -> Cluster {
+    let cluster = one_of_each().metaservers(metaservers).prepare().await;
+    let library = build_library(&cluster);
+    for node in cluster.nodes() {
+        node.env("LD_PRELOAD", library.to_str().unwrap());
+        node.env(
+            "SHIFT_CLOCK_FILE",
+            clock_of(&cluster, &node).to_str().unwrap(),
+        );
+    }
+    cluster.start_all().await;
+    cluster
 }
 
 fn hours_from_now(time: SystemTime) -> i64 {
@@ -76,14 +101,7 @@ async fn a_client_whose_clock_is_a_year_out_works() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn stepping_servers_clocks_by_an_hour_loses_nothing() {
-    let cluster = one_of_each().metaservers(3).prepare().await;
-    let library = build_library(&cluster);
-    let clock = |node: &Node| cluster.scratch(node.name());
-    for node in cluster.nodes() {
-        node.env("LD_PRELOAD", library.to_str().unwrap());
-        node.env("SHIFT_CLOCK_FILE", clock(&node).to_str().unwrap());
-    }
-    cluster.start_all().await;
+    let cluster = start_with_shifted_clocks(3).await;
     let client = cluster.client().await;
     let old = random_bytes(1, 100_000);
     client.write("/old", old.clone()).await.unwrap();
@@ -107,7 +125,7 @@ async fn stepping_servers_clocks_by_an_hour_loses_nothing() {
             .chain(&cluster.datanodes())
             .zip(hours)
         {
-            shift(&clock(node), hours * HOUR);
+            shift(&clock_of(&cluster, node), hours * HOUR);
         }
         // Not a wait for anything: it gives each server's periodic work a turn on the wrong clock.
         tokio::time::sleep(Duration::from_millis(400)).await;
@@ -139,4 +157,42 @@ async fn stepping_servers_clocks_by_an_hour_loses_nothing() {
         assert_eq!(bytes, format!("step {step}\n"));
     }
     cluster.healthy().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn readers_and_writers_outlast_their_capabilities() {
+    let cluster = start_with_shifted_clocks(1).await;
+    let client = cluster.client().await;
+    client.write("/old", "still readable").await.unwrap();
+    let mut reader = client.open("/old").await.unwrap();
+    let mut writer = client.create("/new").await.unwrap();
+    writer.write_all(b"before, ").await.unwrap();
+    writer.flush().await.unwrap();
+    let admin = connector_of(&cluster, "admin").await;
+    let kept = Namespace::new(&cluster, &admin)
+        .await
+        .first_block("/old")
+        .await;
+
+    for node in cluster.nodes() {
+        shift(&clock_of(&cluster, &node), 3 * HOUR);
+    }
+    let request = Request::Block {
+        block: kept.id,
+        capability: kept.capability,
+        action: Action::Read(Span {
+            offset: 0,
+            length: 1,
+        }),
+    };
+    let mut blocks = Blocks::connect(&admin, &cluster.datanode(0)).await.unwrap();
+    let reply = blocks.call(&request, &[]).await;
+    assert!(matches!(reply, Reply::Failed(_)), "{reply:?}");
+
+    let mut read = String::new();
+    reader.read_to_string(&mut read).await.unwrap();
+    assert_eq!(read, "still readable");
+    writer.write_all(b"after").await.unwrap();
+    writer.close().await.unwrap();
+    assert_eq!(client.read("/new").await.unwrap(), "before, after");
 }

@@ -59,6 +59,7 @@ async fn flood(limit: usize) {
         silent.push(half_open(node, 10 * limit).await);
     }
     store_and_read(&client, "/during").await;
+    store_and_read(&cluster.client_as("newcomer").await, "/newcomer").await;
 
     let allowance = (limits::SHARED_REQUEST_BYTES + (48 << 20) + limit * (64 << 10)) as u64;
     for (node, before) in nodes.iter().zip(before) {
