@@ -16,7 +16,13 @@ use reckonfs_common::{
     wire::datanode::{Action, Reply, Request, Span},
 };
 
-use crate::{budget::Budget, membership::Fence, meter::Meter, pull::pull, store::Store};
+use crate::{
+    budget::Budget,
+    membership::Fence,
+    meter::Meter,
+    pull::pull,
+    store::{Caching, Store},
+};
 
 /// A reply and its payload.
 pub type Outcome = Result<(Reply, Bytes)>;
@@ -70,9 +76,13 @@ impl Service {
         Ok(Started::Running(match action {
             Action::Read(span) => match self.store.read_cached(block, span) {
                 Some(packet) => return Ok(Started::Done(self.chunks(block, packet))),
-                None => {
-                    async move { self.chunks(block, self.store.read(block, span).await?) }.boxed()
+                None => async move {
+                    self.chunks(
+                        block,
+                        self.store.read(block, span, self.caching(block)).await?,
+                    )
                 }
+                .boxed(),
             },
             Action::Checksum(span) | Action::Doubt(span) => self.checksum(block, span).boxed(),
             Action::Write {
@@ -87,7 +97,7 @@ impl Service {
                     .map_err(|error| error.about("the data was damaged on its way"))?;
                 self.admit(block, epoch)?;
                 self.meter.note_received(block, packet.data.len());
-                let written = self.store.write(block, packet, commit);
+                let written = self.store.write(block, packet, commit, self.caching(block));
                 async move {
                     written.await?;
                     failpoint::hit("datanode-before-ack").await;
@@ -105,7 +115,10 @@ impl Service {
     }
 
     async fn checksum(self: Arc<Self>, block: BlockId, span: Span) -> Outcome {
-        let packet = self.store.read_checked(block, span).await?;
+        let packet = self
+            .store
+            .read_checked(block, span, self.caching(block))
+            .await?;
         Ok((Reply::Checksum(crc32c(&packet.slice(span)?)), Bytes::new()))
     }
 
@@ -132,6 +145,14 @@ impl Service {
             .await?;
         }
         self.admit(block, epoch).and(done())
+    }
+
+    /// Readers ask a block's first datanode first, so only that one spends memory on it.
+    fn caching(&self, block: BlockId) -> Caching {
+        match self.fence.map().locate(block) {
+            Some(placement) if placement.nodes.first() == Some(&self.node) => Caching::Keep,
+            _ => Caching::Bypass,
+        }
     }
 
     /// Must hold after a change is visible in the store, for it to be acknowledged.

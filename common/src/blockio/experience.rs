@@ -6,26 +6,41 @@ use super::{frame::SMALL_BYTES, packet::PACKET_BYTES};
 
 /// After this, a datanode is judged by its own reports again, and so gets another chance.
 const MEMORY: Duration = Duration::from_secs(20);
+const LEAST_TIMES: usize = 3;
 /// A writer's waits are judged over at least this time and this many, to look past a hiccup.
 const VERDICT_TIME: Duration = Duration::from_millis(400);
 const VERDICT_WAITS: u32 = 3;
 /// A datanode is slow if a writer waits for it this many times longer than for all else.
 const SLOW_RATIO: u32 = 3;
 
-/// A moving average that is forgotten if nothing feeds it.
+/// The last few times, which are forgotten if no more come.
 #[derive(Default)]
-struct Average(Option<(Duration, Instant)>);
+struct Recent {
+    times: [Duration; 7],
+    count: usize,
+    last: Option<Instant>,
+}
 
-impl Average {
-    fn get(&self, now: Instant) -> Option<Duration> {
-        self.0
-            .filter(|(_, at)| now < *at + MEMORY)
-            .map(|(mean, _)| mean)
+impl Recent {
+    fn is_fresh(&self, now: Instant) -> bool {
+        self.last.is_some_and(|at| now < at + MEMORY)
     }
 
-    fn add(&mut self, sample: Duration, now: Instant) {
-        let mean = self.get(now).map_or(sample, |mean| (mean * 7 + sample) / 8);
-        self.0 = Some((mean, now));
+    /// It looks past the odd slow call, such as the one that opened the connection.
+    fn median(&self, now: Instant) -> Option<Duration> {
+        let mut times = self.times;
+        let times = &mut times[..self.count.min(self.times.len())];
+        times.sort_unstable();
+        (self.is_fresh(now) && times.len() >= LEAST_TIMES).then(|| times[(times.len() - 1) / 2])
+    }
+
+    fn add(&mut self, time: Duration, now: Instant) {
+        if !self.is_fresh(now) {
+            self.count = 0;
+        }
+        self.times[self.count % self.times.len()] = time;
+        self.count += 1;
+        self.last = Some(now);
     }
 }
 
@@ -38,8 +53,8 @@ struct Waits {
 
 #[derive(Default)]
 pub struct Experience {
-    small_read: Average,
-    packet_read: Average,
+    small_read: Recent,
+    packet_read: Recent,
     waits: Option<Waits>,
     failed: Option<Instant>,
     found_slow: Option<Instant>,
@@ -49,9 +64,9 @@ impl Experience {
     /// How long a read of `bytes` has lately taken.
     pub fn read_time(&self, bytes: usize, now: Instant) -> Option<Duration> {
         if bytes <= SMALL_BYTES {
-            return self.small_read.get(now);
+            return self.small_read.median(now);
         }
-        let packet = self.packet_read.get(now)?;
+        let packet = self.packet_read.median(now)?;
         Some(packet.mul_f64(bytes as f64 / PACKET_BYTES as f64))
     }
 

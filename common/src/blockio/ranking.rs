@@ -8,7 +8,11 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{BlockIo, peer::Peer};
+use super::{
+    BlockIo,
+    estimate::{self, Estimate, TIE},
+    peer::Peer,
+};
 use crate::{
     ids::NodeId,
     load::{Position, Preference},
@@ -16,9 +20,6 @@ use crate::{
 };
 
 const ROUND_TRIP_LIFETIME: Duration = Duration::from_secs(60);
-/// Estimates closer than this, or than a half of each other, are a tie. Ties keep the order of
-/// the placement, which spreads blocks evenly and lets each be cached on one datanode only.
-const TIE: Duration = Duration::from_micros(500);
 
 /// Round trips from this client, one for each rack in the network tree that it has dealt with.
 #[derive(Default)]
@@ -111,38 +112,28 @@ impl BlockIo {
     ) -> Vec<Source> {
         let now = Instant::now();
         let loads = self.is_adaptive().then(|| self.directory().loads());
-        let rate = |node: NodeId| {
+        let estimate = |node: NodeId| {
             let peer = self.peer(node);
-            let mut doubtful = !map.node(node).is_some_and(|node| node.up);
-            let mut expected = Duration::ZERO;
+            let mut estimate = Estimate {
+                doubtful: !map.node(node).is_some_and(|node| node.up),
+                former: !placement.nodes.contains(&node),
+                ..Estimate::default()
+            };
             if let Some(loads) = &loads {
-                doubtful |= peer.is_failing(now);
+                estimate.doubtful |= peer.is_failing(now);
+                estimate.seen = peer.experience.lock().read_time(bytes, now);
                 if let Some(load) = loads.get(node) {
+                    estimate.reported = load.read_time(bytes);
                     let distance = load.position.map(|rack| self.distance(&peer, rack, now));
-                    expected = load.read_time(bytes) + distance.unwrap_or_default();
+                    estimate.distance = distance.unwrap_or_default();
                 }
-                let seen = peer.experience.lock().read_time(bytes, now);
-                expected = expected.max(seen.unwrap_or_default());
             }
-            (
-                doubtful,
-                !placement.nodes.contains(&node),
-                Source { peer, expected },
-            )
+            (peer, estimate)
         };
         let nodes = placement.nodes.iter().chain(&placement.former);
-        let mut rated: Vec<_> = nodes.copied().map(rate).collect();
-        let sound = rated
-            .iter()
-            .filter(|(doubtful, former, _)| !doubtful && !former);
-        let best = sound
-            .map(|(.., source)| source.expected)
-            .min()
-            .unwrap_or_default();
-        let tie = best + (best / 2).max(TIE);
-        rated.sort_by_key(|(doubtful, former, source)| {
-            (*doubtful, *former, source.expected.max(tie))
-        });
-        rated.into_iter().map(|(.., source)| source).collect()
+        let ordered = estimate::order(nodes.copied().map(estimate).collect());
+        ordered
+            .map(|(peer, expected)| Source { peer, expected })
+            .collect()
     }
 }

@@ -101,6 +101,14 @@ impl Slot {
     }
 }
 
+/// Whether whole packets pass through the page cache. That costs processor time, and speeds up
+/// the next read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Caching {
+    Keep,
+    Bypass,
+}
+
 #[repr(align(4096))]
 struct Page([u8; PAGE_BYTES]);
 
@@ -108,6 +116,7 @@ pub struct BlockFile {
     file: File,
     path: PathBuf,
     committed: Slot,
+    pub caching: Caching,
 }
 
 impl BlockFile {
@@ -128,6 +137,7 @@ impl BlockFile {
         slots.resize((SLOTS * PAGE) as usize, 0);
         file.write_all_at(&slots, 0).at(&path)?;
         Ok(Self {
+            caching: Caching::Bypass,
             file,
             path,
             committed,
@@ -146,6 +156,7 @@ impl BlockFile {
             .max_by_key(|slot| slot.sequence)
         {
             Some(committed) => Ok(Self {
+                caching: Caching::Bypass,
                 file,
                 path,
                 committed,
@@ -186,12 +197,12 @@ impl BlockFile {
             .write_all_at(&packet.data, data_position(packet.offset))
     }
 
-    /// Runs `transfer` around the page cache. `None` if this file system or buffer does not allow it.
+    /// Runs `transfer` around the page cache. `None` if that is not wanted, or not possible.
     fn directly(
         &self,
         transfer: impl FnOnce() -> rustix::io::Result<usize>,
     ) -> io::Result<Option<usize>> {
-        if !files::set_direct(&self.file, true) {
+        if self.caching == Caching::Keep || !files::set_direct(&self.file, true) {
             return Ok(None);
         }
         let moved = transfer();

@@ -17,7 +17,7 @@ use reckonfs_common::{
 
 use super::{
     Usage,
-    block_file::{self, BlockFile, Extent},
+    block_file::{self, BlockFile, Caching, Extent},
     catalog::{Catalog, Edit},
     entry::{Entry, Place, Replica},
     files::{self, Explain, condemns},
@@ -140,21 +140,29 @@ impl Disk {
     }
 
     /// The chunks that cover `span`. They are checked here only if `check` is set.
-    pub fn read(&self, block: BlockId, span: Span, check: bool) -> Result<Packet> {
+    pub fn read(
+        &self,
+        block: BlockId,
+        span: Span,
+        check: bool,
+        caching: Caching,
+    ) -> Result<Packet> {
         loop {
             let absent = || ErrorKind::NotFound.because("it has no replica");
             let entry = self.catalog.get(block)?.ok_or_else(absent)?;
             span.chunks(entry.length)?;
             let began = Instant::now();
-            let read = self.read_entry(block, entry, span).and_then(|packet| {
-                self.meter
-                    .note_disk_read(packet.data.len(), began.elapsed());
-                if check {
-                    packet.verify().map(|()| packet)
-                } else {
-                    Ok(packet)
-                }
-            });
+            let read = self
+                .read_entry(block, entry, span, caching)
+                .and_then(|packet| {
+                    self.meter
+                        .note_disk_read(packet.data.len(), began.elapsed());
+                    if check {
+                        packet.verify().map(|()| packet)
+                    } else {
+                        Ok(packet)
+                    }
+                });
             match read {
                 Err(error) if !self.note_fault(block, entry, &error)? => {}
                 read => return read,
@@ -162,13 +170,23 @@ impl Disk {
         }
     }
 
-    fn read_entry(&self, block: BlockId, entry: Entry, span: Span) -> Result<Packet> {
+    fn read_entry(
+        &self,
+        block: BlockId,
+        entry: Entry,
+        span: Span,
+        caching: Caching,
+    ) -> Result<Packet> {
         match entry.place {
             Place::Packed(spot) => {
                 self.catalog.hints.insert(block, (spot, entry.length));
                 self.packs.read(block, spot, entry.length, span)
             }
-            Place::Own(_) => BlockFile::open(self.own_path(block), block)?.read(span),
+            Place::Own(_) => {
+                let mut file = BlockFile::open(self.own_path(block), block)?;
+                file.caching = caching;
+                file.read(span)
+            }
         }
     }
 
@@ -177,7 +195,10 @@ impl Disk {
         let Some(entry) = self.catalog.get(block)? else {
             return Ok(None);
         };
-        let check = |span| self.read_entry(block, entry, span)?.verify();
+        let check = |span| {
+            self.read_entry(block, entry, span, Caching::Bypass)?
+                .verify()
+        };
         match self
             .find_file(block, entry)
             .and_then(|()| Span::cover(0..entry.length).try_for_each(check))

@@ -37,7 +37,7 @@ use reckonfs_common::{
 };
 use tokio::sync::{OwnedMutexGuard, oneshot};
 
-pub use self::entry::Replica;
+pub use self::{block_file::Caching, entry::Replica};
 use self::{
     disk::Disk,
     packed::{Arrival, Origin},
@@ -168,14 +168,19 @@ impl Store {
     }
 
     /// The chunks that cover `span`, for the reader to check.
-    pub async fn read(&self, block: BlockId, span: Span) -> Result<Packet> {
-        self.blocking(move |disk| disk.read(block, span, false))
+    pub async fn read(&self, block: BlockId, span: Span, caching: Caching) -> Result<Packet> {
+        self.blocking(move |disk| disk.read(block, span, false, caching))
             .await
     }
 
     /// As [`read`](Self::read), but checks the chunks, and marks the replica if they fail.
-    pub async fn read_checked(&self, block: BlockId, span: Span) -> Result<Packet> {
-        self.blocking(move |disk| disk.read(block, span, true))
+    pub async fn read_checked(
+        &self,
+        block: BlockId,
+        span: Span,
+        caching: Caching,
+    ) -> Result<Packet> {
+        self.blocking(move |disk| disk.read(block, span, true, caching))
             .await
     }
 
@@ -186,6 +191,7 @@ impl Store {
         block: BlockId,
         packet: Packet,
         commit: Commit,
+        caching: Caching,
     ) -> impl Future<Output = Result<()>> + use<> {
         let is_whole = commit == Commit::Seal && packet.offset == 0 && !packet.data.is_empty();
         let done = if is_whole && self.turns.is_idle(block) {
@@ -195,7 +201,9 @@ impl Store {
                 origin: Origin::Writer,
             })
         } else {
-            self.in_turn(block, move |disk| disk.write(block, &packet, commit))
+            self.in_turn(block, move |disk| {
+                disk.write(block, &packet, commit, caching)
+            })
         };
         async { done.await.map_err(stopped)? }
     }

@@ -12,7 +12,7 @@ use reckonfs_common::{
 };
 
 use super::{
-    block_file::{BlockFile, Extent},
+    block_file::{BlockFile, Caching, Extent},
     disk::{Disk, fenced},
     entry::{Entry, Place, Stage},
     files::{self, Explain},
@@ -37,7 +37,13 @@ impl Drop for RemoveOnDrop {
 }
 
 impl Disk {
-    pub fn write(&self, block: BlockId, packet: &Packet, commit: Commit) -> Result<()> {
+    pub fn write(
+        &self,
+        block: BlockId,
+        packet: &Packet,
+        commit: Commit,
+        caching: Caching,
+    ) -> Result<()> {
         // Taken out, so that after a failure only the last commit counts.
         let uncommitted = self.uncommitted.lock().remove(&block);
         let entry = self.catalog.get(block)?;
@@ -46,7 +52,7 @@ impl Disk {
                 .end()
                 .saturating_sub(entry.map_or(0, |entry| entry.length)),
         )?;
-        let (entry, file, uncommitted) = match entry {
+        let (entry, mut file, uncommitted) = match entry {
             Some(entry) if entry.place != Place::Own(Stage::Open) || entry.damaged => {
                 return Err(fenced());
             }
@@ -64,6 +70,7 @@ impl Disk {
         let extent = uncommitted
             .unwrap_or(file.committed().extent)
             .after(packet)?;
+        file.caching = caching;
         let began = Instant::now();
         file.write(packet)?;
         match commit {

@@ -1,6 +1,6 @@
 //! Timing the disk when no traffic does.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use reckonfs_common::{
     Result,
@@ -18,6 +18,9 @@ use super::{
     files,
 };
 
+/// The best counts, since one unlucky moment would keep traffic away until the next probe.
+const TRIES: usize = 3;
+
 impl Disk {
     pub fn probe(&self) -> Result<()> {
         self.require_room(PACKET_BYTES as u64)?;
@@ -25,15 +28,17 @@ impl Disk {
         let path = self.scratch_path(rand::random());
         let file = BlockFile::create(path.clone(), BlockId(0));
         files::remove(&path)?;
-        let (file, began) = (file?, Instant::now());
-        file.write(&packet)?;
-        let written = Instant::now();
-        file.read_within(
-            Extent::default().after(&packet)?,
-            Span::first_of(0..packet.end()),
-        )?;
-        self.meter.note_disk_write(PACKET_BYTES, written - began);
-        self.meter.note_disk_read(PACKET_BYTES, written.elapsed());
+        let (file, extent) = (file?, Extent::default().after(&packet)?);
+        let (mut write, mut read) = (Duration::MAX, Duration::MAX);
+        for _ in 0..TRIES {
+            let began = Instant::now();
+            file.write(&packet)?;
+            let written = Instant::now();
+            file.read_within(extent, Span::first_of(0..packet.end()))?;
+            (write, read) = (write.min(written - began), read.min(written.elapsed()));
+        }
+        self.meter.note_disk_write(PACKET_BYTES, write);
+        self.meter.note_disk_read(PACKET_BYTES, read);
         Ok(())
     }
 }

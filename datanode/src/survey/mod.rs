@@ -146,9 +146,8 @@ impl Survey {
         for node in sampled {
             prober.round_trip(node).await;
         }
-        // Nodes that start together see an empty tree, and must not each found a rack in it.
-        let label = if others.is_empty() { 0 } else { rand::random() };
-        let position = Some(tree::find_place(prober, others, current, label).await);
+
+        let position = Some(tree::find_place(prober, others, current, rand::random()).await);
         *self.found.lock() = Found {
             position,
             nearest: prober.nearest().map(|(time, _)| time),

@@ -53,18 +53,20 @@ pub async fn find_place(
     mut current: Option<Position>,
     fresh_label: u32,
 ) -> Position {
-    // A branch is timed at the member that is likeliest to be near, or a rack could stay torn.
-    let neighbour = probe.nearest().map(|(_, node)| node);
-    others.sort_by_key(|other| {
-        (
-            Some(other.node) != neighbour,
-            Some(other.position) != current,
-        )
-    });
+    // Nodes that start together see an empty tree, and must not each found a rack in it.
+    let fresh_label = if others.is_empty() { 0 } else { fresh_label };
     let mut place = [fresh_label; TREE_LEVELS];
     for (level, label) in place.iter_mut().enumerate() {
         let own = current.map(|position| position.0[level]);
         let alone = own.filter(|own| others.iter().all(|other| other.position.0[level] != *own));
+        // All time a branch at the same member, or strangers could share it for ever. But one that
+        // has drawn this node's neighbour away is timed there, or a rack could stay torn.
+        let neighbour = probe.nearest().map(|(_, node)| node);
+        others.sort_by_key(|other| {
+            let is_drawn_away =
+                Some(other.node) == neighbour && Some(other.position.0[level]) != own;
+            (!is_drawn_away, other.node)
+        });
         let branches = time_branches(probe, others, level).await;
         let chosen = choose(
             branches,
@@ -248,7 +250,7 @@ mod tests {
 
     #[test]
     fn groups_are_found_whether_nodes_start_together_or_in_turn() {
-        for seed in 0..60 {
+        for seed in 0..200 {
             let between = [2_000, 5_000, 7_000, 20_000, 60_000][seed as usize % 5];
             let (groups, nodes) = (3, [6, 9, 30][seed as usize % 3]);
             let mut network = Network::new(seed, groups, 80, between);

@@ -27,6 +27,7 @@ async fn bytes_sent(nodes: &[Node]) -> Vec<f64> {
 async fn the_tree_finds_three_delayed_groups_and_reads_prefer_the_near_replica() {
     let cluster = with_datanodes(2 * GROUPS).prepare().await;
     let nodes = cluster.datanodes();
+    let mut addresses = Vec::new();
     for (index, node) in nodes.iter().enumerate() {
         let nodes = nodes.clone();
         // Any other caller, and so the client, is in the first group.
@@ -41,12 +42,16 @@ async fn the_tree_finds_three_delayed_groups_and_reads_prefer_the_near_replica()
                 DELAY
             }
         };
-        Relay::before(&cluster, node, delay).await;
+        addresses.push(Relay::before(&cluster, node, delay).await.address.clone());
     }
     let client = connect(&cluster).await;
-    // The relays' addresses, and so the rows of the status, are in the order of the nodes.
-    let rows = wait_for("the tree shows the groups", async || {
-        let rows = cluster.status().await["datanodes"].as_array()?.clone();
+    wait_for("the tree shows the groups", async || {
+        let mut rows = cluster.status().await["datanodes"].as_array()?.clone();
+        rows.sort_by_key(|row| {
+            addresses
+                .iter()
+                .position(|address| row["address"] == address.as_str())
+        });
         let paths: Vec<_> = rows
             .iter()
             .map(|row| row["network"].as_str())
@@ -57,14 +62,10 @@ async fn the_tree_finds_three_delayed_groups_and_reads_prefer_the_near_replica()
             rows.iter().all(|row| row["rack"].is_null()),
             "only labels make racks"
         );
-        found.then(|| rows.clone())
+        found.then_some(())
     })
     .await;
-    let is_near = |address: &String| {
-        rows.iter()
-            .step_by(GROUPS)
-            .any(|row| row["address"] == **address)
-    };
+    let is_near = |address: &String| addresses.iter().step_by(GROUPS).any(|near| near == address);
 
     client.directory().refresh().await.unwrap();
     wait_until("the client's blocks all have a near replica", async || {

@@ -28,6 +28,7 @@ const PIECE_BYTES: usize = 256 << 10;
 const BURST: Duration = Duration::from_millis(5);
 
 pub struct Relay {
+    pub address: String,
     /// Bytes a second, shared by all connections. Zero is no limit.
     pub bandwidth: AtomicU64,
     busy_until: Mutex<Instant>,
@@ -45,6 +46,7 @@ impl Relay {
         let listener = TcpListener::bind(&front).await.unwrap();
         node.flag("--advertise", &front);
         let relay = Arc::new(Self {
+            address: front,
             bandwidth: AtomicU64::new(0),
             busy_until: Mutex::new(Instant::now()),
         });

@@ -23,7 +23,7 @@ use reckonfs_common::{
 use tempfile::{TempDir, tempdir};
 
 use super::{
-    Replica,
+    Caching, Replica,
     disk::Disk,
     entry::Place,
     files,
@@ -42,6 +42,10 @@ fn content(block: BlockId, length: usize) -> Bytes {
         period.repeat(200).into()
     });
     NOISE.slice(block.0 as usize * 13..).slice(..length)
+}
+
+fn caching(block: BlockId) -> Caching {
+    [Caching::Keep, Caching::Bypass][block.0 as usize % 2]
 }
 
 fn whole(block: BlockId, length: usize, origin: Origin) -> Arrival {
@@ -74,6 +78,7 @@ fn grow(disk: &Disk, block: BlockId, from: usize, to: usize, commit: Commit) -> 
             } else {
                 Commit::Later
             },
+            caching(block),
         )
     })
 }
@@ -91,7 +96,8 @@ fn copy_in(disk: &Disk, block: BlockId, length: usize, sealed: bool) -> Result<(
 }
 
 fn read(disk: &Disk, block: BlockId, range: std::ops::Range<u64>) -> Result<Vec<u8>> {
-    let pieces = Span::cover(range).map(|span| disk.read(block, span, true)?.verified(span));
+    let pieces =
+        Span::cover(range).map(|span| disk.read(block, span, true, caching(block))?.verified(span));
     Ok(pieces.collect::<Result<Vec<_>>>()?.concat())
 }
 
