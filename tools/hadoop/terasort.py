@@ -7,6 +7,7 @@ run kills a metaserver while the sorted files are being written. Each run prints
 import argparse
 import itertools
 import json
+import signal
 import sys
 import tempfile
 import threading
@@ -145,12 +146,15 @@ def main() -> None:
         "--runs",
         nargs="+",
         choices=RUNS,
-        default=["hdfs", "reckonfs", "reckonfs-kill"],
+        default=["reckonfs", "hdfs", "reckonfs-kill"],
         help="hdfs and webhdfs are HDFS over each protocol; default: %(default)s",
     )
     args = parser.parse_args()
+    # Unwinding stops the servers.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("terasort: stopped"))
     args.binary = args.binary.resolve(strict=True)
     settings = {
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -Xms3g",
         "spark.driver.memory": "3g",
         "spark.sql.adaptive.enabled": "false",
         "spark.sql.shuffle.partitions": str(PARTITIONS),

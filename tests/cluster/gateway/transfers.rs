@@ -6,7 +6,17 @@ use super::http::{Http, Reply, op};
 use crate::harness::*;
 
 #[tokio::test(flavor = "multi_thread")]
+async fn appends_some_cut_short_never_block_the_next() {
+    append_back_to_back(100).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow in a debug build"]
 async fn a_thousand_appends_some_cut_short_never_block_the_next() {
+    append_back_to_back(1000).await;
+}
+
+async fn append_back_to_back(appends: u32) {
     let cluster = Cluster::builder()
         .dev()
         .setting("--writer-lease", "10m")
@@ -18,7 +28,7 @@ async fn a_thousand_appends_some_cut_short_never_block_the_next() {
     // More than the gateway gathers before it opens the file.
     let fragment = vec![b'!'; 300_000];
     let mut expected = String::new();
-    for number in 0..1000 {
+    for number in 0..appends {
         if number % 10 == 3 {
             let mut socket = http.begin(&append, 2 * fragment.len()).await;
             socket
