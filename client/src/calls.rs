@@ -69,6 +69,18 @@ impl Calls {
         Instant::now() + self.timeout
     }
 
+    /// The only metaservers that have this map may be down, so it waits as long as any call does.
+    pub async fn require_datanode_map(&self, version: u64) -> Result<()> {
+        let deadline = self.deadline();
+        loop {
+            match self.directory().require_datanode_map(version).await {
+                Err(error)
+                    if error.kind() == ErrorKind::Unavailable && Instant::now() < deadline => {}
+                outcome => return outcome.map(drop),
+            }
+        }
+    }
+
     /// Asks about the record at `path`, and says in which virtual node it was found.
     pub async fn inspect(&self, path: &FsPath, query: Query) -> Result<(VNode, Finding)> {
         let deadline = self.deadline();

@@ -38,7 +38,7 @@ impl OpenFile {
         else {
             return Err(unexpected_reply());
         };
-        calls.directory().require_datanode_map(datanode_map).await?;
+        calls.require_datanode_map(datanode_map).await?;
         let status = FileStatus::new(path.name(), status);
         Ok(Self {
             calls: calls.clone(),

@@ -62,8 +62,8 @@ impl WriteSession {
             block_size,
             hold,
         };
-        let directory = session.hold.calls.directory();
-        directory.require_datanode_map(opened.datanode_map).await?;
+        let calls = &session.hold.calls;
+        calls.require_datanode_map(opened.datanode_map).await?;
         Ok(session)
     }
 
@@ -105,8 +105,8 @@ impl WriteSession {
         let Answer::Block(id) = added.answer else {
             return Err(unexpected_reply());
         };
-        let directory = self.hold.calls.directory();
-        directory.require_datanode_map(added.datanode_map).await?;
+        let calls = &self.hold.calls;
+        calls.require_datanode_map(added.datanode_map).await?;
         let capability = added.capability;
         Ok(GrantedBlock { id, capability })
     }

@@ -4,7 +4,10 @@
 //! servers at overlapping times, often more than the cluster can spare. Only a change of members
 //! waits for the cluster to settle, since two wiped disks in a row could rightly lose data.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
 
 use futures::future::join_all;
 use rand::{
@@ -17,7 +20,7 @@ use tokio::time::sleep;
 
 use super::{
     network::{both_ways, reversed, routes_from},
-    stage::{Server, Stage},
+    stage::{Server, Stage, eventually},
 };
 use crate::harness::{Node, Role};
 
@@ -61,6 +64,8 @@ impl Fault {
 pub struct Striker<'a> {
     pub stage: &'a Stage,
     pub client: &'a Client,
+    /// Counts the steps that the workload has finished.
+    pub steps: &'a AtomicU64,
     pub random: StdRng,
     pub seed: u64,
     pub started: Instant,
@@ -87,9 +92,16 @@ impl Striker<'_> {
 
     /// Returns with all faults lifted. The seed picks the servers and the times.
     pub async fn round(&mut self, faults: &[Fault]) -> Result<(), String> {
-        let calm = self.millis(100, 700);
-        sleep(calm).await;
-        self.stage.check_running();
+        // Shows that the cluster has recovered, and gives the faults fresh writes to destroy.
+        let goal = self.steps.load(Relaxed) + self.random.random_range(10..60_u64);
+        eventually(async || {
+            self.stage.check_running();
+            let working = self.steps.load(Relaxed) >= goal;
+            working
+                .then_some(())
+                .ok_or_else(|| "the workload is stuck".to_owned())
+        })
+        .await?;
         let mut passing = Vec::new();
         for &fault in faults {
             match fault {

@@ -12,7 +12,7 @@ use tokio::io::AsyncWriteExt;
 use crate::harness::random_bytes;
 
 /// Each is checked at the end, and their replicas are copied whenever a server is wiped.
-const MOST_FILES: usize = 24;
+const MOST_FILES: usize = 12;
 
 struct File {
     path: String,
@@ -48,37 +48,39 @@ impl From<Error> for Failure {
 
 pub struct FileUser {
     client: Client,
-    /// Holds the directories `a` and `b`.
     home: String,
+    /// Where the files are. Both lie in `home`.
+    directories: [String; 2],
     random: StdRng,
     names: u64,
     files: Vec<File>,
     doubts: Vec<Doubt>,
-    pub steps: u64,
     pub excused: Vec<Error>,
 }
 
 impl FileUser {
     pub async fn new(client: Client, home: String, seed: u64) -> Self {
-        for directory in ["a", "b"] {
-            let made = client.mkdir_all(format!("{home}/{directory}")).await;
-            made.unwrap();
+        let directories = ["a", "b"].map(|name| format!("{home}/{name}"));
+        for directory in &directories {
+            client.mkdir_all(directory).await.unwrap();
         }
         Self {
             client,
             home,
+            directories,
             random: StdRng::seed_from_u64(seed),
             names: 0,
             files: Vec::new(),
             doubts: Vec::new(),
-            steps: 0,
             excused: Vec::new(),
         }
     }
 
     pub async fn step(&mut self) -> Result<(), String> {
-        self.steps += 1;
-        let choice = self.random.random_range(0..10);
+        let choice = self.random.random_range(0..11);
+        if choice == 10 {
+            return self.move_directory().await;
+        }
         let is_new = self.files.is_empty() || choice < 3 && self.files.len() < MOST_FILES;
         let file = if is_new {
             File {
@@ -117,6 +119,41 @@ impl FileUser {
         Ok(())
     }
 
+    /// Renames a directory, whose files must then be gone from under the old name at once.
+    async fn move_directory(&mut self) -> Result<(), String> {
+        self.names += 1;
+        let which = self.random.random_range(0..2);
+        let from = self.directories[which].clone();
+        let to = format!("{}/{}", self.home, self.names);
+        let renamed = self.client.rename(&from, &to).await;
+        renamed.map_err(|error| format!("rename {from}: {:?}: {error}", error.kind()))?;
+        let moved = |path: &str| {
+            Some(format!(
+                "{to}/{}",
+                path.strip_prefix(&from)?.strip_prefix('/')?
+            ))
+        };
+        for file in &mut self.files {
+            let Some(new) = moved(&file.path) else {
+                continue;
+            };
+            let old = std::mem::replace(&mut file.path, new);
+            match self.client.stat(&old).await {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                found => return Err(format!("a stale path, {old}, gives {found:?}")),
+            }
+        }
+        for doubt in &mut self.doubts {
+            for path in doubt.renamed_to.iter_mut().chain([&mut doubt.file.path]) {
+                if let Some(new) = moved(path) {
+                    *path = new;
+                }
+            }
+        }
+        self.directories[which] = to;
+        Ok(())
+    }
+
     /// With all faults lifted, no error is excused.
     pub async fn check_all(&self) -> Result<(), String> {
         let all = async {
@@ -136,8 +173,8 @@ impl FileUser {
 
     fn fresh_path(&mut self) -> String {
         self.names += 1;
-        let directory = if self.random.random() { "a" } else { "b" };
-        format!("{}/{directory}/{}", self.home, self.names)
+        let directory = &self.directories[self.random.random_range(0..2)];
+        format!("{directory}/{}", self.names)
     }
 
     /// Mostly small, and now and then across the end of a block.
@@ -217,8 +254,8 @@ impl FileUser {
 
     async fn check_listing(&self, in_hand: Option<&File>) -> Result<(), Failure> {
         let mut listed = BTreeSet::new();
-        for directory in ["a", "b"].map(|name| format!("{}/{name}", self.home)) {
-            let entries: Vec<_> = self.client.list(&directory).try_collect().await?;
+        for directory in &self.directories {
+            let entries: Vec<_> = self.client.list(directory).try_collect().await?;
             if !entries.is_sorted_by(|one, next| one.name() < next.name()) {
                 return Err(Failure::Broken(format!(
                     "{directory} is listed out of order"

@@ -4,6 +4,7 @@ use super::{faults::Fault, run::run, stage::Stage};
 use crate::harness::{Cluster, PATIENCE};
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a debug build, and takes a while"]
 async fn an_acknowledgement_before_fsync_is_caught() {
     let stage = Stage::start(Cluster::builder()).await;
     let verdict = run(&stage, 1, async |striker| {
@@ -20,6 +21,7 @@ async fn an_acknowledgement_before_fsync_is_caught() {
         "NotFound",
         "acknowledged bytes",
         "listing",
+        "stale path",
         "NotLinearizable",
     ];
     assert!(
@@ -29,6 +31,7 @@ async fn an_acknowledgement_before_fsync_is_caught() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a debug build, and takes a while"]
 async fn a_skipped_revocation_is_caught() {
     let stage = Stage::start(Cluster::builder()).await;
     stage.cluster.arm("skip-revocation");
@@ -38,5 +41,9 @@ async fn a_skipped_revocation_is_caught() {
         Ok(())
     });
     let complaint = verdict.await.expect_err("the bug went unnoticed");
-    assert!(complaint.contains("NotLinearizable"), "{complaint}");
+    let signs = ["a stale path", "NotLinearizable"];
+    assert!(
+        signs.iter().any(|sign| complaint.contains(sign)),
+        "{complaint}"
+    );
 }

@@ -2,6 +2,7 @@
 
 use std::{
     env,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -21,7 +22,9 @@ use crate::{
     model::{self, User, Verdict},
 };
 
-const FILE_USERS: u64 = 3;
+/// Many, because a fault holds up each caller whom it touches.
+const FILE_USERS: u64 = 8;
+const RACES_AT_ONCE: u64 = 2;
 const RACERS: usize = 3;
 const CALLS_A_RACER: usize = 20;
 
@@ -54,7 +57,9 @@ pub async fn run(
         .map(|it| (User::ADMIN, it))
         .collect()
         .await;
+    let steps = AtomicU64::new(0);
     let mut striker = Striker {
+        steps: &steps,
         stage,
         client: &admin,
         random: StdRng::seed_from_u64(seed),
@@ -67,8 +72,13 @@ pub async fn run(
         let _lifted_on_return = lifted.drop_guard_ref();
         strike(&mut striker).await
     };
-    let files = try_join_all(users.iter_mut().map(|user| use_files(user, &lifted)));
-    let ((), _, linearized_calls) = tokio::try_join!(faults, files, race(&racers, seed, &lifted))?;
+    let files = try_join_all(
+        users
+            .iter_mut()
+            .map(|user| use_files(user, &steps, &lifted)),
+    );
+    let races = try_join_all((0..RACES_AT_ONCE).map(|lane| race(&racers, seed, lane, &lifted)));
+    let ((), _, calls) = tokio::try_join!(faults, files, races)?;
 
     try_join_all(users.iter().map(FileUser::check_all)).await?;
     stage.settle(&admin).await?;
@@ -76,15 +86,20 @@ pub async fn run(
     check_nothing_leaks(stage, &admin).await?;
     Ok(Report {
         faults: striker.struck,
-        file_steps: users.iter().map(|user| user.steps).sum(),
-        linearized_calls,
+        file_steps: steps.load(Relaxed),
+        linearized_calls: calls.iter().sum(),
         excused: users.into_iter().flat_map(|user| user.excused).collect(),
     })
 }
 
-async fn use_files(user: &mut FileUser, lifted: &CancellationToken) -> Result<(), String> {
+async fn use_files(
+    user: &mut FileUser,
+    steps: &AtomicU64,
+    lifted: &CancellationToken,
+) -> Result<(), String> {
     while !lifted.is_cancelled() {
         user.step().await?;
+        steps.fetch_add(1, Relaxed);
         sleep(PAUSE).await;
     }
     Ok(())
@@ -95,10 +110,11 @@ async fn use_files(user: &mut FileUser, lifted: &CancellationToken) -> Result<()
 async fn race(
     clients: &[(User, Client)],
     seed: u64,
+    lane: u64,
     lifted: &CancellationToken,
 ) -> Result<usize, String> {
     let mut calls = 0;
-    for number in 0_u64.. {
+    for number in (lane..).step_by(RACES_AT_ONCE as usize) {
         if lifted.is_cancelled() {
             break;
         }
