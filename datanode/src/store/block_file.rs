@@ -26,6 +26,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     entry::Stage,
     files::{self, Explain},
+    sums::masked,
 };
 
 const PAGE: u64 = PAGE_BYTES as u64;
@@ -180,19 +181,19 @@ impl BlockFile {
     }
 
     fn try_write(&self, packet: &Packet) -> io::Result<()> {
+        let sums = masked(self.committed.block, packet.offset, &packet.sums);
         // A packet that repeats a committed chunk may have readers, who use the page cache.
         let is_new = packet.offset >= self.committed.extent.length;
         if is_new && packet.data.len() == PACKET_BYTES {
             let mut page = Page([0; PAGE_BYTES]);
-            page.0[..packet.sums.len()].copy_from_slice(&packet.sums);
+            page.0[..sums.len()].copy_from_slice(&sums);
             let parts = [IoSlice::new(&page.0), IoSlice::new(&packet.data)];
             let write = || rustix::io::pwritev(&self.file, &parts, frame_position(packet.offset));
             if self.directly(write)? == Some(PAGE_BYTES + PACKET_BYTES) {
                 return Ok(());
             }
         }
-        self.file
-            .write_all_at(&packet.sums, sum_position(packet.offset))?;
+        self.file.write_all_at(&sums, sum_position(packet.offset))?;
         self.file
             .write_all_at(&packet.data, data_position(packet.offset))
     }
@@ -264,6 +265,7 @@ impl BlockFile {
             let (mut sums, mut data) = (vec![0; sums_length(length)], vec![0; length]);
             self.file.read_exact_at(&mut sums, sum_position(offset))?;
             self.file.read_exact_at(&mut data, data_position(offset))?;
+            let mut sums = Vec::from(masked(self.committed.block, offset, &sums));
             if let Some(last) = sums
                 .last_chunk_mut()
                 .filter(|_| chunks.end == extent.length)
@@ -287,7 +289,11 @@ impl BlockFile {
             self.file.read_exact_at(&mut buffer, position)?;
         }
         let frame = buffer.share(0..length);
-        let sums = frame.slice(..sums_length(PACKET_BYTES));
+        let sums = masked(
+            self.committed.block,
+            offset,
+            &frame[..sums_length(PACKET_BYTES)],
+        );
         Ok(Packet {
             offset,
             data: frame.slice(PAGE_BYTES..),

@@ -15,6 +15,7 @@ mod packs;
 mod probe;
 mod record;
 mod recovery;
+mod sums;
 #[cfg(test)]
 mod tests;
 mod turns;

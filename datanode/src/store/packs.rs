@@ -21,6 +21,7 @@ use super::{
     entry::{PackId, Spot},
     files::{self, Explain},
     record::{self, HEADER_BYTES, Header, Record},
+    sums::masked,
 };
 
 /// A pack takes no more once it has this much. Compaction holds one in memory.
@@ -185,7 +186,7 @@ impl Packs {
         } else {
             self.read_at(spot, start, end - start)?
         };
-        Ok(chunks_of(&front, chunks.start, data))
+        Ok(chunks_of(block, &front, chunks.start, data))
     }
 
     /// As [`read`](Self::read), but only for a small block that is in memory.
@@ -206,7 +207,8 @@ impl Packs {
         let bytes = Bytes::from(bytes);
         let data = bytes.slice(bytes.len() - length as usize..);
         let data = data.slice(chunks.start as usize..chunks.end as usize);
-        (found && is_of(&bytes, block, spot, length)).then(|| chunks_of(&bytes, chunks.start, data))
+        (found && is_of(&bytes, block, spot, length))
+            .then(|| chunks_of(block, &bytes, chunks.start, data))
     }
 
     pub fn scan(&self, from: Spot) -> Result<impl Iterator<Item = Record> + use<>> {
@@ -253,8 +255,8 @@ fn is_of(record: &[u8], block: BlockId, spot: Spot, length: u64) -> bool {
 }
 
 /// Pairs `data` from `offset` in its block with its checksums in the front of a record.
-fn chunks_of(record: &Bytes, offset: u64, data: Bytes) -> Packet {
+fn chunks_of(block: BlockId, record: &[u8], offset: u64, data: Bytes) -> Packet {
     let start = HEADER_BYTES + offset as usize / CHUNK_BYTES * SUM_BYTES;
-    let sums = record.slice(start..start + sums_length(data.len()));
+    let sums = masked(block, offset, &record[start..][..sums_length(data.len())]);
     Packet { offset, data, sums }
 }

@@ -6,7 +6,10 @@ use reckonfs_common::{
     ids::BlockId,
 };
 
-use super::entry::{PackId, Spot};
+use super::{
+    entry::{PackId, Spot},
+    sums::masked,
+};
 
 pub const HEADER_BYTES: usize = 20;
 /// The first byte of a record, and the only one that is ever overwritten. Any value but this one
@@ -66,7 +69,7 @@ pub fn encode(block: BlockId, packet: &Packet, spot: Spot, out: &mut Vec<u8>) {
     out.put_u32_le(header.length);
     out.put_u64_le(block.0);
     out.put_u32_le(header.checksum(spot));
-    out.put_slice(&packet.sums);
+    out.put_slice(&masked(block, 0, &packet.sums));
     out.put_slice(&packet.data);
 }
 
@@ -85,7 +88,7 @@ impl Record {
         let data = end - header.length as usize;
         let packet = (end <= bytes.len()).then(|| Packet {
             offset: 0,
-            sums: bytes.slice(at + HEADER_BYTES..data),
+            sums: masked(header.block, 0, &bytes[at + HEADER_BYTES..data]),
             data: bytes.slice(data..end),
         })?;
         Some(Self {

@@ -143,11 +143,9 @@ impl Survey {
             .map(|other| other.node)
             .collect();
         sampled.extend(prober.start_over());
-        for node in sampled {
-            prober.round_trip(node).await;
-        }
+        let (node, label) = (self.service.node, rand::random());
 
-        let position = Some(tree::find_place(prober, others, current, rand::random()).await);
+        let position = Some(tree::find_place(prober, node, current, others, &sampled, label).await);
         *self.found.lock() = Found {
             position,
             nearest: prober.nearest().map(|(time, _)| time),

@@ -67,3 +67,14 @@ fn fuzz_block_file() {
 fn fuzz_index_entry() {
     fuzz::run(fuzz::samples::<Entry>(), fuzz::round_trips::<Entry>);
 }
+
+#[test]
+fn a_sound_frame_in_the_wrong_place_is_not_served() {
+    let (dir, block, frame) = (tempdir().unwrap(), BlockId(1), 4096 + PACKET_BYTES);
+    let disk = open(&dir);
+    grow(&disk, block, 0, 2 * PACKET_BYTES, Commit::Seal).unwrap();
+    let mut bytes = fs::read(disk.own_path(block)).unwrap();
+    bytes.copy_within(8192..8192 + frame, 8192 + frame);
+    fs::write(disk.own_path(block), bytes).unwrap();
+    assert!(disk.verify(block).unwrap().unwrap().damaged);
+}

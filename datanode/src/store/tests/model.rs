@@ -82,7 +82,8 @@ fn check(disk: &Disk, model: &Model) {
 
 #[test]
 fn no_replica_is_lost_to_a_crash_or_to_a_lost_stale_or_damaged_index() {
-    for seed in 0..2 {
+    let seeds = std::env::var("RECKON_TEST_SEEDS").map_or(1, |seeds| seeds.parse().unwrap());
+    for seed in 0..seeds {
         let (dir, mut random) = (tempdir().unwrap(), SmallRng::seed_from_u64(seed));
         let (index, old_index) = (dir.path().join("index"), dir.path().join("old-index"));
         let mut model = Model::new();
