@@ -1,6 +1,6 @@
 //! Turns the command line and the `RECKON_` variables into a command.
 
-use std::env;
+use std::{env, ffi::OsString};
 
 use clap::{
     Arg, ArgAction, Args, CommandFactory, FromArgMatches,
@@ -15,7 +15,7 @@ const NEVER_FROM_ENVIRONMENT: [&str; 2] = ["force", "recursive"];
 
 /// Prints help, or the version, and exits if that is what was asked for.
 pub fn command_line() -> anyhow::Result<Cli> {
-    let parsed = definition().try_get_matches();
+    let parsed = definition().try_get_matches_from(command_first(env::args_os().collect()));
     parsed
         .and_then(|mut matches| Cli::from_arg_matches_mut(&mut matches))
         .map_err(|error| match error.kind() {
@@ -24,6 +24,27 @@ pub fn command_line() -> anyhow::Result<Cli> {
             | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => error.exit(),
             _ => usage(one_line(&error)),
         })
+}
+
+/// Reads `reckon --meta A ls` as `reckon ls --meta A`, so that an alias can hold the cluster's flags.
+fn command_first(mut words: Vec<OsString>) -> Vec<OsString> {
+    let mut next = 1;
+    while let Some(flag) = words
+        .get(next)
+        .and_then(|word| word.to_str()?.strip_prefix("--"))
+    {
+        let (name, length) = flag
+            .split_once('=')
+            .map_or((flag, 2), |(name, _)| (name, 1));
+        if !is_connection_flag(name) {
+            return words;
+        }
+        next += length;
+    }
+    if let Some(flags_and_command) = words.get_mut(1..=next) {
+        flags_and_command.rotate_right(1);
+    }
+    words
 }
 
 pub fn definition() -> clap::Command {

@@ -39,7 +39,7 @@ async fn dev_says_what_to_try_and_keeps_its_data() {
     assert!(server.log().contains(&server.http_address()));
     store(cluster, "/kept", "bytes").await;
     assert!(server.terminate().await.success());
-    server.start().await;
+    cluster.start_all().await;
     assert_eq!(ok(cluster, "cat /kept").await, "bytes");
     store(cluster, "/new", "more").await;
 }

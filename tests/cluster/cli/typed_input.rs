@@ -19,7 +19,11 @@ async fn addresses_sizes_and_paths_may_be_written_loosely() {
         cluster.run(["ls", "--meta", &meta]).await.ok();
     }
 
-    ok(cluster, "mkdir -p //a///b/").await;
+    ok(
+        cluster,
+        &format!("--meta {host} --timeout=1m mkdir -p //a///b/"),
+    )
+    .await;
     for (name, size) in [("short", "64m"), ("long", "64MiB"), ("spaced", "64 MB")] {
         let path = format!("/a//b//{name}");
         cluster
