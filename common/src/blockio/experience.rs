@@ -7,11 +7,11 @@ use super::{frame::SMALL_BYTES, packet::PACKET_BYTES};
 /// After this, a datanode is judged by its own reports again, and so gets another chance.
 const MEMORY: Duration = Duration::from_secs(20);
 const LEAST_TIMES: usize = 3;
-/// A writer's waits are judged over at least this time and this many, to look past a hiccup.
-const VERDICT_TIME: Duration = Duration::from_millis(400);
-const VERDICT_WAITS: u32 = 3;
-/// A datanode is slow if a writer waits for it this many times longer than for all else.
+/// A datanode lags by whatever a writer waits for it beyond this many times the wait for all else.
 const SLOW_RATIO: u32 = 3;
+/// It is slow once its lag adds up to this. One wait counts for a quarter at most, to look past
+/// a hiccup.
+const SLOW_LAG: Duration = Duration::from_millis(160);
 
 /// The last few times, which are forgotten if no more come.
 #[derive(Default)]
@@ -44,18 +44,12 @@ impl Recent {
     }
 }
 
-struct Waits {
-    since: Instant,
-    count: u32,
-    for_this: Duration,
-    for_others: Duration,
-}
-
 #[derive(Default)]
 pub struct Experience {
     small_read: Recent,
     packet_read: Recent,
-    waits: Option<Waits>,
+    lag: Duration,
+    last_wait: Option<Instant>,
     failed: Option<Instant>,
     found_slow: Option<Instant>,
 }
@@ -83,20 +77,20 @@ impl Experience {
 
     /// A writer spent `for_others` until a majority was done, and then `for_this` on this datanode.
     pub fn note_wait(&mut self, for_this: Duration, for_others: Duration, now: Instant) {
-        let waits = self.waits.get_or_insert(Waits {
-            since: now,
-            count: 0,
-            for_this: Duration::ZERO,
-            for_others: Duration::ZERO,
-        });
-        waits.count += 1;
-        waits.for_this += for_this;
-        waits.for_others += for_others;
-        if waits.count >= VERDICT_WAITS && now >= waits.since + VERDICT_TIME {
-            if waits.for_this > waits.for_others * SLOW_RATIO {
-                self.found_slow = Some(now);
-            }
-            self.waits = None;
+        // Writers that wait side by side share the time that has passed.
+        let passed = self
+            .last_wait
+            .replace(now)
+            .map(|last| now.saturating_duration_since(last));
+        let most = passed.unwrap_or_default().min(SLOW_LAG / 4);
+        let allowed = for_others * SLOW_RATIO;
+        self.lag += for_this.saturating_sub(allowed).min(most);
+        self.lag = self
+            .lag
+            .saturating_sub(allowed.saturating_sub(for_this).min(most));
+        if self.lag >= SLOW_LAG {
+            self.lag = Duration::ZERO;
+            self.found_slow = Some(now);
         }
     }
 
@@ -130,12 +124,12 @@ mod tests {
         let (mut seen, mut now) = (Experience::default(), Instant::now());
         for step in 0..1000 {
             let lag = if step == 100 {
-                100 * MS
+                900 * MS
             } else {
                 Duration::ZERO
             };
             now += lag + 2 * MS;
-            seen.note_wait(lag, 2 * MS, now);
+            (0..64).for_each(|_| seen.note_wait(lag, 2 * MS, now));
             assert!(!seen.is_slow(now));
         }
         for _ in 0..50 {

@@ -277,9 +277,17 @@ impl Upload {
         let patience = |replica: &Replica| {
             let map = self.io.directory().datanode_map();
             let up = map.node(replica.peer.node).is_some_and(|node| node.up);
+            // With no datanode to spare, repair would only put the same bytes on the slow one later.
+            let has_spares = map.seated().len() > map.replicas();
+            let (peer, now) = (&replica.peer, Instant::now());
+            let given_up = if has_spares {
+                peer.is_troubled(now)
+            } else {
+                peer.is_failing(now)
+            };
             if up && !self.io.is_adaptive() {
                 NO_PROGRESS
-            } else if up && !replica.peer.is_troubled(Instant::now()) {
+            } else if up && !given_up {
                 STALL
             } else {
                 STALL_IF_TROUBLED

@@ -100,14 +100,13 @@ impl Disk {
         };
         let extent = file.committed().extent;
         let enough = extent.length >= length;
-        self.commit(
-            block,
-            entry,
-            file,
-            extent,
-            if enough { Stage::Sealed } else { Stage::Fenced },
-        )?;
-        Ok(enough)
+        let stage = if enough { Stage::Sealed } else { Stage::Fenced };
+        match self.commit(block, entry, file, extent, stage) {
+            Err(error) if error.kind() == ErrorKind::Corrupt => {
+                self.note_fault(block, entry, &error).map(|_| false)
+            }
+            committed => committed.map(|()| enough),
+        }
     }
 
     fn create(&self, block: BlockId) -> Result<(Entry, BlockFile)> {

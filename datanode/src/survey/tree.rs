@@ -67,7 +67,7 @@ pub async fn find_place(
 ) -> Position {
     let first_in_rack = others.iter().find(|other| Some(other.position) == current);
     let first_in_rack = first_in_rack.map(|first| first.node);
-    let mut timed = Vec::new();
+    let mut timed: Vec<(Member, Duration)> = Vec::new();
     for other in &others {
         if sampled.contains(&other.node) || first_in_rack == Some(other.node) {
             timed.extend(

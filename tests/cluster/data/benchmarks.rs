@@ -123,69 +123,82 @@ async fn one_datanode_frozen() {
     }
 }
 
-/// Writes and then reads small files with 64 tasks, and tells how many of each a second.
-async fn small_files(client: &Client, folder: &str, count: usize) -> [f64; 2] {
+/// Writes small files with 64 tasks, and tells how many replicas each datanode then has.
+async fn spread_small_files(client: &Client, count: usize) -> Vec<u64> {
     let bytes = random_bytes(1, 4096);
-    client.mkdir(folder).await.unwrap();
-    let mut rates = [0.0; 2];
-    for (rate, writing) in rates.iter_mut().zip([true, false]) {
-        let call = |number| {
-            let (client, bytes, path) =
-                (client.clone(), bytes.clone(), format!("{folder}/{number}"));
-            tokio::spawn(async move {
-                match writing {
-                    true => client.write(path, bytes).await.unwrap(),
-                    false => assert_content(&client, &path, &bytes).await,
-                }
-            })
-        };
-        let began = Instant::now();
-        stream::iter(0..count)
-            .map(call)
-            .buffer_unordered(64)
-            .for_each(async |done| done.unwrap())
-            .await;
-        *rate = count as f64 / began.elapsed().as_secs_f64();
+    let write = |number: usize| client.write(format!("/{number}"), bytes.clone());
+    let mut writes = stream::iter(0..count).map(write).buffer_unordered(64);
+    while let Some(written) = writes.next().await {
+        written.unwrap();
     }
-    rates
+    // Long enough for each datanode's next heartbeat.
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    let status = client.directory().status().await.unwrap();
+    status
+        .datanodes
+        .nodes
+        .iter()
+        .map(|node| node.blocks)
+        .collect()
+}
+
+/// The figures under `key` that `reckon bench` gives for two ops.
+async fn bench(cluster: &Cluster, flags: &str, key: &str) -> [f64; 2] {
+    let lines = cluster.run(flags.split(' ')).await.ok();
+    let figure = |line: &str| {
+        serde_json::from_str::<serde_json::Value>(line).unwrap()[key]
+            .as_f64()
+            .unwrap()
+    };
+    lines
+        .lines()
+        .map(figure)
+        .collect::<Vec<f64>>()
+        .try_into()
+        .unwrap()
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "a benchmark"]
 async fn the_cost_on_a_healthy_cluster() {
-    const MIBS: usize = 512;
-    let clusters = [
-        six_datanodes(true).prepare().await,
-        six_datanodes(false).prepare().await,
-    ];
-    let clients = [connect(&clusters[0]).await, connect(&clusters[1]).await];
-    for cluster in &clusters {
-        time_write(cluster, "/old", MIBS).await;
-    }
-    let (mut streams, mut small) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
-    for round in 0..5 * ROUNDS {
+    const STREAMS: &str = "bench --ops stream-write,stream-read --stream-mib 512";
+    const SMALL: &str =
+        "bench --ops write-4k,read-4k --tasks 64 --count 100000 --seconds 1 --warmup 500";
+    let cluster = six_datanodes(true).prepare().await;
+    let replicas = spread_small_files(&connect(&cluster).await, 6000).await;
+    let mean = replicas.iter().sum::<u64>() as f64 / replicas.len() as f64;
+    let offsets = replicas
+        .iter()
+        .map(|count| (*count as f64 / mean - 1.0).abs());
+    println!(
+        "fill within {:.1}% of even",
+        offsets.fold(0.0, f64::max) * 100.0
+    );
+
+    let mut samples = [0, 1].map(|_| (Vec::new(), Vec::new()));
+    let settings = ["on", "off"];
+    for round in 0..5 {
         for side in [round % 2, 1 - round % 2] {
-            streams[side].push(throughput(&clusters[side], MIBS).await);
-            small[side].push(small_files(&clients[side], &format!("/{round}"), 4000).await);
+            cluster
+                .run(["admin", "settings", "--adaptive", settings[side]])
+                .await
+                .ok();
+            samples[side]
+                .0
+                .push(bench(&cluster, STREAMS, "mb_per_s").await);
+            samples[side]
+                .1
+                .push(bench(&cluster, SMALL, "ops_per_s").await);
         }
     }
-    for (side, name) in ["on", "off"].into_iter().enumerate() {
-        let (streams, small) = (medians(&streams[side]), medians(&small[side]));
-        let status = clients[side].directory().status().await.unwrap();
-        let blocks: Vec<f64> = status
-            .datanodes
-            .nodes
-            .iter()
-            .map(|node| node.blocks as f64)
-            .collect();
-        let mean = blocks.iter().sum::<f64>() / blocks.len() as f64;
-        let spread = blocks
-            .iter()
-            .map(|blocks| (blocks / mean - 1.0).abs())
-            .fold(0.0, f64::max);
+    for (setting, (streams, small)) in settings.into_iter().zip(samples) {
         println!(
-            "adaptation {name}: [write, read] MB/s {streams:.0?}, 4 KiB files/s {small:.0?}, fill within {:.1}%",
-            spread * 100.0
+            "adaptation {setting}: [write, read] MB/s {:.0?} of {streams:.0?}",
+            medians(&streams)
+        );
+        println!(
+            "adaptation {setting}: [write, read] 4 KiB files/s {:.0?} of {small:.0?}",
+            medians(&small)
         );
     }
 }
@@ -202,11 +215,7 @@ async fn one_of_twenty_datanodes_down() {
     let client = connect(&cluster).await;
     cluster.datanode(0).kill();
     // The writing starts at once, before the metaservers know.
-    small_files(&client, "/files", FILES).await;
-    // Long enough for each datanode's next heartbeat.
-    tokio::time::sleep(Duration::from_secs(3)).await;
-    let status = client.directory().status().await.unwrap();
-    let replicas: u64 = status.datanodes.nodes.iter().map(|node| node.blocks).sum();
+    let replicas: u64 = spread_small_files(&client, FILES).await.iter().sum();
     let whole = replicas as f64 / FILES as f64 - 2.0;
     println!(
         "{replicas} replicas of {FILES} blocks: {:.2}% have all three",

@@ -164,6 +164,18 @@ fn a_fence_outlives_a_crash_and_the_index_and_a_short_replica_is_never_sealed() 
 }
 
 #[test]
+fn an_open_replica_that_has_rotted_is_not_sealed_but_makes_way_for_a_copy() {
+    let (dir, block) = (tempdir().unwrap(), BlockId(1));
+    let disk = open(&dir);
+    grow(&disk, block, 0, 100, Commit::Sync).unwrap();
+    let path = disk.own_path(block);
+    flip(&path, path.metadata().unwrap().len() - 1);
+    assert!(!disk.seal(block, 100).unwrap());
+    disk.pack_all(&[whole(block, 100, Origin::Copy)]).unwrap();
+    assert_holds(&disk, block, 100, true);
+}
+
+#[test]
 fn a_write_that_leaves_a_gap_or_shortens_the_replica_is_refused() {
     let (dir, block) = (tempdir().unwrap(), BlockId(1));
     let disk = open(&dir);
