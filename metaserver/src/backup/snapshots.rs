@@ -9,9 +9,7 @@ use std::{
 use bytes::Bytes;
 use futures::future::join_all;
 use parking_lot::Mutex;
-use reckonfs_common::{
-    ErrorKind, Result, codec, failpoint, ids::BucketId, wire::cluster::BackupTicket,
-};
+use reckonfs_common::{ErrorKind, Result, codec, ids::BucketId, wire::cluster::BackupTicket};
 use reckonfs_replication::{Export, Pause};
 use tokio::time::{Instant, sleep};
 
@@ -54,7 +52,7 @@ impl Snapshots {
             exports.insert(id, (0, export?));
             pauses.push((id, pause));
         }
-        failpoint::hit("backup-paused").await;
+
         let mut backups = self.0.lock();
         if backups.len() == MAX_BACKUPS {
             backups.remove(0);

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fs::File,
+    io,
     path::Path,
     time::Duration,
 };
@@ -45,7 +46,9 @@ pub async fn take(directory: &Directory, path: &Path) -> Result<Summary> {
         .parent()
         .filter(|it| !it.as_os_str().is_empty())
         .unwrap_or(Path::new("."));
-    let draft = tempfile::NamedTempFile::new_in(folder).map_err(|it| local(it.into()))?;
+    // The error would name the draft, which the user has never heard of.
+    let draft = tempfile::NamedTempFile::with_prefix_in(".reckon-backup-", folder);
+    let draft = draft.map_err(|error| local(io::Error::from(error.kind()).into()))?;
     let mut session = Session {
         directory,
         pool: Pool::new(directory.connector().clone(), Channel::Cluster),

@@ -143,7 +143,9 @@ impl Steward {
     async fn change_members(&self) -> Routed<()> {
         let id = self.replica.id();
         let term = self.replica.confirm_primary().await?;
-        heartbeat::beat(&self.member, false).await?;
+        if !heartbeat::beat(&self.member, false).await? {
+            return Err(heartbeat::removed().into());
+        }
         let mut maps = self.member.directory.watch();
         let map = maps.borrow_and_update().clone();
         let Some(bucket) = map.buckets.get(&id) else {
