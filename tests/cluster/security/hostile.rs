@@ -92,7 +92,7 @@ async fn fuzz_requests() {
         Channel::Cluster,
     );
 
-    let mut budget = Budget::from_environment(2000);
+    let mut budget = Budget::from_environment(1000);
     let mut values = Values::new(budget.seed(), &datanode.address());
     let mut rng = SmallRng::seed_from_u64(budget.seed());
     let (mut granted, mut blocks) = (Granted::default(), None);

@@ -21,13 +21,16 @@ use crate::harness::*;
 /// How long a sender pushes at a server that has stopped reading.
 const PUSH: Duration = Duration::from_millis(300);
 
+/// Enough to use up a server's memory budget. More would only fill this machine's socket buffers.
+const HEAVY_SENDERS: usize = 128;
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_flooded_cluster_serves_its_clients_and_recovers() {
     flood(64).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-#[ignore = "opens 120,000 connections"]
+#[ignore = "opens 200,000 connections"]
 async fn a_flooded_cluster_serves_its_clients_at_the_default_limit() {
     flood(limits::DEFAULT_MAX_CONNECTIONS).await;
 }
@@ -100,7 +103,7 @@ async fn block_write(namespace: Namespace) -> Vec<u8> {
     frame
 }
 
-/// Connects ten times the limit. Each connection let in sends all of `frame` but its last byte.
+/// Connects ten times the limit. Each connection let in sends `frame`, but never its end.
 async fn stall(
     user: &Connector,
     node: &Node,
@@ -109,11 +112,14 @@ async fn stall(
     limit: usize,
 ) -> Vec<Stream> {
     let address = address_of(node);
-    let attempt = async |_| {
+    let attempt = async |position| {
+        let length = if position < HEAVY_SENDERS {
+            frame.len() - 1
+        } else {
+            1024
+        };
         let mut stream = user.connect(&address, None, channel).await?;
-        timeout(PUSH, stream.write_all(&frame[..frame.len() - 1]))
-            .await
-            .ok();
+        timeout(PUSH, stream.write_all(&frame[..length])).await.ok();
         Ok::<_, reckonfs_common::Error>(stream)
     };
     let outcomes: Vec<_> = stream::iter(0..10 * limit)
