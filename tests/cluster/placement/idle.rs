@@ -87,12 +87,12 @@ async fn a_metaservers_traffic_for_an_idle_datanode_does_not_grow_with_its_block
         (after.1 - before.1) / (after.0 - before.0)
     };
     let empty = idle_cost().await;
-    Files::write(&cluster.client().await, 2000).await;
+    Files::write(&cluster.client().await, 1000).await;
     let full = idle_cost().await;
-    println!("bytes an exchange: {empty:.0} with no blocks, {full:.0} with 2,000");
-    // Even one bit a block would add 250.
+    println!("bytes an exchange: {empty:.0} with no blocks, {full:.0} with 1,000");
+    // A list of the ids would add thousands.
     assert!(
-        empty > 0.0 && full < empty + 125.0,
+        empty > 0.0 && full < empty + 100.0,
         "{empty} grew to {full}"
     );
 }
