@@ -18,9 +18,10 @@ use reckonfs_common::{
         routing::{Refusal, Routed},
     },
 };
+use reckonfs_replication::next_beat;
 use tokio::{
     sync::watch,
-    time::{Instant, sleep},
+    time::{Instant, sleep, sleep_until},
 };
 use tracing::{debug, info, warn};
 
@@ -35,7 +36,7 @@ use crate::server::Greeter;
 const HOLD: Duration = Duration::from_secs(1);
 /// A server unheard for this long is given no primaries, and is looked for.
 const SILENCE: Duration = Duration::from_secs(3);
-const TICK: Duration = Duration::from_millis(250);
+const TICK: Duration = Duration::from_millis(200);
 /// Servers that join within this time of each other get their shares in one plan.
 const GATHERING: Duration = Duration::from_secs(2);
 /// Moves under way at once. A move cannot be called off, so this bounds what a later join wastes.
@@ -178,7 +179,7 @@ impl Overseer {
             {
                 debug!(?refusal, "could not review the cluster map");
             }
-            sleep(TICK).await;
+            sleep_until(next_beat(TICK)).await;
         }
     }
 
