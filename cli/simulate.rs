@@ -78,7 +78,10 @@ struct Report {
 
 #[derive(Serialize)]
 struct Timings {
+    /// Of scattered ids, each of which misses the processor's caches in a large table.
     lookup_ns: f64,
+    /// Of ids in the order in which they are issued.
+    lookup_in_order_ns: f64,
     listed_blocks: usize,
     listing_ms: f64,
 }
@@ -134,16 +137,23 @@ impl Args {
     }
 }
 
+fn time_lookups(map: &DatanodeMap, id: impl Fn(u64) -> BlockId) -> f64 {
+    let started = Instant::now();
+    for number in 0..TIMED_LOOKUPS {
+        black_box(map.locate(black_box(id(number))));
+    }
+    started.elapsed().as_nanos() as f64 / TIMED_LOOKUPS as f64
+}
+
 impl Timings {
     fn measure(map: &DatanodeMap) -> Self {
-        // Scattered ids, so that the table is not read in order.
-        let started = Instant::now();
-        for number in 0..TIMED_LOOKUPS {
-            black_box(map.locate(black_box(BlockId(
-                number.wrapping_mul(0x9E37_79B9_7F4A_7C15),
-            ))));
-        }
-        let lookup_ns = started.elapsed().as_nanos() as f64 / TIMED_LOOKUPS as f64;
+        let lookup_ns = time_lookups(map, |number| {
+            BlockId(number.wrapping_mul(0x9E37_79B9_7F4A_7C15))
+        });
+        let lookup_in_order_ns = time_lookups(map, |number| {
+            let issuers = u64::from(ISSUERS);
+            BlockId::new(0, BucketId(1 + (number % issuers) as u16), number / issuers)
+        });
 
         let issued = LISTED_BLOCKS * map.nodes.len() as u64 / map.replicas() as u64;
         let started = Instant::now();
@@ -161,6 +171,7 @@ impl Timings {
         }
         Self {
             lookup_ns,
+            lookup_in_order_ns,
             listed_blocks: black_box(blocks).len(),
             listing_ms: started.elapsed().as_secs_f64() * 1e3,
         }
@@ -182,7 +193,8 @@ impl Report {
         )?;
         say!("copysets          {}", self.copysets)?;
         if let Some(timings) = &self.timings {
-            say!("lookup            {:.1} ns", timings.lookup_ns)?;
+            say!("lookup, scattered {:.1} ns", timings.lookup_ns)?;
+            say!("lookup, in order  {:.1} ns", timings.lookup_in_order_ns)?;
             say!(
                 "listing           {} blocks in {:.2} ms",
                 timings.listed_blocks,

@@ -36,6 +36,7 @@ pub fn group(key: u64, groups: u32) -> u32 {
 }
 
 /// The lowest digit of the key that is not the spare one. The base is odd, so splits cannot bias it.
+#[inline(always)]
 fn phase(mut key: u64, width: u32) -> u32 {
     if width < 2 {
         return 0;
@@ -47,34 +48,38 @@ fn phase(mut key: u64, width: u32) -> u32 {
     (key % base) as u32
 }
 
-fn gcd(a: u32, b: u32) -> u32 {
-    if b == 0 { a } else { gcd(b, a % b) }
-}
-
 /// The distinct slots of a key's replicas in a group of `width`, primary first.
 pub fn slots(key: u64, width: u8, replicas: u8) -> impl Iterator<Item = usize> {
+    pattern(key, width, replicas)
+        .into_iter()
+        .take(replicas.into())
+}
+
+/// As [`slots`], with entries to spare. Inlined, so that a constant width needs no division.
+#[inline(always)]
+pub fn pattern(key: u64, width: u8, replicas: u8) -> [usize; MAX_REPLICAS] {
     let width = u32::from(width.max(1));
     let phase = phase(key, width);
     let stand_in = replicas <= 3 && width >= 6 && width.is_multiple_of(2);
-    (0..u32::from(replicas)).map(move |replica| {
-        if stand_in {
-            // Decluster over an odd number of slots; the last stands in for each replica in turn.
-            let odd = width - 1;
-            let row = phase / odd;
-            if replica == row {
-                odd as usize
-            } else {
-                ((phase + replica * (row.max(2) - 1)) % odd) as usize
-            }
+    // With a stand-in, decluster over an odd number of slots; the last replaces each replica in turn.
+    let cycle = width - u32::from(stand_in);
+    let (row, mut slot) = (phase / cycle, phase % cycle);
+    let stride = if stand_in { row.max(2) - 1 } else { row + 1 };
+    let mut lap_start = slot;
+    let wrap = |slot: u32| if slot >= cycle { slot - cycle } else { slot };
+    let mut slots = [0; MAX_REPLICAS];
+    for (replica, taken) in (0..).zip(&mut slots) {
+        *taken = if stand_in && replica == row {
+            cycle
         } else {
-            let stride = 1 + phase / width;
-            // Stepping on by one whenever the stride closes a cycle keeps the slots distinct.
-            let laps = if width <= 3 {
-                0
-            } else {
-                replica * gcd(width, stride) / width
-            };
-            ((phase + replica * stride + laps) % width) as usize
+            slot
+        } as usize;
+        slot = wrap(slot + stride);
+        // Stepping on by one whenever the stride closes a lap keeps the slots distinct.
+        if slot == lap_start && !stand_in {
+            slot = wrap(slot + 1);
+            lap_start = slot;
         }
-    })
+    }
+    slots
 }

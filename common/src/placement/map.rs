@@ -210,25 +210,51 @@ impl DatanodeMap {
         let key = formula::key(block);
         let group = formula::group(key, self.groups());
         let epoch = self.epoch(group)?;
-        let mut nodes = Holders::default();
-        for slot in formula::slots(key, self.width(), self.replicas).take(MAX_REPLICAS) {
-            if let Some(node) = self.table.member(group, slot) {
-                nodes.nodes[nodes.count] = node;
-                nodes.count += 1;
+        let nodes = match (self.width(), self.replicas) {
+            (3, 3) => self.holders(group, formula::pattern(key, 3, 3), 3),
+            (width, replicas) => {
+                self.holders(group, formula::pattern(key, width, replicas), replicas)
             }
-        }
-        let mut former = Vec::new();
-        if self.unsettled.contains_key(&group) {
-            former.extend(self.former(group).filter(|node| !nodes.contains(node)));
-            former.sort_by_key(|&node| self.members(group).any(|member| member == node));
-        }
+        };
         Some(Placement {
             group,
             epoch,
             nodes,
-            former,
+            former: if self.is_settled(group) {
+                Vec::new()
+            } else {
+                self.fallbacks(group, nodes)
+            },
             quorum: self.quorum(),
         })
+    }
+
+    #[inline(always)]
+    fn holders(&self, group: u32, slots: [usize; MAX_REPLICAS], replicas: u8) -> Holders {
+        // Shifting each node in keeps the array in registers, which indexing by `count` would not.
+        let mut holders = Holders::default();
+        for replica in (0..MAX_REPLICAS).rev() {
+            if replica < usize::from(replicas)
+                && let Some(node) = self.table.member(group, slots[replica])
+            {
+                let [a, b, c, d, _] = holders.nodes;
+                holders = Holders {
+                    nodes: [node, a, b, c, d],
+                    count: holders.count + 1,
+                };
+            }
+        }
+        holders
+    }
+
+    #[cold]
+    fn fallbacks(&self, group: u32, holders: Holders) -> Vec<NodeId> {
+        let mut former: Vec<_> = self
+            .former(group)
+            .filter(|node| !holders.contains(node))
+            .collect();
+        former.sort_by_key(|&node| self.members(group).any(|member| member == node));
+        former
     }
 
     pub fn epoch(&self, group: u32) -> Option<u64> {

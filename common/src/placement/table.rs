@@ -65,6 +65,7 @@ impl Table {
         &self.roster
     }
 
+    #[inline]
     pub fn member(&self, group: u32, slot: usize) -> Option<NodeId> {
         let position = self
             .slots

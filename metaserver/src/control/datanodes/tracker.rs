@@ -19,6 +19,7 @@ use reckonfs_common::{
         routing::{Refusal, Routed},
     },
 };
+use reckonfs_replication::next_beat;
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -28,9 +29,9 @@ use super::{
     status,
 };
 
-const TICK: Duration = Duration::from_millis(50);
+const TICK: Duration = Duration::from_millis(100);
 /// A tick visits every node, so a large cluster ticks less often.
-const TICK_A_NODE: Duration = Duration::from_micros(50);
+const NODES_A_TICK: u32 = 2500;
 /// A longer gap between ticks means that this server stalled, which is no fault of the datanodes.
 const LONGEST_TICK: Duration = Duration::from_secs(1);
 
@@ -74,7 +75,7 @@ impl<S: Seat> Tracker<S> {
             let mut last = Instant::now();
             loop {
                 let nodes = self.seat.state().map().nodes.len() as u32;
-                tokio::time::sleep(TICK + TICK_A_NODE * nodes).await;
+                tokio::time::sleep_until(next_beat(TICK * (1 + nodes / NODES_A_TICK))).await;
                 let now = Instant::now();
                 let elapsed = now - std::mem::replace(&mut last, now);
                 if self.seat.leading().is_some()
