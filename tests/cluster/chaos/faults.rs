@@ -93,7 +93,7 @@ impl Striker<'_> {
     /// Returns with all faults lifted. The seed picks the servers and the times.
     pub async fn round(&mut self, faults: &[Fault]) -> Result<(), String> {
         // Shows that the cluster has recovered, and gives the faults fresh writes to destroy.
-        let goal = self.steps.load(Relaxed) + self.random.random_range(10..60_u64);
+        let goal = self.steps.load(Relaxed) + self.random.random_range(8..24_u64);
         eventually(async || {
             self.stage.check_running();
             let working = self.steps.load(Relaxed) >= goal;

@@ -50,6 +50,11 @@ static int is_data(int fd) {
     return length > 0 && (size_t)length >= strlen(data) && memcmp(path, data, strlen(data)) == 0;
 }
 
+static off_t next_data(int fd, off_t from, off_t size) {
+    off_t found = lseek(fd, from, SEEK_DATA);
+    return found < 0 ? size : found;
+}
+
 // Updates the copy in place, so a kill in the middle leaves a torn write, as a real disk may.
 static void copy_file(int from, const char *copy) {
     static char now[CHUNK], before[CHUNK];
@@ -57,9 +62,18 @@ static void copy_file(int from, const char *copy) {
     require(to >= 0, copy);
     off_t size = lseek(from, 0, SEEK_END), at = 0;
     require(ftruncate(to, size) == 0, copy);
-    for (ssize_t length; at < size && (length = pread(from, now, CHUNK, at)) > 0; at += length) {
-        if (pread(to, before, length, at) != length || memcmp(now, before, length) != 0)
-            require(syscall(SYS_pwrite64, to, now, length, at) == length, copy);
+    // Logs are mostly preallocated holes, which reading ahead would turn into data.
+    posix_fadvise(from, 0, 0, POSIX_FADV_RANDOM);
+    while (at < size) {
+        off_t start = next_data(from, at, size), start_of_copy = next_data(to, at, size);
+        if (start_of_copy < start) start = start_of_copy;
+        off_t end = lseek(from, start, SEEK_HOLE);
+        size_t wanted = end > start && end - start < CHUNK ? end - start : CHUNK;
+        ssize_t length = start < size ? pread(from, now, wanted, start) : 0;
+        if (length <= 0) break;
+        if (pread(to, before, length, start) != length || memcmp(now, before, length) != 0)
+            require(syscall(SYS_pwrite64, to, now, length, start) == length, copy);
+        at = start + length;
     }
     close(to);
 }

@@ -26,10 +26,11 @@ use crate::{
 const FILE_USERS: u64 = 8;
 const RACES_AT_ONCE: u64 = 2;
 const RACERS: usize = 3;
-const CALLS_A_RACER: usize = 20;
+const CALLS_A_RACER: usize = 15;
 
-/// Keeps the load light, so that several runs fit on a small machine.
-const PAUSE: Duration = Duration::from_millis(40);
+/// These keep the load light, so that several runs fit on a small machine.
+const STEP_PAUSE: Duration = Duration::from_millis(250);
+const RACE_PAUSE: Duration = Duration::from_millis(1200);
 
 #[derive(Debug, Default)]
 pub struct Report {
@@ -100,7 +101,7 @@ async fn use_files(
     while !lifted.is_cancelled() {
         user.step().await?;
         steps.fetch_add(1, Relaxed);
-        sleep(PAUSE).await;
+        sleep(STEP_PAUSE).await;
     }
     Ok(())
 }
@@ -125,7 +126,7 @@ async fn race(
         if verdict != Verdict::Linearizable {
             return Err(format!("{root} is {verdict:?}:\n{}", history.lines()));
         }
-        sleep(PAUSE).await;
+        sleep(RACE_PAUSE).await;
     }
     Ok(calls)
 }

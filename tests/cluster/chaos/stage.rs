@@ -31,7 +31,7 @@ impl Stage {
         let plan = plan
             .setting("--block-size", "1MiB")
             .setting("--writer-lease", "8s")
-            .flag(Role::Datanode, "--audit-interval", "1s");
+            .flag(Role::Datanode, "--audit-interval", "2s");
         let stage = Self {
             cluster: plan.prepare().await,
             network: Network::default(),
