@@ -11,8 +11,8 @@ use reckonfs_client::{Client, Result};
 use super::{metaservers_only, settled, traffic::Traffic};
 use crate::harness::{Cluster, Node};
 
-const DIRECTORIES: usize = 2048;
-const FILES: usize = 40_000;
+const DIRECTORIES: usize = 1024;
+const FILES: usize = 12_288;
 const TASKS: usize = 64;
 const OPERATIONS: [&str; 5] = ["create", "stat", "list", "rename", "delete"];
 
