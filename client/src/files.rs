@@ -44,6 +44,7 @@ impl Client {
     }
 
     /// Creates a file with these bytes, in fewer calls than a writer needs.
+    /// As with a writer, a failure may leave the file empty or short.
     pub async fn write(&self, path: impl AsRef<str>, bytes: impl Into<Bytes>) -> Result<()> {
         self.write_with(path, bytes, &CreateOptions::new()).await
     }

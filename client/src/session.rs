@@ -63,7 +63,8 @@ impl WriteSession {
             hold,
         };
         let calls = &session.hold.calls;
-        calls.require_datanode_map(opened.datanode_map).await?;
+        // The file is open by now, so this must not fail. Datanodes refuse a stale map anyway.
+        let _ = calls.require_datanode_map(opened.datanode_map).await;
         Ok(session)
     }
 
