@@ -11,11 +11,14 @@ use std::{
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use reckonfs_client::FileWriter;
-use tokio::task::spawn_blocking;
+use tokio::{sync::Semaphore, task::spawn_blocking};
 
 use super::{batch::Progress, is_standard_stream};
 
 const CHUNK_BYTES: usize = 1 << 20;
+
+/// The allocator keeps a heap for each thread that fills buffers, so few threads may.
+static OPENERS: Semaphore = Semaphore::const_new(4);
 
 /// An open file whose first chunk has been read, so that most faults show before any change.
 pub struct Source {
@@ -39,6 +42,7 @@ impl Source {
                 path: owned,
             })
         };
+        let _turn = OPENERS.acquire().await?;
         let source = spawn_blocking(open).await?;
         source.with_context(|| format!("cannot read {}", path.display()))
     }
