@@ -140,7 +140,7 @@ impl Args {
 fn time_lookups(map: &DatanodeMap, id: impl Fn(u64) -> BlockId) -> f64 {
     let started = Instant::now();
     for number in 0..TIMED_LOOKUPS {
-        black_box(map.locate(black_box(id(number))));
+        black_box(&map.locate(black_box(id(number))));
     }
     started.elapsed().as_nanos() as f64 / TIMED_LOOKUPS as f64
 }

@@ -209,28 +209,31 @@ impl DatanodeMap {
     pub fn locate(&self, block: BlockId) -> Option<Placement> {
         let key = formula::key(block);
         let group = formula::group(key, self.groups());
-        let epoch = self.epoch(group)?;
-        let nodes = match (self.width(), self.replicas) {
-            (3, 3) => self.holders(group, formula::pattern(key, 3, 3), 3),
-            (width, replicas) => {
-                self.holders(group, formula::pattern(key, width, replicas), replicas)
-            }
-        };
-        Some(Placement {
-            group,
-            epoch,
-            nodes,
-            former: if self.is_settled(group) {
-                Vec::new()
-            } else {
-                self.fallbacks(group, nodes)
-            },
-            quorum: self.quorum(),
-        })
+        // The common case gets a copy of its own, with no division and nothing spilled to memory.
+        if (self.width(), self.replicas) == (3, 3) && self.is_settled(group) {
+            return self.settled_placement(group, formula::pattern(key, 3, 3), 3);
+        }
+        self.any_placement(key, group)
+    }
+
+    #[inline(never)]
+    fn any_placement(&self, key: u64, group: u32) -> Option<Placement> {
+        let slots = formula::pattern(key, self.width(), self.replicas);
+        let mut placement = self.settled_placement(group, slots, self.replicas)?;
+        let Placement { nodes, former, .. } = &mut placement;
+        former.extend(self.former(group).filter(|node| !nodes.contains(node)));
+        former.sort_by_key(|&node| self.members(group).any(|member| member == node));
+        Some(placement)
     }
 
     #[inline(always)]
-    fn holders(&self, group: u32, slots: [usize; MAX_REPLICAS], replicas: u8) -> Holders {
+    fn settled_placement(
+        &self,
+        group: u32,
+        slots: [usize; MAX_REPLICAS],
+        replicas: u8,
+    ) -> Option<Placement> {
+        let epoch = self.epoch(group)?;
         // Shifting each node in keeps the array in registers, which indexing by `count` would not.
         let mut holders = Holders::default();
         for replica in (0..MAX_REPLICAS).rev() {
@@ -244,17 +247,13 @@ impl DatanodeMap {
                 };
             }
         }
-        holders
-    }
-
-    #[cold]
-    fn fallbacks(&self, group: u32, holders: Holders) -> Vec<NodeId> {
-        let mut former: Vec<_> = self
-            .former(group)
-            .filter(|node| !holders.contains(node))
-            .collect();
-        former.sort_by_key(|&node| self.members(group).any(|member| member == node));
-        former
+        Some(Placement {
+            group,
+            epoch,
+            nodes: holders,
+            former: Vec::new(),
+            quorum: self.quorum(),
+        })
     }
 
     pub fn epoch(&self, group: u32) -> Option<u64> {
