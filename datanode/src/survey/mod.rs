@@ -91,13 +91,16 @@ impl Survey {
     }
 
     async fn follow_network(&self) {
+        if self.labelled {
+            return;
+        }
         let (mut pause, mut due, mut outline) = (TICK, Instant::now(), None);
         let mut prober = Prober {
             io: self.service.io.clone(),
             times: HashMap::new(),
             earlier: HashMap::new(),
         };
-        while !self.labelled {
+        loop {
             // Out of step, so that two nodes do not keep swapping places.
             tokio::time::sleep(TICK.mul_f64(0.5 + rand::random::<f64>())).await;
             let others = self.others(&self.service.io.directory().loads());
