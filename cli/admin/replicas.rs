@@ -83,7 +83,17 @@ pub async fn verify(directory: &Directory) -> Result<()> {
         match unverified.first() {
             None => return say!("the replicas of all {groups} groups agree"),
             Some(id) if began.elapsed() > VERIFY_PATIENCE => {
-                bail!("the replicas of {id} were never level; try again while nothing is written")
+                let applied = digests.iter().filter_map(|(node, groups)| {
+                    Some(format!(
+                        "{} at {}",
+                        map.name_of(*node),
+                        groups.get(id)?.applied
+                    ))
+                });
+                let applied = applied.collect::<Vec<_>>().join(", ");
+                bail!(
+                    "the replicas of {id} were never level ({applied}); try again while nothing is written"
+                )
             }
             Some(_) => tokio::time::sleep(VERIFY_PAUSE).await,
         }

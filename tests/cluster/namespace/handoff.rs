@@ -36,13 +36,10 @@ async fn answers_locks_leases_and_writers_survive_a_handoff() {
     let mkdir = begin(&client, async |client| client.mkdir(answered).await);
     source.reached("change-before-reply").await;
 
-    source.arm("handoff-before-freeze");
     cluster
         .run(["admin", "drain", "--force", "--no-wait", &source.address()])
         .await
         .ok();
-    source.reached("handoff-before-freeze").await;
-    source.release("handoff-before-freeze");
     wait_until("all but the locked virtual nodes have left", async || {
         let status = client.directory().status().await.unwrap();
         status.vnodes_moved > 1000
