@@ -20,7 +20,7 @@ use fjall::{
 };
 use openraft::type_config::alias::StoredMembershipOf;
 use parking_lot::Mutex;
-use reckonfs_common::{Error, ErrorKind, Result, codec};
+use reckonfs_common::{Error, ErrorKind, Result, codec, folder::write_atomic};
 use serde::{Deserialize, Serialize};
 
 use super::{Export, layers::Write};
@@ -43,6 +43,10 @@ const RUNS_BEFORE_COMPACTION: u8 = 6;
 const MAX_RUNS: usize = 24;
 
 const SWEEPER: &str = "sweeper";
+
+const STARTS_FILE: &str = "starts";
+/// Only whole runs take sequence numbers, and fjall allows 63 bits.
+const SEQUENCE_BITS_PER_START: u32 = 31;
 
 /// Says how much of the log a table includes.
 #[derive(Default, Serialize, Deserialize)]
@@ -91,8 +95,10 @@ impl Tables {
             std::fs::rename(&unfinished, dir)?;
             sync_folder(&dir.join(".."))?;
         }
+        let database = open_database(dir)?;
+        skip_used_sequence_numbers(&database, dir)?;
         Ok(Arc::new(Self {
-            database: Mutex::new(Some(open_database(dir)?)),
+            database: Mutex::new(Some(database)),
             health,
             rewriting: Mutex::new(()),
             written: AtomicBool::new(false),
@@ -229,6 +235,24 @@ fn open_database(dir: &Path) -> Result<Database> {
         .map_err(table_error)
 }
 
+/// fjall resumes its sequence numbers above those in the keyspaces, but not above those in its own
+/// list of them. It also reuses keyspace ids, so an old entry in that list could outrank a new one,
+/// and rename or delete a live table. Each start therefore takes a range of its own.
+fn skip_used_sequence_numbers(database: &Database, dir: &Path) -> Result<()> {
+    let path = dir.join(STARTS_FILE);
+    let earlier: u32 = match path.try_exists()? {
+        true => codec::decode(&std::fs::read(&path)?)?,
+        false => 0,
+    };
+    let start = earlier.saturating_add(1);
+    write_atomic(&path, &codec::encode(&start)?)?;
+    database
+        .supervisor
+        .seqno
+        .fetch_max(u64::from(start) << SEQUENCE_BITS_PER_START);
+    Ok(())
+}
+
 fn options() -> KeyspaceCreateOptions {
     let bloom = |bits| FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(bits));
     let compaction = Leveled::default()
@@ -307,5 +331,36 @@ pub fn table_error(error: fjall::Error) -> Error {
         error => ErrorKind::Corrupt.because(format!(
             "the tables are damaged ({error}); empty this folder to rejoin from the other replicas"
         )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_table_keeps_its_region_though_unfinished_ones_had_its_id() {
+        let dir = tempfile::tempdir().unwrap();
+        let open =
+            || Tables::open(&dir.path().join("tables"), Health::new(dir.path().into())).unwrap();
+        let tables = open();
+        (1..=8).for_each(|region| drop(tables.create(region).unwrap()));
+        drop(tables);
+        open().delete_regions(|_| true).unwrap();
+
+        let tables = open();
+        for region in (1..=8).rev() {
+            let marker = Marker {
+                dead_keys: region,
+                ..Marker::default()
+            };
+            tables.stage(region).unwrap().finish(&marker).unwrap();
+        }
+        drop(tables);
+        let tables = open();
+        for region in 1..=8 {
+            let found = tables.newest(region).unwrap();
+            assert_eq!(found.map(|(_, marker)| marker.dead_keys), Some(region));
+        }
     }
 }

@@ -305,6 +305,27 @@ fn late_copies_and_stale_maps_cannot_undo_a_handoff() {
 }
 
 #[test]
+fn an_answer_travels_with_its_virtual_node() {
+    let (mut source, mut target) = (Replica::with_root(1), Replica::new(2, Vec::new()));
+    let create = source.create(0, "f", None);
+    source.apply(create.clone()).unwrap();
+    let mut import = Import {
+        arrivals: vec![(VNode::ROOT, 1)],
+        activate: true,
+        ..Import::default()
+    };
+    for prefix in memos::prefixes(&[VNode::ROOT]) {
+        let end = reckonfs_replication::prefix_end(&prefix);
+        memos::read_page(&source.1, &prefix, &end, &mut import.memos).unwrap();
+    }
+    target.apply(Command::Import(import)).unwrap();
+    assert!(matches!(
+        target.apply(create),
+        Ok(Outcome::Repeated(Answer::Done))
+    ));
+}
+
+#[test]
 fn fuzz_record() {
     let mut samples = [fuzz::samples::<Command>(), fuzz::samples::<Record>()].concat();
     samples.push(keys::record(Table::Records, &root_key()));
