@@ -326,6 +326,34 @@ fn an_answer_travels_with_its_virtual_node() {
 }
 
 #[test]
+fn a_virtual_node_is_frozen_only_once_its_locks_are_settled() {
+    let (mut coordinator, mut participant, _, decision) = locked_rename();
+    let vnodes = vec![participant.site("to").key.vnode];
+    participant.duty(Duty::BeginHandoff(vec![(
+        vnodes[0],
+        Move {
+            id: 1,
+            to: BucketId(3),
+        },
+    )]));
+    assert!(matches!(
+        participant.duty(Duty::Freeze(vnodes.clone())),
+        Outcome::Unfinished
+    ));
+    coordinator.apply(decision).unwrap();
+    participant
+        .apply(coordinator.delivery(&participant))
+        .unwrap();
+    assert!(matches!(
+        participant.duty(Duty::Freeze(vnodes.clone())),
+        Outcome::Done
+    ));
+    let (tail, _) =
+        BucketMachine::export(&participant.1, Part::ChangedSinceCopy, &vnodes, None).unwrap();
+    assert!(matches!(&tail[..], [(key, Some(_))] if key.name == "to"));
+}
+
+#[test]
 fn fuzz_record() {
     let mut samples = [fuzz::samples::<Command>(), fuzz::samples::<Record>()].concat();
     samples.push(keys::record(Table::Records, &root_key()));
