@@ -23,9 +23,19 @@ async fn until_on_disk(node: &Node, content: &[u8]) {
 async fn a_wiped_datanode_and_a_dead_one_heal_under_traffic() {
     let (cluster, client) = start(with_datanodes(4).setting("--dead-after", "3s")).await;
     let files = Files::write(&client, 40).await;
+    // Writers steer around a node that seems slow, so any one node may have got nothing.
+    let mut holdings = std::collections::BTreeMap::<String, u32>::new();
+    for (path, _) in &files.0 {
+        let blocks = client.block_locations(path).await.unwrap();
+        for address in blocks.into_iter().flat_map(|block| block.datanodes) {
+            *holdings.entry(address).or_default() += 1;
+        }
+    }
+    let mut nodes = cluster.datanodes();
+    nodes.sort_by_key(|node| std::cmp::Reverse(holdings.get(&node.address())));
+    let wiped = nodes[0].clone();
     let traffic = Traffic::start(&client, files);
 
-    let wiped = cluster.datanode(0);
     let old = status_of(&client, &wiped).await.unwrap().id;
     wiped.wipe();
     wiped.start().await;
@@ -36,17 +46,21 @@ async fn a_wiped_datanode_and_a_dead_one_heal_under_traffic() {
     })
     .await;
     settled(&cluster, &client).await;
-    assert!(wiped.metric(COPIED).await > 10.0);
+    let (copied, held) = (wiped.metric(COPIED).await, holdings[&wiped.address()]);
+    assert!(
+        copied > 10.0,
+        "settled with {copied} of {held} blocks copied"
+    );
     assert_eq!(datanodes(&client).await.nodes.len(), 4);
 
-    cluster.datanode(1).kill();
-    until_role(&client, &cluster.datanode(1), Duty::Dead).await;
+    nodes[1].kill();
+    until_role(&client, &nodes[1], Duty::Dead).await;
     settled(&cluster, &client).await;
     let files = traffic.finish().await;
     clean(&cluster).await;
     // The node that was wiped now holds everything.
-    cluster.datanode(2).kill();
-    cluster.datanode(3).kill();
+    nodes[2].kill();
+    nodes[3].kill();
     files.check(&cluster.client().await).await;
 }
 
