@@ -21,7 +21,12 @@ async fn until_on_disk(node: &Node, content: &[u8]) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_wiped_datanode_and_a_dead_one_heal_under_traffic() {
-    let (cluster, client) = start(with_datanodes(4).setting("--dead-after", "3s")).await;
+    let (cluster, client) = start(
+        with_datanodes(4)
+            .setting("--dead-after", "3s")
+            .setting("--adaptive", "on"),
+    )
+    .await;
     let files = Files::write(&client, 40).await;
     // Writers steer around a node that seems slow, so any one node may have got nothing.
     let mut holdings = std::collections::BTreeMap::<String, u32>::new();

@@ -26,6 +26,8 @@ const COPIED: &str = "reckon_repair_blocks_total";
 /// One metaserver, since none is made to fail here, and datanodes that audit often.
 fn with_datanodes(count: usize) -> ClusterBuilder {
     let builder = Cluster::builder().metaservers(1).datanodes(count);
+    // Adaptive writers may steer every block away from the node that a test is about.
+    let builder = builder.setting("--adaptive", "off");
     builder.flag(Role::Datanode, "--audit-interval", "300ms")
 }
 
