@@ -3,7 +3,9 @@
 use std::{
     borrow::Cow,
     fmt::{self, Display},
+    fs::File,
     io::{self, IsTerminal, Write},
+    os::fd::AsFd,
     sync::LazyLock,
 };
 
@@ -24,8 +26,9 @@ pub fn line(text: fmt::Arguments<'_>) -> Result<()> {
 }
 
 pub fn bytes(bytes: &[u8]) -> Result<()> {
-    let mut stdout = io::stdout().lock();
-    let written = stdout.write_all(bytes).and_then(|()| stdout.flush());
+    // `Stdout` would search all of them for a newline.
+    let stdout = io::stdout().as_fd().try_clone_to_owned();
+    let written = stdout.and_then(|stdout| File::from(stdout).write_all(bytes));
     written.map_err(write_failure)
 }
 

@@ -15,7 +15,8 @@ use tokio::task::JoinSet;
 
 use super::workload::{Step, Workload};
 
-const SETUP_TASKS: u32 = 32;
+/// Many, so that millions of fixtures share commits and take minutes.
+const SETUP_TASKS: u32 = 1024;
 
 pub struct Driver<'a> {
     clients: &'a [Client],

@@ -2,25 +2,20 @@
 
 use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use reckonfs_common::{
     blockio::{
         frame::{FrameReader, FrameWriter},
         packet::PACKET_BYTES,
     },
-    net::Accepted,
+    net::{Accepted, Duplex},
     security::Principal,
     wire::datanode::{Action, Reply, Request},
 };
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    sync::mpsc,
-    time::timeout,
-};
+use tokio::{sync::mpsc, time::timeout};
 
 use crate::{
     budget::{Account, Room},
-    service::{Outcome, Service, Started},
+    service::{Outcome, Payload, Service, Started},
 };
 
 /// Longer than a client keeps a connection that it does not use.
@@ -34,13 +29,13 @@ struct Answered {
 }
 
 pub async fn serve(service: Arc<Service>, accepted: Accepted) {
-    let (source, sink) = tokio::io::split(accepted.stream);
+    let stream = Duplex::new(accepted.stream);
     let account = service.budget.open(&accepted.principal);
     let (answered, answers) = mpsc::unbounded_channel();
     let Err(error) = tokio::select! {
         biased;
-        ended = take_calls(source, &service, &accepted.principal, &account, answered) => ended,
-        ended = send_replies(sink, &account, answers) => ended,
+        ended = take_calls(&stream, &service, &accepted.principal, &account, answered) => ended,
+        ended = send_replies(&stream, &account, answers) => ended,
     };
     tracing::debug!(%error, "a data connection ended");
 }
@@ -57,13 +52,13 @@ fn bytes_wanted(request: &Request) -> usize {
 }
 
 async fn take_calls(
-    source: impl AsyncRead + Unpin,
+    stream: &Duplex,
     service: &Arc<Service>,
     caller: &Principal,
     account: &Account,
     answered: mpsc::UnboundedSender<Answered>,
 ) -> io::Result<Infallible> {
-    let mut frames = FrameReader::new(source);
+    let (mut frames, may_send_files) = (FrameReader::new(stream), stream.can_send_files());
     loop {
         let head = timeout(IDLE_TIMEOUT, frames.head::<Request>()).await??;
         let (call, request, length) = (head.call, head.message, head.payload_length);
@@ -71,7 +66,7 @@ async fn take_calls(
             Ok(()) => {
                 let room = account.reserve(bytes_wanted(&request).max(length)).await;
                 let payload = account.in_time(frames.payload(length)).await?;
-                (service.start(request, payload), room)
+                (service.start(request, payload, may_send_files), room)
             }
             Err(refusal) => {
                 account.in_time(frames.skip_payload(length)).await?;
@@ -101,11 +96,11 @@ async fn take_calls(
 }
 
 async fn send_replies(
-    sink: impl AsyncWrite + Unpin,
+    stream: &Duplex,
     account: &Account,
     mut answers: mpsc::UnboundedReceiver<Answered>,
 ) -> io::Result<Infallible> {
-    let mut frames = FrameWriter::new(sink);
+    let mut frames = FrameWriter::new(stream);
     loop {
         let mut next = Some(answers.recv().await.ok_or(io::ErrorKind::BrokenPipe)?);
         while let Some(Answered {
@@ -115,8 +110,18 @@ async fn send_replies(
         }) = next
         {
             let (reply, payload) =
-                outcome.unwrap_or_else(|error| (Reply::Failed(error), Bytes::new()));
-            account.in_time(frames.send(call, &reply, &payload)).await?;
+                outcome.unwrap_or_else(|error| (Reply::Failed(error), Payload::NONE));
+            let send = async {
+                match payload {
+                    Payload::Memory(bytes) => frames.send(call, &reply, &bytes).await,
+                    Payload::File(file, range) => {
+                        let length = (range.end - range.start) as usize;
+                        frames.send_head(call, &reply, length).await?;
+                        stream.send_file(&file, range).await
+                    }
+                }
+            };
+            account.in_time(send).await?;
             next = answers.try_recv().ok();
         }
         account.in_time(frames.flush()).await?;

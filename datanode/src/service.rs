@@ -1,6 +1,6 @@
 //! Carries out the requests of the data protocol.
 
-use std::sync::Arc;
+use std::{fs::File, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
@@ -8,7 +8,7 @@ use reckonfs_common::{
     ErrorKind, Result,
     blockio::{
         BlockIo,
-        packet::{Packet, crc32c},
+        packet::{PACKET_BYTES, Packet, crc32c},
     },
     failpoint,
     ids::{BlockId, NodeId},
@@ -21,11 +21,20 @@ use crate::{
     membership::Fence,
     meter::Meter,
     pull::pull,
-    store::{Caching, Store},
+    store::{Caching, Staged, Store},
 };
 
-/// A reply and its payload.
-pub type Outcome = Result<(Reply, Bytes)>;
+pub type Outcome = Result<(Reply, Payload)>;
+
+pub enum Payload {
+    Memory(Bytes),
+    /// These bytes of the file are in the page cache.
+    File(File, Range<u64>),
+}
+
+impl Payload {
+    pub const NONE: Self = Self::Memory(Bytes::new());
+}
 
 pub enum Started {
     Done(Outcome),
@@ -43,7 +52,7 @@ pub struct Service {
 }
 
 fn done() -> Outcome {
-    Ok((Reply::Done, Bytes::new()))
+    Ok((Reply::Done, Payload::NONE))
 }
 
 impl Service {
@@ -64,25 +73,30 @@ impl Service {
     }
 
     /// Starts on an authorized request. It never waits, and a write has its place in line by then.
-    pub fn start(self: &Arc<Self>, request: Request, payload: Bytes) -> Started {
+    pub fn start(
+        self: &Arc<Self>,
+        request: Request,
+        payload: Bytes,
+        may_send_files: bool,
+    ) -> Started {
         let Request::Block { block, action, .. } = request else {
             return Started::Done(done());
         };
-        let started = self.clone().act(block, action, payload);
+        let started = self.clone().act(block, action, payload, may_send_files);
         started.unwrap_or_else(|error| Started::Done(Err(error)))
     }
 
-    fn act(self: Arc<Self>, block: BlockId, action: Action, data: Bytes) -> Result<Started> {
+    fn act(
+        self: Arc<Self>,
+        block: BlockId,
+        action: Action,
+        data: Bytes,
+        may_send_files: bool,
+    ) -> Result<Started> {
         Ok(Started::Running(match action {
             Action::Read(span) => match self.store.read_cached(block, span) {
                 Some(packet) => return Ok(Started::Done(self.chunks(block, packet))),
-                None => async move {
-                    self.chunks(
-                        block,
-                        self.store.read(block, span, self.caching(block)).await?,
-                    )
-                }
-                .boxed(),
+                None => self.read(block, span, may_send_files).boxed(),
             },
             Action::Checksum(span) | Action::Doubt(span) => self.checksum(block, span).boxed(),
             Action::Write {
@@ -109,9 +123,22 @@ impl Service {
         }))
     }
 
+    async fn read(self: Arc<Self>, block: BlockId, span: Span, may_send_files: bool) -> Outcome {
+        let caching = self.caching(block);
+        if may_send_files
+            && caching == Caching::Keep
+            && span.length as usize == PACKET_BYTES
+            && let Some(Staged { sums, file, data }) = self.store.stage(block, span.offset).await
+        {
+            self.meter.note_sent(block, PACKET_BYTES);
+            return Ok((Reply::Chunks { sums }, Payload::File(file, data)));
+        }
+        self.chunks(block, self.store.read(block, span, caching).await?)
+    }
+
     fn chunks(&self, block: BlockId, Packet { data, sums, .. }: Packet) -> Outcome {
         self.meter.note_sent(block, data.len());
-        Ok((Reply::Chunks { sums }, data))
+        Ok((Reply::Chunks { sums }, Payload::Memory(data)))
     }
 
     async fn checksum(self: Arc<Self>, block: BlockId, span: Span) -> Outcome {
@@ -119,7 +146,7 @@ impl Service {
             .store
             .read_checked(block, span, self.caching(block))
             .await?;
-        Ok((Reply::Checksum(crc32c(&packet.slice(span)?)), Bytes::new()))
+        Ok((Reply::Checksum(crc32c(&packet.slice(span)?)), Payload::NONE))
     }
 
     async fn seal(self: Arc<Self>, block: BlockId, epoch: u64, length: u64) -> Outcome {

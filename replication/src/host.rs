@@ -19,7 +19,7 @@ use reckonfs_common::{
 
 use crate::{
     folders::{sync_folder, sync_tree},
-    group::{Group, Lead, Replica},
+    group::{Group, Lead, Replica, Rounds},
     health::{Health, incomplete, stopped},
     log::{GroupLog, Log, Standing},
     machine::Machine,
@@ -47,6 +47,7 @@ struct Shared {
     log: Log,
     tables: Arc<Tables>,
     network: Arc<Network>,
+    rounds: Arc<Rounds>,
     health: Health,
     standings: Mutex<BTreeMap<BucketId, Standing>>,
     running: RwLock<BTreeMap<BucketId, Arc<Replica>>>,
@@ -191,6 +192,7 @@ impl Shared {
             network: Network::new(config, health.clone()),
             health,
             standings: Mutex::new(standings.iter().map(|one| (one.group, *one)).collect()),
+            rounds: Arc::default(),
             running: RwLock::default(),
             turns: Mutex::default(),
         }))
@@ -225,7 +227,8 @@ impl Shared {
             self.save(standing).await?;
         }
         let (log, tables, network) = (self.log.clone(), self.tables.clone(), self.network.clone());
-        let replica = Replica::start(standing, loader, log, tables, network).await?;
+        let rounds = self.rounds.clone();
+        let replica = Replica::start(standing, loader, log, tables, network, rounds).await?;
         self.running.write().insert(id, replica.clone());
         replica.lead_if_alone().await;
         Ok(replica)

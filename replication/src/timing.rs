@@ -26,7 +26,7 @@ pub const STAGGER: Duration = Duration::from_millis(150);
 pub const ABDICATION: Duration = Duration::from_millis(2000);
 
 /// A standby that no commit is waiting for is sent its entries this often, in bigger batches.
-pub const LINGER: Duration = Duration::from_millis(8);
+pub const LINGER: Duration = Duration::from_millis(40);
 
 const _: () = {
     assert!(READ_LEASE.as_millis() * 11 <= VOTE_PROMISE.as_millis() * 10);

@@ -2,6 +2,8 @@
 
 mod chaos;
 mod cli;
+mod data;
+mod formats;
 mod gateway;
 pub mod harness;
 pub mod model;
@@ -9,5 +11,3 @@ mod namespace;
 mod placement;
 mod ring;
 mod security;
-
-mod data;

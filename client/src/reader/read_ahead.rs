@@ -51,7 +51,14 @@ impl ReadAhead {
         context: &mut Context<'_>,
     ) -> Poll<Result<Bytes>> {
         self.forget_all_but(position);
+        let asked = self.fetches.len();
         self.top_up(source, position, wanted as u64, context);
+        if self.share.is_some() && self.fetches.len() > asked {
+            // Tokio keeps the connection's task behind this one until it yields. Without this,
+            // receiving and checking would take turns on one thread.
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         let Some(first) = self.fetches.front_mut() else {
             self.share = None;
             return Poll::Ready(Ok(Bytes::new()));

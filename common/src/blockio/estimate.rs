@@ -9,6 +9,9 @@ use std::time::Duration;
 pub const TIE: Duration = Duration::from_micros(500);
 /// So are the times of datanodes that are up to this many times slower than the best.
 const TIE_FACTOR: f64 = 2.5;
+/// The same for one that is known only by its report. A datanode that is passed over is never
+/// timed, so a noisy report would keep readers from its cache for good.
+const REPORTED_TIE_FACTOR: f64 = 6.0;
 
 /// What is known of one replica, for a read of some size.
 #[derive(Clone, Copy, Default)]
@@ -44,10 +47,12 @@ pub fn order<T>(mut replicas: Vec<(T, Estimate)>) -> impl Iterator<Item = (T, Du
     let correction = ratios.fold(1.0, f64::min);
     let work = move |it: &Estimate| it.seen_work().unwrap_or(it.reported.mul_f64(correction));
     let least_work = sound().map(work).min().unwrap_or_default();
-    let ordinary = least_work.mul_f64(TIE_FACTOR) + TIE;
+    let ordinary = |it: &Estimate| {
+        least_work.mul_f64(it.seen.map_or(REPORTED_TIE_FACTOR, |_| TIE_FACTOR)) + TIE
+    };
     let cost = |it: &Estimate| {
         it.distance
-            + if work(it) > ordinary {
+            + if work(it) > ordinary(it) {
                 work(it)
             } else {
                 least_work
@@ -81,7 +86,8 @@ mod tests {
 
     #[test]
     fn only_a_clear_difference_overrides_the_placement() {
-        assert!(first_is_kept(|first, _| first.reported = 4 * MS));
+        assert!(first_is_kept(|first, _| first.reported = 10 * MS));
+        assert!(!first_is_kept(|first, _| first.seen = Some(10 * MS)));
         assert!(first_is_kept(|first, _| first.distance = MS / 4));
         assert!(first_is_kept(|_, second| second.seen = Some(MS / 10)));
         assert!(!first_is_kept(|first, _| first.reported = 20 * MS));

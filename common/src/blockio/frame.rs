@@ -156,6 +156,17 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
         Ok(())
     }
 
+    /// Sends all but the payload, which the caller must write to the connection next.
+    pub async fn send_head(
+        &mut self,
+        call: u64,
+        message: &impl Serialize,
+        payload_length: usize,
+    ) -> io::Result<()> {
+        self.push_head(call, message, payload_length)?;
+        self.flush().await
+    }
+
     pub async fn flush(&mut self) -> io::Result<()> {
         self.sink.write_all(&self.batch).await?;
         self.batch.clear();
@@ -165,7 +176,7 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
     fn push_head(&mut self, call: u64, message: &impl Serialize, payload: usize) -> io::Result<()> {
         let start = self.batch.len();
         self.batch.extend_from_slice(&[0; PREFIX_BYTES]);
-        postcard::to_io(&(call, message), &mut self.batch).map_err(garbled)?;
+        crate::codec::append(&(call, message), &mut self.batch).map_err(garbled)?;
         let (mut prefix, head) = self.batch[start..].split_at_mut(PREFIX_BYTES);
         prefix.put_u32_le(head.len() as u32);
         prefix.put_u32_le(crc32c(head));

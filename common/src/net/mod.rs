@@ -2,6 +2,7 @@
 
 mod address;
 mod connector;
+mod duplex;
 mod handshake;
 pub mod limits;
 mod listener;
@@ -15,6 +16,7 @@ use std::path::PathBuf;
 
 pub use address::Address;
 pub use connector::Connector;
+pub use duplex::Duplex;
 pub use handshake::Channel;
 pub use listener::{Accepted, Listener, LocalIdentity, bind_socket};
 pub use rpc::{CallError, Pool, RpcClient, serve_rpc};

@@ -7,10 +7,12 @@
 use std::{
     fs::File,
     io::{self, IoSlice},
+    ops::Range,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
+use bytes::Bytes;
 use reckonfs_common::{
     ErrorKind, Result,
     blockio::{
@@ -108,6 +110,13 @@ impl Slot {
 pub enum Caching {
     Keep,
     Bypass,
+}
+
+/// A packet that can go from the page cache straight to a socket.
+pub struct Staged {
+    pub sums: Bytes,
+    pub file: File,
+    pub data: Range<u64>,
 }
 
 #[repr(align(4096))]
@@ -279,6 +288,27 @@ impl BlockFile {
             })
         };
         read().at(&self.path)
+    }
+
+    /// Brings the whole packet at `offset` into the page cache, and copies only its checksums.
+    pub fn stage(self, offset: u64) -> Result<Staged> {
+        let span = Span::first_of(offset..u64::MAX);
+        if span.chunks(self.committed.extent.length) != Ok(offset..offset + PACKET) {
+            return Err(ErrorKind::NotFound.because("it has no whole packet there"));
+        }
+        let (mut sums, start) = (
+            [0; PACKET_BYTES / CHUNK_BYTES * SUM_BYTES],
+            data_position(offset),
+        );
+        let data = start..start + PACKET;
+        files::load_into_cache(&self.file, data.clone())
+            .and_then(|()| self.file.read_exact_at(&mut sums, sum_position(offset)))
+            .at(&self.path)?;
+        Ok(Staged {
+            sums: masked(self.committed.block, offset, &sums),
+            file: self.file,
+            data,
+        })
     }
 
     fn read_frame(&self, offset: u64) -> io::Result<Packet> {

@@ -11,13 +11,16 @@ use std::{
 
 use parking_lot::Mutex;
 use reckonfs_common::{
-    Error, ErrorKind, Result, blockio::packet::Packet, ids::BlockId, units::format_size,
+    Error, ErrorKind, Result,
+    blockio::packet::{PACKET_BYTES, Packet},
+    ids::BlockId,
+    units::format_size,
     wire::datanode::Span,
 };
 
 use super::{
     Usage,
-    block_file::{self, BlockFile, Caching, Extent},
+    block_file::{self, BlockFile, Caching, Extent, Staged},
     catalog::{Catalog, Edit},
     entry::{Entry, Place, Replica},
     files::{self, Explain, condemns},
@@ -155,8 +158,11 @@ impl Disk {
             let read = self
                 .read_entry(block, entry, span, caching)
                 .and_then(|packet| {
-                    self.meter
-                        .note_disk_read(packet.data.len(), began.elapsed());
+                    // A cached read would make this disk look faster than its peers.
+                    if caching == Caching::Bypass {
+                        self.meter
+                            .note_disk_read(packet.data.len(), began.elapsed());
+                    }
                     if check {
                         packet.verify().map(|()| packet)
                     } else {
@@ -168,6 +174,18 @@ impl Disk {
                 read => return read,
             }
         }
+    }
+
+    /// `None` whatever stands in the way: a plain [`read`](Self::read) then finds out what.
+    pub fn stage(&self, block: BlockId, offset: u64) -> Option<Staged> {
+        let entry = self.catalog.get(block).ok()??;
+        if !matches!(entry.place, Place::Own(_))
+            || offset.checked_add(PACKET_BYTES as u64)? > entry.length
+        {
+            return None;
+        }
+        let file = BlockFile::open(self.own_path(block), block).ok()?;
+        file.stage(offset).ok()
     }
 
     fn read_entry(

@@ -3,7 +3,10 @@
 use std::{
     fs::{self, File, OpenOptions},
     io,
+    num::NonZeroU64,
+    ops::Range,
     path::Path,
+    sync::LazyLock,
 };
 
 use reckonfs_common::{Error, ErrorKind, Result};
@@ -116,6 +119,23 @@ pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
 #[cfg(not(target_os = "linux"))]
 pub fn read_if_cached(_: &File, _: &mut [u8], _: u64) -> bool {
     false
+}
+
+/// Has the kernel read `range` without handing it over. Unlike advice, this reports a bad disk.
+pub fn load_into_cache(file: &File, mut range: Range<u64>) -> io::Result<()> {
+    static NOWHERE: LazyLock<Option<File>> =
+        LazyLock::new(|| File::options().write(true).open("/dev/null").ok());
+    let nowhere = NOWHERE.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+    // Without this, a file that expects random reads comes in small pieces.
+    let length = NonZeroU64::new(range.end - range.start);
+    let _ = rustix::fs::fadvise(file, range.start, length, rustix::fs::Advice::WillNeed);
+    while !range.is_empty() {
+        let left = (range.end - range.start) as usize;
+        if rustix::fs::sendfile(nowhere, file, Some(&mut range.start), left)? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    Ok(())
 }
 
 pub fn read_write() -> OpenOptions {

@@ -38,7 +38,10 @@ use reckonfs_common::{
 };
 use tokio::sync::{OwnedMutexGuard, oneshot};
 
-pub use self::{block_file::Caching, entry::Replica};
+pub use self::{
+    block_file::{Caching, Staged},
+    entry::Replica,
+};
 use self::{
     disk::Disk,
     packed::{Arrival, Origin},
@@ -172,6 +175,13 @@ impl Store {
     pub async fn read(&self, block: BlockId, span: Span, caching: Caching) -> Result<Packet> {
         self.blocking(move |disk| disk.read(block, span, false, caching))
             .await
+    }
+
+    /// The whole packet at `offset`, if it can be sent without a copy.
+    pub async fn stage(&self, block: BlockId, offset: u64) -> Option<Staged> {
+        self.blocking(move |disk| Ok(disk.stage(block, offset)))
+            .await
+            .ok()?
     }
 
     /// As [`read`](Self::read), but checks the chunks, and marks the replica if they fail.

@@ -17,6 +17,7 @@ use reckonfs_common::{
 use super::{
     Namespace,
     ancestors::{Fetched, Lease, Pins},
+    chores::beat,
     lessor::LEASE,
     machine::{
         access::{Caller, Denied, EXECUTE},
@@ -145,10 +146,8 @@ impl Namespace {
 
     /// Renews the leases in use, with one call to each server. A lapsed one comes back with a fetch.
     pub(super) async fn renew_leases(&self) {
-        let mut ticks = tokio::time::interval(RENEWAL_INTERVAL);
-        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
-            ticks.tick().await;
+            beat(RENEWAL_INTERVAL).await;
             let mut by_server: HashMap<_, Vec<Arc<Lease>>> = HashMap::new();
             for lease in self.ancestors.leases_in_use() {
                 if let Some(server) = self.directory.primary(lease.owner) {

@@ -5,6 +5,7 @@ mod lead;
 mod members;
 mod proposals;
 mod replica;
+mod rounds;
 mod supervisor;
 mod upkeep;
 
@@ -23,6 +24,7 @@ pub use self::{
     lead::{Lead, Leadership},
     members::Members,
     replica::Replica,
+    rounds::Rounds,
 };
 use crate::machine::{Machine, StoreView};
 

@@ -92,6 +92,7 @@ impl Replica {
         }
         let answer = self.proposals.push(&command)?;
         drop(command);
+        self.rounds.note_command();
         answer.await.unwrap_or(Err(Refusal::Interrupted))
     }
 
@@ -101,6 +102,7 @@ impl Replica {
                 self.proposals.wait_for_any().await;
                 // Lets the requests that arrived together join this entry.
                 tokio::task::yield_now().await;
+                let _seat = self.rounds.join().await;
                 let _writing = self.writing.lock().await;
                 match self.confirm_primary().await {
                     Ok(term) => self.write_batch(term).await,

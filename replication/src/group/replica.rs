@@ -14,7 +14,7 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Lead, proposals::Proposals, supervisor};
+use super::{Lead, Rounds, proposals::Proposals, supervisor};
 use crate::{
     health::{Health, incomplete, stopped},
     log::{GroupLog, Log, Standing},
@@ -35,6 +35,7 @@ pub struct Replica {
     pub peers: Peers,
     pub lead: Arc<Lead>,
     pub proposals: Proposals,
+    pub rounds: Arc<Rounds>,
     pub health: Health,
     pub stop: CancellationToken,
     /// Held while an entry of commands is in flight, and by whoever needs there to be none.
@@ -54,6 +55,7 @@ impl Replica {
         log: Log,
         tables: Arc<Tables>,
         network: Arc<Network>,
+        rounds: Arc<Rounds>,
     ) -> Result<Arc<Self>> {
         let (id, health, node) = (standing.group, tables.health.clone(), network.node.0);
         let opened = Instant::now();
@@ -81,6 +83,7 @@ impl Replica {
             peers,
             lead,
             proposals: Proposals::default(),
+            rounds,
             stop: health.stop.child_token(),
             health,
             writing: Arc::default(),

@@ -1,12 +1,13 @@
 //! The figures of `docs/adaptation.md`. Each prints what it measured, and checks only the data.
 
 use std::{
+    fs,
+    process::Stdio,
     sync::atomic::Ordering::Relaxed,
     time::{Duration, Instant},
 };
 
 use futures::{StreamExt, stream};
-use reckonfs_client::CreateOptions;
 
 use super::{relay::Relay, *};
 
@@ -19,30 +20,27 @@ fn six_datanodes(adaptive: bool) -> ClusterBuilder {
         .setting("--block-size", "16MiB")
 }
 
-/// Seconds to write a file of `mibs` with a new client.
+/// Seconds for `reckon put` of a file of `mibs`, which is in the page cache.
 async fn time_write(cluster: &Cluster, path: &str, mibs: usize) -> f64 {
-    let (client, piece) = (cluster.client().await, random_bytes(1, MIB));
-    let began = Instant::now();
-    let mut writer = client
-        .create_with(path, &CreateOptions::new().overwrite(true))
-        .await
-        .unwrap();
-    for _ in 0..mibs {
-        writer.write_bytes(piece.clone()).await.unwrap();
+    let source = cluster.scratch("source");
+    if !source.exists() {
+        fs::write(&source, random_bytes(1, MIB).repeat(mibs)).unwrap();
+        fs::File::open(&source).unwrap().sync_all().unwrap();
     }
-    writer.close().await.unwrap();
+    let began = Instant::now();
+    cluster.run(["put", "-f"]).arg(source).arg(path).await.ok();
     began.elapsed().as_secs_f64()
 }
 
+/// Seconds for `reckon cat`, which checks every byte against its writer's checksum.
 async fn time_read(cluster: &Cluster, path: &str, mibs: usize) -> f64 {
-    let (client, piece) = (cluster.client().await, random_bytes(1, MIB));
+    let status = cluster.client().await.stat(path).await.unwrap();
+    assert_eq!(status.length(), (mibs * MIB) as u64);
+    let mut cat = cluster.run(["cat", path]).into_command();
+    cat.stdout(Stdio::null());
     let began = Instant::now();
-    let (mut reader, mut offset) = (client.open(path).await.unwrap(), 0);
-    while let Some(chunk) = reader.next_chunk().await.unwrap() {
-        assert!(piece[offset % MIB..].starts_with(&chunk));
-        offset += chunk.len();
-    }
-    assert_eq!(offset, mibs * MIB);
+    let exit = tokio::task::spawn_blocking(move || cat.status()).await;
+    assert!(exit.unwrap().unwrap().success());
     began.elapsed().as_secs_f64()
 }
 

@@ -1,6 +1,12 @@
 //! A set of servers on their own addresses and folders.
 
-use std::{env, ffi::OsStr, fs, path::PathBuf, thread};
+use std::{
+    env,
+    ffi::OsStr,
+    fs,
+    path::{Path, PathBuf},
+    thread,
+};
 
 use parking_lot::Mutex;
 use reckonfs_client::Client;
@@ -263,6 +269,11 @@ impl Cluster {
 
     pub fn subnet(&self) -> &Subnet {
         &self.subnet
+    }
+
+    /// The folder that holds one for each server, under its name.
+    pub fn root(&self) -> &Path {
+        self.root.path()
     }
 
     /// A local path for the test's own files, removed with the cluster.

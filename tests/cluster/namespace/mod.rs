@@ -1,6 +1,7 @@
 //! The namespace: its answers, its atomicity, and the races that could break it.
 
 mod calls;
+mod growth;
 mod handoff;
 mod hard_cases;
 mod lazy_updates;

@@ -96,16 +96,16 @@ async fn a_read_that_meets_a_bad_checksum_goes_on_and_starts_the_repair() {
     // Neither the scrub nor a routine audit can help here.
     let builder = with_datanodes(3).flag(Role::Datanode, "--audit-interval", "1h");
     let (cluster, client) = start(builder).await;
-    let files = Files::write(&client, 4).await;
+    let files = Files::write(&client, 2).await;
     clean(&cluster).await;
-    // Each node has a rotten replica in turn, so whichever one a reader prefers, it meets one.
-    let rotten = || cluster.datanodes().into_iter().zip(&files.0[1..]);
-    rotten().for_each(|(node, (_, content))| flip_a_bit(&node, content));
-    wait_until("a reader has caused a repair", async || {
-        files.check(&cluster.client().await).await;
-        rotten().any(|(node, (_, content))| find_on_disk(&node, content).is_some())
-    })
-    .await;
+    for (path, content) in &files.0 {
+        // Without adaptation, a reader asks a block's first datanode first.
+        let blocks = client.block_locations(path).await.unwrap();
+        let rotten = cluster.node_at(&blocks[0].datanodes[0]);
+        flip_a_bit(&rotten, content);
+        assert!(client.read(path).await.unwrap() == content);
+        until_on_disk(&rotten, content).await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -10,7 +10,7 @@ use bytes::{Buf, BytesMut};
 use serde::Serialize;
 use tokio::io::AsyncWrite;
 
-use crate::net::Stream;
+use crate::{codec, net::Stream};
 
 const LENGTH_BYTES: usize = 4;
 const READ_BYTES: usize = 16 << 10;
@@ -100,7 +100,7 @@ impl Frames {
     pub fn push(&mut self, body: &impl Serialize, limit: usize) -> io::Result<()> {
         let start = self.output.len();
         self.output.extend_from_slice(&[0; LENGTH_BYTES]);
-        let encoded = postcard::serialize_with_flavor(body, Append(&mut self.output));
+        let encoded = codec::append(body, &mut self.output);
         let length = self.output.len() - start - LENGTH_BYTES;
         if encoded.is_err() || length > limit {
             self.output.truncate(start);
@@ -145,27 +145,4 @@ impl Frames {
 fn too_large(limit: usize) -> io::Error {
     let message = format!("the message is over the limit of {limit} bytes; ask for less at a time");
     io::Error::new(io::ErrorKind::InvalidInput, message)
-}
-
-/// Has postcard encode straight into the output buffer.
-struct Append<'a>(&'a mut Vec<u8>);
-
-impl postcard::ser_flavors::Flavor for Append<'_> {
-    type Output = ();
-
-    #[inline]
-    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
-        self.0.push(byte);
-        Ok(())
-    }
-
-    #[inline]
-    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        self.0.extend_from_slice(bytes);
-        Ok(())
-    }
-
-    fn finalize(self) -> postcard::Result<()> {
-        Ok(())
-    }
 }

@@ -14,7 +14,7 @@ use reckonfs_common::{
 };
 use reckonfs_replication::prefix_end;
 
-use super::{TICK, throttle::Throttle};
+use super::{TICK, beat, throttle::Throttle};
 use crate::namespace::{
     machine::{
         BucketMachine,
@@ -54,7 +54,7 @@ impl Owner {
     pub(super) async fn hand_off(&self) {
         loop {
             self.note("handoff", self.drain_handoffs().await);
-            tokio::time::sleep(TICK).await;
+            beat(TICK).await;
         }
     }
 

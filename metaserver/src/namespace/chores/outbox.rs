@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use futures::{StreamExt, stream::FuturesUnordered};
 use reckonfs_common::{failpoint, ids::BucketId, router::Target, wire::routing::Routed};
 
-use super::TICK;
+use super::{TICK, beat};
 use crate::namespace::{
     machine::{
         command::{Command, Outcome},
@@ -21,14 +21,18 @@ impl Owner {
         let mut delivered: HashMap<BucketId, u64> = HashMap::new();
         let (mut sending, mut deliveries) = (HashSet::new(), FuturesUnordered::new());
         let mut pops = FuturesUnordered::new();
-        let mut ticks = tokio::time::interval(TICK);
-        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut tick = std::pin::pin!(beat(TICK));
+        // An earlier primary may have left messages.
+        self.bucket.outbox_filled.notify_one();
         loop {
             let mut may_pop = false;
             tokio::select! {
                 () = self.bucket.outbox_filled.notified() => {}
                 // Receivers skip repeats, so one pop can wait and stand for many deliveries.
-                _ = ticks.tick() => may_pop = pops.is_empty(),
+                () = &mut tick => {
+                    tick.set(beat(TICK));
+                    may_pop = pops.is_empty();
+                }
                 Some((to, until)) = deliveries.next() => {
                     sending.remove(&to);
                     delivered.insert(to, until);

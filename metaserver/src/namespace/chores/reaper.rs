@@ -9,7 +9,7 @@ use reckonfs_common::{
     wire::{namespace::RecordKey, routing::Routed},
 };
 
-use super::{TICK, throttle::Throttle};
+use super::{TICK, beat, throttle::Throttle};
 use crate::namespace::{
     bucket::Bucket,
     machine::{
@@ -29,7 +29,10 @@ impl Owner {
     pub(super) async fn reap_trash(&self) {
         loop {
             self.note("reap", self.empty_trash().await);
-            let _ = tokio::time::timeout(4 * TICK, self.bucket.trash_filled.notified()).await;
+            tokio::select! {
+                () = self.bucket.trash_filled.notified() => {}
+                () = beat(5 * TICK) => {}
+            }
         }
     }
 

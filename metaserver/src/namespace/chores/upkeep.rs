@@ -8,7 +8,7 @@ use reckonfs_common::{
     wire::{namespace::RETRY_WINDOW, routing::Routed},
 };
 
-use super::TICK;
+use super::{TICK, beat};
 use crate::namespace::{
     machine::{
         command::{Command, Duty, Outcome},
@@ -19,7 +19,7 @@ use crate::namespace::{
 };
 
 const AT_ONCE: usize = 64;
-const TOUCH_INTERVAL: Duration = Duration::from_millis(500);
+const TOUCH_INTERVAL: Duration = Duration::from_millis(600);
 /// A memo outlives one whole period, which must cover the retry window on a slow clock.
 const PERIOD: Duration = Duration::from_secs(RETRY_WINDOW.as_secs() * 6 / 5);
 
@@ -28,7 +28,7 @@ impl Owner {
     pub(super) async fn resolve_locks(&self) {
         let mut seen = HashSet::new();
         loop {
-            tokio::time::sleep(TICK).await;
+            beat(TICK).await;
             let locks: HashSet<_> = self.bucket.group.read(|machine, _| {
                 machine
                     .locks
@@ -57,7 +57,7 @@ impl Owner {
 
     pub(super) async fn send_touches(&self) {
         loop {
-            tokio::time::sleep(TOUCH_INTERVAL).await;
+            beat(TOUCH_INTERVAL).await;
             let touches: Vec<_> = self
                 .bucket
                 .group
