@@ -1,6 +1,7 @@
 //! What ten million files cost, and whether churn leaves anything behind. Run on a release build.
 
 use std::{
+    fs,
     os::unix::fs::MetadataExt,
     time::{Duration, Instant},
 };
@@ -45,7 +46,7 @@ fn largest(cluster: &Cluster, figure: impl Fn(&Node) -> u64) -> u64 {
 
 fn disk_bytes(node: &Node) -> u64 {
     let entries = WalkDir::new(node.dir()).into_iter().flatten();
-    let sizes = entries.filter_map(|entry| entry.metadata().ok());
+    let sizes = entries.filter_map(|entry| fs::metadata(entry.path()).ok());
     sizes.map(|metadata| metadata.blocks() * 512).sum()
 }
 
