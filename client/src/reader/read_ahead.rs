@@ -55,7 +55,7 @@ impl ReadAhead {
         self.top_up(source, position, wanted as u64, context);
         if self.share.is_some() && self.fetches.len() > asked {
             // Tokio keeps the connection's task behind this one until it yields. Without this,
-            // receiving and checking would take turns on one thread.
+            // receiving and the caller's work would take turns on one thread.
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
@@ -120,8 +120,7 @@ impl ReadAhead {
         {
             let source = source.clone();
             let mut bytes = maybe_done(async move { source.read(piece).await }.boxed());
-            // This sends the request. The answer is checked when its turn comes, just before the
-            // caller reads it, so that its bytes pass through the processor's cache once.
+            // This sends the request.
             let _ = bytes.poll_unpin(context);
             let end = start + u64::from(piece.span.length);
             self.fetches.push_back(Fetch { start, end, bytes });

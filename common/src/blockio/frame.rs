@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{
     buffer::Buffer,
-    packet::{PACKET_BYTES, crc32c},
+    packet::{CHUNK_BYTES, PACKET_BYTES, append_sums, crc32c, sums_length},
 };
 
 /// Up to here, payloads are copied so that many share a system call.
@@ -19,6 +19,7 @@ pub const SMALL_BYTES: usize = 64 << 10;
 const PREFIX_BYTES: usize = 12;
 const MAX_HEAD_BYTES: usize = 16 << 10;
 const BATCH_BYTES: usize = 128 << 10;
+const PART_BYTES: usize = 64 * CHUNK_BYTES;
 /// Read ahead after a large payload, when the next is likely large too and best not copied twice.
 const PEEK_BYTES: usize = 2 << 10;
 
@@ -75,6 +76,22 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
 
     /// Must follow each [`head`](Self::head), with the length that it gave.
     pub async fn payload(&mut self, length: usize) -> io::Result<Bytes> {
+        self.payload_in_parts(length, |_| {}).await
+    }
+
+    /// As [`payload`](Self::payload), with the checksums of the chunks as they arrived.
+    pub async fn summed_payload(&mut self, length: usize) -> io::Result<(Bytes, Vec<u8>)> {
+        let mut sums = Vec::with_capacity(sums_length(length));
+        let payload = self.payload_in_parts(length, |part| append_sums(part, &mut sums));
+        Ok((payload.await?, sums))
+    }
+
+    /// Shows `visit` each part while the processor's cache has it. Parts are whole chunks.
+    async fn payload_in_parts(
+        &mut self,
+        length: usize,
+        mut visit: impl FnMut(&[u8]),
+    ) -> io::Result<Bytes> {
         if length <= SMALL_BYTES {
             if length > 0 {
                 self.read_ahead = SMALL_BYTES;
@@ -83,16 +100,17 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
             // A share of the buffer would keep all of it alive.
             let payload = Bytes::copy_from_slice(&self.buffer[..length]);
             self.buffer.advance(length);
+            visit(&payload);
             return Ok(payload);
         }
         self.read_ahead = PEEK_BYTES;
         if length > PACKET_BYTES / 2 {
             let mut payload = Buffer::take();
-            self.read_exact(&mut payload[..length]).await?;
+            self.read_exact(&mut payload[..length], visit).await?;
             return Ok(payload.share(0..length));
         }
         let mut payload = vec![0; length];
-        self.read_exact(&mut payload).await?;
+        self.read_exact(&mut payload, visit).await?;
         Ok(payload.into())
     }
 
@@ -107,10 +125,18 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
         Ok(())
     }
 
-    async fn read_exact(&mut self, target: &mut [u8]) -> io::Result<()> {
-        let (early, rest) = target.split_at_mut(self.buffer.len().min(target.len()));
-        self.buffer.copy_to_slice(early);
-        self.source.read_exact(rest).await.map(drop)
+    async fn read_exact(
+        &mut self,
+        target: &mut [u8],
+        mut visit: impl FnMut(&[u8]),
+    ) -> io::Result<()> {
+        for part in target.chunks_mut(PART_BYTES) {
+            let (early, rest) = part.split_at_mut(self.buffer.len().min(part.len()));
+            self.buffer.copy_to_slice(early);
+            self.source.read_exact(rest).await?;
+            visit(part);
+        }
+        Ok(())
     }
 
     async fn fill(&mut self, length: usize) -> io::Result<()> {
@@ -190,7 +216,7 @@ mod tests {
     use futures::executor::block_on;
 
     use super::*;
-    use crate::{fuzz, wire::datanode::Request};
+    use crate::{blockio::packet::Packet, fuzz, wire::datanode::Request};
 
     #[tokio::test]
     async fn frames_of_every_size_arrive_whole_and_in_order() {
@@ -220,8 +246,9 @@ mod tests {
             for (call, size) in (0..).zip(sizes) {
                 let head = reader.head::<usize>().await.unwrap();
                 assert_eq!((head.call, head.message), (call, size));
-                let payload = reader.payload(head.payload_length).await.unwrap();
+                let (payload, sums) = reader.summed_payload(head.payload_length).await.unwrap();
                 assert!(payload == vec![call as u8; size]);
+                assert_eq!(sums, Packet::new(0, payload).sums);
             }
         };
         tokio::join!(sending, receiving);

@@ -42,6 +42,8 @@ const MAX_DETACHED: usize = 64;
 pub struct Answer {
     pub reply: Reply,
     pub payload: Bytes,
+    /// Worked out here, from the payload.
+    pub payload_sums: Vec<u8>,
     /// From the call to its answer.
     pub latency: Duration,
     /// As `latency`, but without the time spent queued behind earlier answers.
@@ -142,7 +144,7 @@ impl Link {
         let mut frames = FrameReader::new(source);
         loop {
             let head = frames.head::<Reply>().await?;
-            let payload = frames.payload(head.payload_length).await?;
+            let (payload, payload_sums) = frames.summed_payload(head.payload_length).await?;
             let now = Instant::now();
             self.experience.lock().note_answer();
             let (waiting, previous) = {
@@ -160,6 +162,7 @@ impl Link {
                 reply => Ok(Answer {
                     reply,
                     payload,
+                    payload_sums,
                     latency: now - began,
                     service: now - began.max(previous.unwrap_or(began)),
                 }),

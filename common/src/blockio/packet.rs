@@ -27,6 +27,12 @@ pub fn sums_length(length: usize) -> usize {
     length.div_ceil(CHUNK_BYTES) * SUM_BYTES
 }
 
+pub(super) fn append_sums(data: &[u8], sums: &mut Vec<u8>) {
+    for chunk in data.chunks(CHUNK_BYTES) {
+        sums.put_u32_le(crc32c(chunk));
+    }
+}
+
 /// The start of the chunk that holds `offset`.
 pub fn chunk_start(offset: u64) -> u64 {
     offset - offset % CHUNK_BYTES as u64
@@ -86,9 +92,7 @@ pub struct Packet {
 impl Packet {
     pub fn new(offset: u64, data: Bytes) -> Self {
         let mut sums = Vec::with_capacity(sums_length(data.len()));
-        for chunk in data.chunks(CHUNK_BYTES) {
-            sums.put_u32_le(crc32c(chunk));
-        }
+        append_sums(&data, &mut sums);
         let sums = sums.into();
         Self { offset, data, sums }
     }

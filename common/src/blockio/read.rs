@@ -78,7 +78,12 @@ impl<'a> Question<'a, Bytes> {
         let check = |span: Span, answer: Answer| match answer.reply {
             Reply::Chunks { sums } => {
                 let (offset, data) = (chunk_start(span.offset), answer.payload);
-                Packet { offset, data, sums }.verified(span)
+                let packet = Packet { offset, data, sums };
+                match packet.sums == answer.payload_sums {
+                    true => packet.slice(span),
+                    // This names the fault.
+                    false => packet.verified(span),
+                }
             }
             _ => Err(wrong_reply()),
         };

@@ -17,6 +17,7 @@ async fn an_acknowledgement_before_fsync_is_caught() {
         Ok(())
     });
     let complaint = verdict.await.expect_err("the bug went unnoticed");
+    println!("caught: {complaint}");
     let signs = [
         "NotFound",
         "acknowledged bytes",
@@ -41,6 +42,7 @@ async fn a_skipped_revocation_is_caught() {
         Ok(())
     });
     let complaint = verdict.await.expect_err("the bug went unnoticed");
+    println!("caught: {complaint}");
     let signs = ["a stale path", "NotLinearizable"];
     assert!(
         signs.iter().any(|sign| complaint.contains(sign)),

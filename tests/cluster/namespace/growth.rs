@@ -111,5 +111,7 @@ async fn cycles_of_creating_and_deleting_level_off() {
     tokio::time::sleep(SETTLING).await;
     let at_rest = largest(&cluster, disk_bytes) >> 20;
     println!("MiB on the fullest metaserver after each cycle: {sizes:?}; at rest: {at_rest}");
-    assert!(at_rest <= *sizes[..4].iter().max().unwrap() * 11 / 10);
+    let (early, late) = sizes.split_at(4);
+    let level = early.iter().max().unwrap() * 11 / 10;
+    assert!(late.iter().chain([&at_rest]).all(|&size| size <= level));
 }
