@@ -26,17 +26,8 @@ async fn small_cluster() -> Cluster {
     cluster
 }
 
-/// Waits until each bucket has its preferred primary and no virtual node is moving.
 async fn settled(cluster: &Cluster) {
-    let client = cluster.client().await;
-    let is_settled = async || {
-        client
-            .directory()
-            .status()
-            .await
-            .is_ok_and(|status| status.settled)
-    };
-    wait_until("the ring has settled", is_settled).await;
+    crate::ring::settled(&cluster.client().await, cluster.metaservers().len()).await;
 }
 
 /// The server that leads the record of `path`, none of whose ancestors may be displaced.
@@ -66,19 +57,20 @@ async fn path_on(
     stem: &str,
     wanted: impl Fn(&Node) -> bool,
 ) -> String {
-    for number in 0..200 {
-        let path = format!("{stem}{number}");
-        if wanted(&server_of(cluster, client, &path).await) {
-            return path;
-        }
-    }
-    panic!("no stripe for {stem} lies on a wanted server");
+    // On a loaded machine, a server can lose the lead of its buckets for a while.
+    let mut paths = (0..).map(|number| format!("{stem}{number}"));
+    wait_for(&format!("a wanted server leads a {stem}"), async || {
+        let path = paths.next()?;
+        wanted(&server_of(cluster, client, &path).await).then_some(path)
+    })
+    .await
 }
 
 /// Makes a directory whose entries are spread over all of the first three metaservers.
 async fn spread_directory(cluster: &Cluster, client: &Client, stem: &str) -> String {
-    for number in 0..50 {
-        let (path, mut servers) = (format!("{stem}{number}"), BTreeSet::new());
+    let mut paths = (0..).map(|number| format!("{stem}{number}"));
+    let path = wait_for(&format!("a {stem} reaches every server"), async || {
+        let (path, mut servers) = (paths.next()?, BTreeSet::new());
         for entry in 0..24 {
             servers.insert(
                 server_of(cluster, client, &format!("{path}/{entry}"))
@@ -86,12 +78,12 @@ async fn spread_directory(cluster: &Cluster, client: &Client, stem: &str) -> Str
                     .address(),
             );
         }
-        if (0..3).all(|index| servers.contains(&cluster.metaserver(index).address())) {
-            client.mkdir(&path).await.unwrap();
-            return path;
-        }
-    }
-    panic!("no directory {stem} reaches every server");
+        let reached = |index| servers.contains(&cluster.metaserver(index).address());
+        (0..3).all(reached).then_some(path)
+    })
+    .await;
+    client.mkdir(&path).await.unwrap();
+    path
 }
 
 fn on(server: &Node) -> impl Fn(&Node) -> bool {

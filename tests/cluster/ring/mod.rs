@@ -29,7 +29,7 @@ async fn status_when(
 }
 
 /// Waits until the cluster has this many metaservers, all up, with their roles and shares.
-async fn settled(client: &Client, metaservers: usize) -> ClusterStatus {
+pub async fn settled(client: &Client, metaservers: usize) -> ClusterStatus {
     let what = format!("{metaservers} metaservers have settled");
     status_when(client, &what, |status| {
         let all_up = status.metaservers.iter().all(|server| server.up);
