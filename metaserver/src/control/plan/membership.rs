@@ -58,7 +58,7 @@ fn newcomer(profile: &Profile) -> Metaserver {
 }
 
 impl Membership {
-    /// Each bucket gets one unbroken arc, over which a directory's stripes spread most evenly.
+    /// Each founder gets one unbroken arc, over which a directory's stripes spread most evenly.
     pub fn found(cluster: ClusterId, settings: Settings, founders: &[Profile]) -> Self {
         let mut map = ClusterMap {
             cluster,
@@ -73,9 +73,11 @@ impl Membership {
         };
         roles::assign_homes(&mut map, &mut BucketId(0));
         roles::assign_members(&mut map);
-        let buckets = map.buckets.len() - 1;
-        let owner = |vnode| BucketId((1 + vnode * buckets / VNODES) as u16);
-        map.ring.owners = (0..VNODES).map(owner).collect();
+        let owner = |vnode: VNode| {
+            let founder = usize::from(vnode.0) * map.metaservers.len() / VNODES;
+            BucketId((1 + founder * BUCKETS_PER_SERVER + roles::lane(vnode)) as u16)
+        };
+        map.ring.owners = VNode::all().map(owner).collect();
         for bucket in map.buckets.values_mut() {
             bucket.stage = Stage::Founding;
         }

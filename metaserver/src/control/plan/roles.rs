@@ -5,11 +5,22 @@ use std::cmp::Reverse;
 use reckonfs_common::{
     cluster_map::{Bucket, ClusterMap, Duty, Stage},
     ids::{BucketId, NodeId},
+    ring::{VNODES, VNode},
 };
 use xxhash_rust::xxh3::xxh3_64;
 
 /// Each starts its standbys at another successor, so that a failed server's load scatters.
 pub const BUCKETS_PER_SERVER: usize = 4;
+
+/// Stripes are a golden section of the ring apart, so this many times that step is within half a
+/// percent of a whole number of turns.
+const FIBONACCI: usize = 89;
+
+/// Which of its server's buckets should own `vnode`. Most directories have all their stripes in
+/// one lane, so their changes share one log entry on each server, and more renames are local.
+pub fn lane(vnode: VNode) -> usize {
+    usize::from(vnode.0) * FIBONACCI % VNODES * BUCKETS_PER_SERVER / VNODES
+}
 
 pub fn hash(number: u64) -> u64 {
     xxh3_64(&number.to_le_bytes())

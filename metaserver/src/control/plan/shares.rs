@@ -8,6 +8,8 @@ use reckonfs_common::{
     ring::VNode,
 };
 
+use super::roles::lane;
+
 /// One bucket's part of the ring, as if the moves under way were done.
 #[derive(Default)]
 struct Holding {
@@ -42,11 +44,13 @@ pub fn plan(map: &ClusterMap, limit: usize) -> Vec<(VNode, BucketId)> {
         }
     }
     let moves = std::iter::from_fn(|| next_move(&mut holdings)).take(limit);
+    let moves = moves.map(|(vnode, to)| (vnode, (lane(vnode), to)));
     // Only how many each bucket gives or takes matters. A handoff has a fixed cost for each pair
-    // of buckets, so they are paired off in order, which makes the fewest pairs.
+    // of buckets, so those of a lane are paired off in order, which makes the fewest pairs.
     let (mut vnodes, mut targets): (Vec<_>, Vec<_>) = moves.unzip();
-    vnodes.sort_by_key(|&vnode| (map.ring.owner(vnode), vnode));
+    vnodes.sort_by_key(|&vnode| (lane(vnode), map.ring.owner(vnode), vnode));
     targets.sort();
+    let targets = targets.into_iter().map(|(_, to)| to);
     vnodes.into_iter().zip(targets).collect()
 }
 
@@ -70,7 +74,7 @@ fn next_move(holdings: &mut BTreeMap<BucketId, Holding>) -> Option<(VNode, Bucke
     let vnode = source.movable.pop()?;
     source.count -= 1;
     let targets = holdings.iter_mut().filter(|(_, it)| it.home == taker);
-    let (&to, target) = targets.min_by_key(|(_, it)| it.count)?;
+    let (&to, target) = targets.take(lane(vnode) + 1).last()?;
     target.count += 1;
     Some((vnode, to))
 }

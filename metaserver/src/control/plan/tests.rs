@@ -4,7 +4,7 @@ use proptest::{prelude::*, test_runner::RngSeed};
 use reckonfs_common::{
     cluster_map::{Bucket, ClusterMap, Duty, Settings, Stage},
     ids::{BucketId, ClusterId, NodeId},
-    ring::{VNODES, VNode},
+    ring::{Layout, VNODES, VNode},
     wire::{
         cluster::{Order, Setting},
         control::{Profile, Progress},
@@ -164,6 +164,22 @@ fn founders_share_virtual_nodes_and_standby_roles_evenly() {
         assert_eq!(first_standbys.len() as u64, (servers - 1).min(4));
         let control = model.map().buckets[&BucketId::CONTROL].members.len() as u64;
         assert_eq!(control, if servers >= 5 { 5 } else { servers.min(3) });
+    }
+}
+
+#[test]
+fn a_directory_has_about_one_bucket_on_each_of_its_servers() {
+    let mut model = Model::new(3);
+    for joiner in 3..6 {
+        let (mut buckets, mut servers) = (0, 0);
+        for name in 0..1000 {
+            let layout = Layout::ROOT.natural_child(&name.to_string());
+            buckets += tally(layout.vnodes().map(|it| model.map().ring.owner(it))).len();
+            servers += tally(layout.vnodes().map(|it| model.home(it))).len();
+        }
+        assert!(buckets * 10 < servers * 12, "{buckets} on {servers}");
+        model.admit(profile(joiner));
+        model.settle();
     }
 }
 
