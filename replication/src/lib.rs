@@ -22,4 +22,4 @@ pub use group::{Digest, Group, Leadership, Members, Pause};
 pub use host::{Host, HostConfig};
 pub use machine::{Machine, MemoryStore, Store, StoreView, Visitor, prefix_end};
 pub use state::Export;
-pub use timing::next_beat;
+pub use timing::beat;

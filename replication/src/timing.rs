@@ -2,7 +2,7 @@
 
 use std::{sync::LazyLock, time::Duration};
 
-use tokio::time::Instant;
+use tokio::time::{Instant, Sleep, sleep_until};
 
 /// How often each group looks at its clocks.
 pub const TICK: Duration = Duration::from_millis(100);
@@ -42,4 +42,9 @@ pub fn next_beat(period: Duration) -> Instant {
     let now = Instant::now();
     let past = (now - origin).as_nanos() % period.as_nanos();
     now + period - Duration::from_nanos(past as u64)
+}
+
+/// Wakes together with Raft's heartbeats, since waking is most of what an idle server costs.
+pub fn beat(period: Duration) -> Sleep {
+    sleep_until(next_beat(period))
 }

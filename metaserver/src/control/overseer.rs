@@ -18,10 +18,10 @@ use reckonfs_common::{
         routing::{Refusal, Routed},
     },
 };
-use reckonfs_replication::next_beat;
+use reckonfs_replication::beat;
 use tokio::{
     sync::watch,
-    time::{Instant, sleep, sleep_until},
+    time::{Instant, sleep},
 };
 use tracing::{debug, info, warn};
 
@@ -179,7 +179,7 @@ impl Overseer {
             {
                 debug!(?refusal, "could not review the cluster map");
             }
-            sleep_until(next_beat(TICK)).await;
+            beat(TICK).await;
         }
     }
 

@@ -15,8 +15,8 @@ use reckonfs_common::{
         routing::{Refusal, Routed},
     },
 };
-use reckonfs_replication::next_beat;
-use tokio::time::{Instant, sleep, sleep_until};
+use reckonfs_replication::beat;
+use tokio::time::{Instant, sleep};
 use tracing::{debug, info};
 
 use super::{
@@ -103,7 +103,7 @@ impl Rebalancer {
         let mut vigil = Vigil::default();
         let mut looked = Instant::now();
         loop {
-            sleep_until(next_beat(TICK)).await;
+            beat(TICK).await;
             let map = self.directory.cluster_map();
             let period = map.settings.rebalance_after;
             if period.is_zero() || map.metaservers.len() < 2 || self.control.leading().is_none() {

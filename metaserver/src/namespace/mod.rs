@@ -119,10 +119,9 @@ impl Namespace {
             directory,
             security,
         });
-        let renewer = namespace.clone();
-        tokio::spawn(
-            shutdown.run_until_cancelled_owned(async move { renewer.renew_leases().await }),
-        );
+        let this = namespace.clone();
+        let chores = async move { tokio::join!(this.renew_leases(), this.send_touches()) };
+        tokio::spawn(shutdown.run_until_cancelled_owned(chores));
         namespace
     }
 

@@ -13,11 +13,11 @@ use reckonfs_common::{
         routing::{Refusal, Routed},
     },
 };
+use reckonfs_replication::beat;
 
 use super::{
     Namespace,
     ancestors::{Fetched, Lease, Pins},
-    chores::beat,
     lessor::LEASE,
     machine::{
         access::{Caller, Denied, EXECUTE},

@@ -16,10 +16,10 @@ use reckonfs_common::{
     security::Security,
     wire::control::{Profile, Progress},
 };
-use reckonfs_replication::{Host, HostConfig, next_beat};
+use reckonfs_replication::{Host, HostConfig, beat};
 use tokio::{
     sync::watch,
-    time::{sleep, sleep_until, timeout},
+    time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 use tracing::info;
@@ -221,7 +221,7 @@ impl Member {
     async fn search(&self) -> Result<()> {
         self.greeter.search(&self.directory).await?;
         loop {
-            sleep_until(next_beat(SEARCH_INTERVAL)).await;
+            beat(SEARCH_INTERVAL).await;
             if self.touch.lock().is_lost() {
                 self.greeter.search(&self.directory).await?;
             } else {

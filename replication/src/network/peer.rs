@@ -20,7 +20,7 @@ use openraft::{
     type_config::alias::SnapshotOf,
 };
 use reckonfs_common::ids::{BucketId, NodeId};
-use tokio::time::{sleep_until, timeout};
+use tokio::time::timeout;
 
 use super::{
     Network, checkpoint,
@@ -30,7 +30,7 @@ use super::{
 use crate::{
     log::GroupLog,
     state::Checkpoint,
-    timing::{LINGER, next_beat},
+    timing::{LINGER, beat},
     types::{LogId, Types, Vote},
 };
 
@@ -126,7 +126,7 @@ impl Peer {
         run: &mut Appending,
     ) -> Option<Called<StreamAppendResult<Types>>> {
         if run.spare {
-            sleep_until(next_beat(LINGER)).await;
+            beat(LINGER).await;
         }
         let mut request = requests.next().await?;
         // A message that only carries the commit point would double the traffic. The next append

@@ -14,7 +14,15 @@ use crate::harness::{Cluster, Node};
 const DIRECTORIES: usize = 1024;
 const FILES: usize = 12_288;
 const TASKS: usize = 64;
-const OPERATIONS: [&str; 5] = ["create", "stat", "list", "rename", "delete"];
+/// The first listing of a directory brings it into the cache of each server that has a stripe.
+const OPERATIONS: [(&str, usize); 6] = [
+    ("list", DIRECTORIES),
+    ("create", FILES),
+    ("stat", FILES),
+    ("list", FILES / 8),
+    ("rename", FILES),
+    ("delete", FILES),
+];
 
 /// Seconds of processor time, over all threads that still run.
 fn cpu_seconds(node: &Node) -> f64 {
@@ -76,6 +84,7 @@ async fn repeat(client: &Client, operation: &str, count: usize) {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "a measurement"]
 async fn shares_of_the_work_with_3_6_and_12_metaservers() {
+    let mut even = true;
     for servers in [3, 6, 12] {
         let cluster = metaservers_only(servers).start().await;
         let client = cluster.client().await;
@@ -85,12 +94,7 @@ async fn shares_of_the_work_with_3_6_and_12_metaservers() {
         let first = work(&cluster).await;
         let mut last = first.clone();
         print!("{servers} metaservers; calls between them for each");
-        for operation in OPERATIONS {
-            let count = if operation == "list" {
-                FILES / 8
-            } else {
-                FILES
-            };
+        for (operation, count) in OPERATIONS {
             repeat(&client, operation, count).await;
             let before = std::mem::replace(&mut last, work(&cluster).await);
             let calls: f64 = increase(&before, &last, 1).iter().sum();
@@ -102,10 +106,11 @@ async fn shares_of_the_work_with_3_6_and_12_metaservers() {
             let mean = each.iter().sum::<f64>() / servers as f64;
             let ratio = each.iter().copied().fold(0.0, f64::max) / mean;
             print!(" {name} {ratio:.3}");
-            assert!(name == "CPU" || ratio <= 1.1);
+            even &= name == "CPU" || ratio <= 1.1;
         }
         println!();
     }
+    assert!(even);
 }
 
 #[tokio::test]

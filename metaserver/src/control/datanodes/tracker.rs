@@ -19,7 +19,7 @@ use reckonfs_common::{
         routing::{Refusal, Routed},
     },
 };
-use reckonfs_replication::next_beat;
+use reckonfs_replication::beat;
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -75,7 +75,7 @@ impl<S: Seat> Tracker<S> {
             let mut last = Instant::now();
             loop {
                 let nodes = self.seat.state().map().nodes.len() as u32;
-                tokio::time::sleep_until(next_beat(TICK * (1 + nodes / NODES_A_TICK))).await;
+                beat(TICK * (1 + nodes / NODES_A_TICK)).await;
                 let now = Instant::now();
                 let elapsed = now - std::mem::replace(&mut last, now);
                 if self.seat.leading().is_some()

@@ -5,23 +5,18 @@ mod handoff;
 mod outbox;
 mod reaper;
 mod throttle;
+mod touches;
 mod upkeep;
 mod writers;
 
 use std::{sync::Arc, time::Duration};
 
 use reckonfs_common::wire::routing::Routed;
-use reckonfs_replication::next_beat;
-use tokio::time::{Sleep, sleep_until};
+use reckonfs_replication::beat;
 
 use super::{Namespace, bucket::Bucket, revocation::Owner};
 
 pub const TICK: Duration = Duration::from_millis(200);
-
-/// Wakes together with Raft's heartbeats, since waking is most of what an idle server costs.
-pub fn beat(period: Duration) -> Sleep {
-    sleep_until(next_beat(period))
-}
 
 pub async fn run_while_leading(namespace: Arc<Namespace>, bucket: Arc<Bucket>) {
     let mut leadership = bucket.leadership.clone();
@@ -69,7 +64,6 @@ impl Owner {
             self.hand_off(),
             self.recover_files(),
             self.resolve_locks(),
-            self.send_touches(),
             self.expire_memos(),
         );
     }

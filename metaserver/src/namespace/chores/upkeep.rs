@@ -1,4 +1,4 @@
-//! Small recurring chores: stale locks, directories' times and old memos.
+//! Small recurring chores: stale locks and old memos.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -10,16 +10,12 @@ use reckonfs_common::{
 
 use super::{TICK, beat};
 use crate::namespace::{
-    machine::{
-        command::{Command, Duty, Outcome},
-        times::Touch,
-    },
+    machine::command::{Command, Duty, Outcome},
     peer::PeerRequest,
     revocation::Owner,
 };
 
 const AT_ONCE: usize = 64;
-const TOUCH_INTERVAL: Duration = Duration::from_millis(600);
 /// A memo outlives one whole period, which must cover the retry window on a slow clock.
 const PERIOD: Duration = Duration::from_secs(RETRY_WINDOW.as_secs() * 6 / 5);
 
@@ -52,34 +48,6 @@ impl Owner {
                     );
                 });
             questions.await;
-        }
-    }
-
-    pub(super) async fn send_touches(&self) {
-        loop {
-            beat(TOUCH_INTERVAL).await;
-            let touches: Vec<_> = self
-                .bucket
-                .group
-                .read(|machine, _| machine.touches.values().cloned().collect());
-            let sends = stream::iter(touches).for_each_concurrent(AT_ONCE, |touch| async move {
-                self.note("touch", self.send_touch(touch).await);
-            });
-            sends.await;
-        }
-    }
-
-    async fn send_touch(&self, mut touch: Touch) -> Routed<Outcome> {
-        loop {
-            let target = Target::VNode(touch.place.key.vnode);
-            match self
-                .namespace
-                .submit(target, Command::Touch(touch.clone()))
-                .await?
-            {
-                Outcome::Moved(place) => touch.place = place,
-                _ => return self.bucket.commit(&Command::TouchSent(touch)).await,
-            }
         }
     }
 

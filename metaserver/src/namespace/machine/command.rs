@@ -5,9 +5,7 @@ use std::sync::Arc;
 use reckonfs_common::{
     ids::{BlockId, BucketId, InodeId, NodeId},
     ring::{Move, VNode},
-    wire::namespace::{
-        Answer, Attribute, BlockEnd, CallId, Place, RecordKey, WriteHandle, WriteStep,
-    },
+    wire::namespace::{Answer, Attribute, BlockEnd, CallId, RecordKey, WriteHandle, WriteStep},
 };
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +14,7 @@ use super::{
     memos::Memo,
     queues::{Message, Queue},
     record::{Ancestor, Record},
-    times::Touch,
+    times::{Touch, Touched},
 };
 
 /// One run of a metaserver, as a holder of ancestor leases.
@@ -79,8 +77,8 @@ pub enum Command {
     },
     /// Deletes records that lay in an unlinked directory.
     Reap(Vec<RecordKey>),
-    Touch(Touch),
-    TouchSent(Touch),
+    Touch(Vec<Touch>),
+    TouchSent(Vec<Touch>),
     /// Shuts a silent writer out.
     Recover {
         key: RecordKey,
@@ -236,7 +234,7 @@ pub enum Outcome {
     /// An earlier copy of the call got this answer, and this copy did nothing.
     Repeated(Answer),
     Locked(BucketId, Option<Box<Record>>),
-    Moved(Place),
+    Touched(Vec<Touched>),
     ResumeAt(Vec<u8>),
     ResumeAfter(RecordKey),
 }

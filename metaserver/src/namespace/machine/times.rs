@@ -4,7 +4,7 @@
 use reckonfs_common::{Result, ids::InodeId, wire::namespace::Place};
 use serde::{Deserialize, Serialize};
 
-use super::{BucketMachine, Step, Txn, command::Outcome, memos, record::Ancestor};
+use super::{BucketMachine, Txn, command::Outcome, memos, record::Ancestor};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Touch {
@@ -12,6 +12,14 @@ pub struct Touch {
     pub place: Place,
     times_epoch: u64,
     time: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Touched {
+    Done,
+    Moved(Place),
+    /// The directory is locked, or in another bucket.
+    Refused,
 }
 
 impl Touch {
@@ -36,13 +44,20 @@ impl Txn<'_> {
         self.state.touches.put(self.store, parent.id, touch)
     }
 
-    pub(super) fn touch(&mut self, touch: &Touch) -> Step<Outcome> {
+    pub(super) fn touch_all(&mut self, touches: &[Touch]) -> Result<Outcome> {
+        let fates = touches.iter().map(|touch| self.touch(touch));
+        fates.collect::<Result<_>>().map(Outcome::Touched)
+    }
+
+    fn touch(&mut self, touch: &Touch) -> Result<Touched> {
         let key = &touch.place.key;
-        self.state.may_change(key)?;
+        if self.state.may_change(key).is_err() {
+            return Ok(Touched::Refused);
+        }
         let record = BucketMachine::record(self.store, key)?;
         let Some(mut record) = record.filter(|record| record.id == touch.directory) else {
             let place = memos::forward(self.store, touch.directory, &touch.place)?;
-            return Ok(place.map_or(Outcome::Done, Outcome::Moved));
+            return Ok(place.map_or(Touched::Done, Touched::Moved));
         };
         let current = record
             .folder()
@@ -51,15 +66,16 @@ impl Txn<'_> {
             record.modified = touch.time;
             self.update(key, &record)?;
         }
-        Ok(Outcome::Done)
+        Ok(Touched::Done)
     }
 
-    pub(super) fn touch_sent(&mut self, sent: &Touch) -> Result<()> {
-        match self.state.touches.get(&sent.directory) {
-            Some(noted) if sent.covers(noted.times_epoch, noted.time) => {
-                self.state.touches.remove(self.store, &sent.directory)
+    pub(super) fn touches_sent(&mut self, touches: &[Touch]) -> Result<()> {
+        for sent in touches {
+            let noted = self.state.touches.get(&sent.directory);
+            if noted.is_some_and(|noted| sent.covers(noted.times_epoch, noted.time)) {
+                self.state.touches.remove(self.store, &sent.directory)?;
             }
-            _ => Ok(()),
         }
+        Ok(())
     }
 }

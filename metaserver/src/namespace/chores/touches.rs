@@ -1,0 +1,102 @@
+//! Passes directories' new modification times on to their owners.
+//!
+//! All the buckets that a server leads do it together, with one call for each owner. Otherwise a
+//! bucket that holds many busy directories would commit more for them than for its own clients.
+
+use std::{collections::HashMap, time::Duration};
+
+use futures::{StreamExt, future::join_all, stream};
+use reckonfs_common::{ids::BucketId, router::Target};
+
+use super::beat;
+use crate::namespace::{
+    Namespace,
+    machine::{
+        command::{Command, Outcome},
+        times::{Touch, Touched},
+    },
+};
+
+const INTERVAL: Duration = Duration::from_millis(600);
+const BATCH: usize = 256;
+const BATCHES_AT_ONCE: usize = 16;
+
+/// A touch, and the bucket that noted it.
+type Noted = (BucketId, Touch);
+
+impl Namespace {
+    /// Whatever does not get through stays noted, and is sent again at the next turn.
+    pub(in crate::namespace) async fn send_touches(&self) {
+        loop {
+            beat(INTERVAL).await;
+            let mut unsent = self.noted_touches();
+            let mut sent: HashMap<BucketId, Vec<Touch>> = HashMap::new();
+            while !unsent.is_empty() {
+                for ((bucket, mut touch), fate) in self.offer(std::mem::take(&mut unsent)).await {
+                    match fate {
+                        Touched::Done => sent.entry(bucket).or_default().push(touch),
+                        Touched::Moved(place) => {
+                            touch.place = place;
+                            unsent.push((bucket, touch));
+                        }
+                        Touched::Refused => {}
+                    }
+                }
+            }
+            let forget = |(bucket, touches)| self.forget_touches(bucket, touches);
+            join_all(sent.into_iter().map(forget)).await;
+        }
+    }
+
+    fn noted_touches(&self) -> Vec<Noted> {
+        let mut noted = Vec::new();
+        for (&id, hosted) in self.buckets.load().iter() {
+            if hosted.bucket.is_leading() {
+                hosted.bucket.group.read(|machine, _| {
+                    noted.extend(machine.touches.values().map(|touch| (id, touch.clone())));
+                });
+            }
+        }
+        noted
+    }
+
+    async fn offer(&self, touches: Vec<Noted>) -> Vec<(Noted, Touched)> {
+        let mut shares: HashMap<BucketId, Vec<Noted>> = HashMap::new();
+        for (bucket, touch) in touches {
+            if let Some(owner) = self.directory.owner(touch.place.key.vnode) {
+                shares.entry(owner).or_default().push((bucket, touch));
+            }
+        }
+        let mut offers = Vec::new();
+        for (&owner, share) in &shares {
+            for batch in share.chunks(BATCH) {
+                offers.push(self.offer_batch(owner, batch));
+            }
+        }
+        let fates = stream::iter(offers).buffer_unordered(BATCHES_AT_ONCE);
+        fates.concat().await
+    }
+
+    async fn offer_batch(&self, owner: BucketId, batch: &[Noted]) -> Vec<(Noted, Touched)> {
+        let command = Command::Touch(batch.iter().map(|(_, touch)| touch.clone()).collect());
+        match self.submit(Target::Bucket(owner), command).await {
+            Ok(Outcome::Touched(fates)) => batch.iter().cloned().zip(fates).collect(),
+            failed => {
+                tracing::debug!(bucket = owner.0, ?failed, "put off directories' times");
+                Vec::new()
+            }
+        }
+    }
+
+    async fn forget_touches(&self, bucket: BucketId, sent: Vec<Touch>) {
+        let Ok(bucket) = self.bucket(bucket) else {
+            return;
+        };
+        for batch in sent.chunks(BATCH) {
+            let command = Command::TouchSent(batch.to_vec());
+            if bucket.commit(&command).await.is_err() {
+                return;
+            }
+        }
+    }
+}
