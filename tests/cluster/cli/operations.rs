@@ -1,7 +1,5 @@
 //! What an operator sees: help, logs, status, health, metrics and the benchmark.
 
-use std::time::Instant;
-
 use serde_json::Value;
 
 use super::{dev, ok, store};
@@ -42,22 +40,6 @@ async fn dev_says_what_to_try_and_keeps_its_data() {
     cluster.start_all().await;
     assert_eq!(ok(cluster, "cat /kept").await, "bytes");
     store(cluster, "/new", "more").await;
-}
-
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "a measurement"]
-async fn time_until_dev_serves_its_first_file() {
-    let cluster = &Cluster::builder().dev().prepare().await;
-    let server = cluster.metaserver(0);
-    for start in ["first", "second", "third"] {
-        let started = Instant::now();
-        server.start().await;
-        ok(cluster, "status --wait 60").await;
-        store(cluster, &format!("/{start}"), start).await;
-        assert_eq!(ok(cluster, &format!("cat /{start}")).await, start);
-        println!("{start} start: {:.2?}", started.elapsed());
-        assert!(server.terminate().await.success());
-    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

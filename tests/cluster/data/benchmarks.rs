@@ -10,8 +10,7 @@ use std::{
 use futures::{StreamExt, stream};
 
 use super::{relay::Relay, *};
-
-const ROUNDS: usize = 3;
+use crate::harness::median;
 
 fn six_datanodes(adaptive: bool) -> ClusterBuilder {
     let adaptive = if adaptive { "on" } else { "off" };
@@ -44,20 +43,6 @@ async fn time_read(cluster: &Cluster, path: &str, mibs: usize) -> f64 {
     began.elapsed().as_secs_f64()
 }
 
-fn median(mut samples: Vec<f64>) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    samples[samples.len() / 2]
-}
-
-/// Megabytes a second, writing a new file and reading one that was written in health.
-async fn throughput(cluster: &Cluster, mibs: usize) -> [f64; 2] {
-    let seconds = [
-        time_write(cluster, "/new", mibs).await,
-        time_read(cluster, "/old", mibs).await,
-    ];
-    seconds.map(|seconds| (mibs * MIB) as f64 / 1e6 / seconds)
-}
-
 fn medians(rounds: &[[f64; 2]]) -> [f64; 2] {
     [0, 1].map(|op| median(rounds.iter().map(|round| round[op]).collect()))
 }
@@ -66,27 +51,33 @@ fn medians(rounds: &[[f64; 2]]) -> [f64; 2] {
 #[ignore = "a benchmark"]
 async fn one_of_six_datanodes_slowed_tenfold() {
     const MIBS: usize = 1024;
+    let speed = |seconds: f64| (MIBS * MIB) as f64 / 1e6 / seconds;
     for adaptive in [true, false] {
         let cluster = six_datanodes(adaptive).prepare().await;
         let relay = Relay::before(&cluster, &cluster.datanode(5), |_| Duration::ZERO).await;
         connect(&cluster).await;
         time_write(&cluster, "/old", MIBS).await;
-        let (mut healthy, mut slowed) = (Vec::new(), Vec::new());
-        for _ in 0..if adaptive { ROUNDS } else { 1 } {
-            relay.bandwidth.store(0, Relaxed);
-            let speeds = throughput(&cluster, MIBS).await;
-            healthy.push(speeds);
-            // A tenth of the speed at which the healthy cluster has just done the same.
-            let megabytes = (MIBS * MIB) as f64 / 1e6;
-            relay.bandwidth.store((speeds[0] * 1e5) as u64, Relaxed);
-            let write = megabytes / time_write(&cluster, "/new", MIBS).await;
-            relay.bandwidth.store((speeds[1] * 1e5) as u64, Relaxed);
-            slowed.push([write, megabytes / time_read(&cluster, "/old", MIBS).await]);
+        let mut files = (0..).map(|number| format!("/{number}"));
+        for (op, rounds) in [("read", 9), ("write", if adaptive { 3 } else { 1 })] {
+            // Each write makes a new file, since deleting the last one would keep the disk busy.
+            let mut run = async || match op {
+                "read" => speed(time_read(&cluster, "/old", MIBS).await),
+                _ => speed(time_write(&cluster, &files.next().unwrap(), MIBS).await),
+            };
+            let (mut healthy, mut slowed) = (Vec::new(), Vec::new());
+            for round in 0..rounds {
+                relay.bandwidth.store(0, Relaxed);
+                healthy.push(run().await);
+                // A tenth of the speed at which the healthy cluster has just done the same.
+                let narrow = healthy[round] * 1e6 / 10.0;
+                relay.bandwidth.store(narrow as u64, Relaxed);
+                slowed.push(run().await);
+            }
+            for (state, speeds) in [("healthy", healthy), ("slowed", slowed)] {
+                let middle = median(speeds.clone());
+                println!("adaptive {adaptive}, {op}, {state}: {middle:.0} MB/s of {speeds:.0?}");
+            }
         }
-        let (healthy, slowed) = (medians(&healthy), medians(&slowed));
-        println!(
-            "adaptive {adaptive}: [write, read] MB/s healthy {healthy:.0?}, slowed {slowed:.0?}"
-        );
     }
 }
 
@@ -140,28 +131,11 @@ async fn spread_small_files(client: &Client, count: usize) -> Vec<u64> {
         .collect()
 }
 
-/// The figures under `key` that `reckon bench` gives for two ops.
-async fn bench(cluster: &Cluster, flags: &str, key: &str) -> [f64; 2] {
-    let lines = cluster.run(flags.split(' ')).await.ok();
-    let figure = |line: &str| {
-        serde_json::from_str::<serde_json::Value>(line).unwrap()[key]
-            .as_f64()
-            .unwrap()
-    };
-    lines
-        .lines()
-        .map(figure)
-        .collect::<Vec<f64>>()
-        .try_into()
-        .unwrap()
-}
-
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "a benchmark"]
 async fn the_cost_on_a_healthy_cluster() {
-    const STREAMS: &str = "bench --ops stream-write,stream-read --stream-mib 512";
-    const SMALL: &str =
-        "bench --ops write-4k,read-4k --tasks 64 --count 100000 --seconds 1 --warmup 500";
+    const STREAMS: &str = "--ops stream-write,stream-read --stream-mib 512";
+    const SMALL: &str = "--ops write-4k,read-4k --tasks 64 --count 100000 --seconds 1 --warmup 500";
     let cluster = six_datanodes(true).prepare().await;
     let replicas = spread_small_files(&connect(&cluster).await, 6000).await;
     let mean = replicas.iter().sum::<u64>() as f64 / replicas.len() as f64;
@@ -183,10 +157,10 @@ async fn the_cost_on_a_healthy_cluster() {
                 .ok();
             samples[side]
                 .0
-                .push(bench(&cluster, STREAMS, "mb_per_s").await);
+                .push(cluster.bench(STREAMS, "mb_per_s").await);
             samples[side]
                 .1
-                .push(bench(&cluster, SMALL, "ops_per_s").await);
+                .push(cluster.bench(SMALL, "ops_per_s").await);
         }
     }
     for (setting, (streams, small)) in settings.into_iter().zip(samples) {

@@ -6,6 +6,7 @@ use std::{
     fs,
     path::{Path, PathBuf},
     thread,
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -154,6 +155,15 @@ impl Cluster {
     /// What `reckon locate --json` prints.
     pub async fn locate(&self, path: &str) -> Value {
         self.run(["locate", "--json", path]).await.json()
+    }
+
+    /// The figure under `key` that `reckon bench FLAGS` prints for each op.
+    pub async fn bench<const OPS: usize>(&self, flags: &str, key: &str) -> [f64; OPS] {
+        let run = self.run(["bench"].into_iter().chain(flags.split(' ')));
+        let lines = run.timeout(Duration::from_secs(3600)).await.ok();
+        let figure = |line| serde_json::from_str::<Value>(line).unwrap()[key].as_f64();
+        let figures: Vec<f64> = lines.lines().filter_map(figure).collect();
+        figures.try_into().unwrap()
     }
 
     /// `reckon ARGS` against this cluster, as the superuser. Await it for its outcome.

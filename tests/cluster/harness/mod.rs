@@ -48,6 +48,11 @@ pub async fn wait_for<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) 
     }
 }
 
+pub fn median<T: Copy + PartialOrd>(mut samples: Vec<T>) -> T {
+    samples.sort_by(|a, b| a.partial_cmp(b).unwrap());
+    samples[samples.len() / 2]
+}
+
 /// The same bytes for the same seed.
 pub fn random_bytes(seed: u64, length: usize) -> Bytes {
     let mut bytes = vec![0; length];

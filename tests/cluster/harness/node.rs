@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     net::Ipv4Addr,
+    os::unix::fs::MetadataExt,
     path::PathBuf,
     process::{ExitStatus, Stdio},
     sync::Arc,
@@ -11,6 +12,7 @@ use std::{
 use parking_lot::Mutex;
 use rustix::process::Signal;
 use tokio::net::TcpStream;
+use walkdir::WalkDir;
 
 use super::{
     process::{Process, clean_command},
@@ -101,6 +103,14 @@ impl Node {
     /// Its `--dir`.
     pub fn dir(&self) -> PathBuf {
         self.home.join("data")
+    }
+
+    /// The room that its folder takes.
+    pub fn disk_bytes(&self) -> u64 {
+        let entries = WalkDir::new(self.dir()).into_iter().flatten();
+        let sizes = entries.filter_map(|entry| fs::metadata(entry.path()).ok());
+        let files = sizes.filter(|metadata| metadata.is_file());
+        files.map(|metadata| metadata.blocks() * 512).sum()
     }
 
     /// All that it has printed, over all its starts.

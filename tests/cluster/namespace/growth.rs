@@ -1,16 +1,11 @@
 //! What ten million files cost, and whether churn leaves anything behind. Run on a release build.
 
-use std::{
-    fs,
-    os::unix::fs::MetadataExt,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use reckonfs_client::Client;
-use walkdir::WalkDir;
 
-use crate::harness::{Cluster, Node, wait_until};
+use crate::harness::{Cluster, Node, median, wait_until};
 
 const MILLION: u64 = 1_000_000;
 const ROUNDS: usize = 3;
@@ -19,11 +14,9 @@ const SETTLING: Duration = Duration::from_secs(35);
 
 /// The calls a second of one op of `reckon bench`.
 async fn bench(cluster: &Cluster, flags: &str) -> f64 {
-    let words = format!("bench --clients 4 --tasks 64 {flags}");
-    let run = cluster.run(words.split(' '));
-    let outcome = run.timeout(Duration::from_secs(3600)).await;
-    outcome.ok();
-    outcome.json()["ops_per_s"].as_f64().unwrap()
+    let flags = format!("--clients 4 --tasks 64 {flags}");
+    let [rate] = cluster.bench(&flags, "ops_per_s").await;
+    rate
 }
 
 async fn median_rate(cluster: &Cluster, flags: &str) -> f64 {
@@ -31,8 +24,7 @@ async fn median_rate(cluster: &Cluster, flags: &str) -> f64 {
     for _ in 0..ROUNDS {
         rates.push(bench(cluster, flags).await);
     }
-    rates.sort_by(f64::total_cmp);
-    rates[ROUNDS / 2]
+    median(rates)
 }
 
 async fn records(client: &Client) -> u64 {
@@ -42,12 +34,6 @@ async fn records(client: &Client) -> u64 {
 
 fn largest(cluster: &Cluster, figure: impl Fn(&Node) -> u64) -> u64 {
     cluster.metaservers().iter().map(figure).max().unwrap()
-}
-
-fn disk_bytes(node: &Node) -> u64 {
-    let entries = WalkDir::new(node.dir()).into_iter().flatten();
-    let sizes = entries.filter_map(|entry| fs::metadata(entry.path()).ok());
-    sizes.map(|metadata| metadata.blocks() * 512).sum()
 }
 
 /// From kill -9 of every metaserver until a new client has made files all over the ring.
@@ -82,7 +68,7 @@ async fn from_one_million_files_to_ten_million() {
         let create = median_rate(&cluster, create).await;
         let records = records(&cluster.client().await).await;
         let memory = largest(&cluster, |node| node.process().peak_memory().unwrap());
-        let disk = largest(&cluster, disk_bytes);
+        let disk = largest(&cluster, Node::disk_bytes);
         let restart = time_restart(&cluster, &format!("/restart-{added}")).await;
         println!(
             "{records} records after {filled:.0?}: create {create:.0}/s, stat {stat:.0}/s, \
@@ -106,10 +92,10 @@ async fn cycles_of_creating_and_deleting_level_off() {
         // The bench deletes its fixtures when it ends.
         bench(&cluster, "--ops stat --files 250000 --count 1 --warmup 0").await;
         wait_until("all is reaped", async || records(&client).await == 1).await;
-        sizes.push(largest(&cluster, disk_bytes) >> 20);
+        sizes.push(largest(&cluster, Node::disk_bytes) >> 20);
     }
     tokio::time::sleep(SETTLING).await;
-    let at_rest = largest(&cluster, disk_bytes) >> 20;
+    let at_rest = largest(&cluster, Node::disk_bytes) >> 20;
     println!("MiB on the fullest metaserver after each cycle: {sizes:?}; at rest: {at_rest}");
     let (early, late) = sizes.split_at(4);
     let level = early.iter().max().unwrap() * 11 / 10;

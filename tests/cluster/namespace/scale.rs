@@ -9,6 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use reckonfs_client::Client;
 
 use super::{holds_exactly, small_cluster};
+use crate::harness::median;
 
 const FILES: u64 = 1_000_000;
 
@@ -27,11 +28,6 @@ async fn timed(call: impl Future<Output = reckonfs_client::Result<()>>) -> Durat
     let began = Instant::now();
     call.await.unwrap();
     began.elapsed()
-}
-
-fn median(mut times: Vec<Duration>) -> Duration {
-    times.sort();
-    times[times.len() / 2]
 }
 
 /// Lists `/big` while other names come and go among its own.

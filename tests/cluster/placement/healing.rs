@@ -1,6 +1,6 @@
 //! Damage that heals with no command given. `fsck` runs only afterwards, since it finds damage too.
 
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 
 use tokio::io::AsyncWriteExt;
 
@@ -128,12 +128,7 @@ async fn replicas_that_rot_in_different_places_are_pieced_together() {
 #[tokio::test(flavor = "multi_thread")]
 async fn deleting_everything_frees_every_disk_despite_an_open_writer_and_a_node_that_is_down() {
     let (cluster, client) = start(with_datanodes(3)).await;
-    let disk_use = |node: &Node| -> u64 {
-        let dir = node.dir();
-        let sizes = files_under(&dir).filter_map(|path| fs::metadata(path).ok());
-        sizes.map(|metadata| metadata.blocks() * 512).sum()
-    };
-    let at_start: Vec<u64> = cluster.datanodes().iter().map(disk_use).collect();
+    let at_start: Vec<u64> = cluster.datanodes().iter().map(Node::disk_bytes).collect();
     client.mkdir("/tree").await.unwrap();
     for (number, length) in [200_000; 20].into_iter().chain([LARGE; 4]).enumerate() {
         client
@@ -148,7 +143,7 @@ async fn deleting_everything_frees_every_disk_despite_an_open_writer_and_a_node_
         cluster
             .datanodes()
             .iter()
-            .all(|node| disk_use(node) > 8 << 20)
+            .all(|node| node.disk_bytes() > 8 << 20)
     );
 
     cluster.datanode(0).kill();
@@ -169,7 +164,7 @@ async fn deleting_everything_frees_every_disk_despite_an_open_writer_and_a_node_
         wait_until(&format!("{} is nearly empty", node.name()), async || {
             let is_empty = |folder| files_under(&node.dir().join(folder)).next().is_none();
             // The index takes its room in segments of half a mebibyte.
-            is_empty("packs") && is_empty("blocks") && disk_use(node) < at_start + (2 << 20)
+            is_empty("packs") && is_empty("blocks") && node.disk_bytes() < at_start + (2 << 20)
         })
         .await;
     }
