@@ -73,11 +73,15 @@ impl Membership {
         };
         roles::assign_homes(&mut map, &mut BucketId(0));
         roles::assign_members(&mut map);
-        let owner = |vnode: VNode| {
-            let founder = usize::from(vnode.0) * map.metaservers.len() / VNODES;
-            BucketId((1 + founder * BUCKETS_PER_SERVER + roles::lane(vnode)) as u16)
-        };
-        map.ring.owners = VNode::all().map(owner).collect();
+        let founder = |vnode: VNode| usize::from(vnode.0) * founders.len() / VNODES;
+        let mut vnodes: Vec<_> = VNode::all().collect();
+        vnodes.sort_by_key(|&vnode| (founder(vnode), roles::phase(vnode)));
+        // Equal buckets, though only nearly lanes, so that a restore can hand them out whole.
+        let buckets = map.buckets.len() - 1;
+        map.ring.owners = vec![BucketId::CONTROL; VNODES];
+        for (rank, vnode) in vnodes.into_iter().enumerate() {
+            map.ring.owners[usize::from(vnode.0)] = BucketId((1 + rank * buckets / VNODES) as u16);
+        }
         for bucket in map.buckets.values_mut() {
             bucket.stage = Stage::Founding;
         }

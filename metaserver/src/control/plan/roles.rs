@@ -16,10 +16,15 @@ pub const BUCKETS_PER_SERVER: usize = 4;
 /// percent of a whole number of turns.
 const FIBONACCI: usize = 89;
 
+/// Nearly the same for all the stripes of a directory.
+pub fn phase(vnode: VNode) -> usize {
+    usize::from(vnode.0) * FIBONACCI % VNODES
+}
+
 /// Which of its server's buckets should own `vnode`. Most directories have all their stripes in
 /// one lane, so their changes share one log entry on each server, and more renames are local.
 pub fn lane(vnode: VNode) -> usize {
-    usize::from(vnode.0) * FIBONACCI % VNODES * BUCKETS_PER_SERVER / VNODES
+    phase(vnode) * BUCKETS_PER_SERVER / VNODES
 }
 
 pub fn hash(number: u64) -> u64 {
