@@ -22,7 +22,8 @@ pub trait Store: StoreView {
     fn delete(&mut self, key: Vec<u8>);
 }
 
-/// A deterministic state machine. All its state is in the store, and `Self` only mirrors hot parts.
+/// A deterministic state machine. `Self` mirrors the hot parts of its state, and after
+/// [`save`](Self::save) all of that state is in the store.
 ///
 /// Keys must start with a byte below 0xFF. An error means a failed disk, and stops the server.
 pub trait Machine: Sized + Send + Sync + 'static {
@@ -39,6 +40,11 @@ pub trait Machine: Sized + Send + Sync + 'static {
         term: u64,
         command: Self::Command,
     ) -> Result<Self::Answer>;
+
+    /// Writes what so far only the mirror has. It runs before each checkpoint.
+    fn save(&mut self, _store: &mut dyn Store) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// The least key above all that start with `prefix`.

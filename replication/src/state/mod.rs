@@ -43,12 +43,17 @@ const MAX_REWRITTEN_KEYS: u64 = 8_000_000;
 /// A [`Machine`] whose types are hidden, so that Raft is compiled once, and in this crate.
 pub trait Mirror: Any + Send + Sync {
     fn apply(&mut self, store: &mut dyn Store, term: u64, command: &[u8]) -> Result<Answer>;
+    fn save(&mut self, store: &mut dyn Store) -> Result<()>;
 }
 
 impl<M: Machine> Mirror for M {
     fn apply(&mut self, store: &mut dyn Store, term: u64, command: &[u8]) -> Result<Answer> {
         let answer = Machine::apply(self, store, term, codec::decode(command)?)?;
         Ok(Box::new(answer))
+    }
+
+    fn save(&mut self, store: &mut dyn Store) -> Result<()> {
+        Machine::save(self, store)
     }
 }
 
@@ -181,11 +186,13 @@ impl State {
     fn save_now(&self) -> Result<Position> {
         let mut durable = self.durable.lock();
         let (writes, table, position) = {
-            let mut current = self.current.write();
+            let current = &mut *self.current.write();
             if current.layers.is_closed() || current.position.last_log_id == durable.applied {
                 return Ok(durable.position());
             }
             current.unsaved_log = 0;
+            contain_panic(|| current.mirror.save(&mut current.layers))
+                .inspect_err(|_| current.layers.close())?;
             let writes = current.layers.freeze()?;
             (writes, current.layers.table(), current.position.clone())
         };

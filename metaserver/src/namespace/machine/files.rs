@@ -175,7 +175,7 @@ impl Txn<'_> {
                 .writer
                 .map(|id| new_writer(id, caller, new.block.is_some())),
         };
-        let record = self.new_record(caller, now, parent, new.mode, Body::File(file))?;
+        let record = self.new_record(caller, now, parent, new.mode, Body::File(file));
         self.overwrite(&site.key, old.as_ref(), Some(&record))?;
         Ok(opened(site.key, &record, new.block))
     }
@@ -314,7 +314,7 @@ impl Txn<'_> {
         check_block_count(file.blocks.len())?;
         for Source { site, held, .. } in sources {
             if let Some(parent) = &site.parent {
-                self.note_change_in(parent, now)?;
+                self.note_change_in(parent, now);
             }
             self.settle(held, site.key, Settlement::Take)?;
         }

@@ -111,28 +111,25 @@ impl BucketMachine {
 }
 
 impl Txn<'_> {
-    fn shift(&mut self, vnode: VNode, next: impl Fn(&VnodeState) -> Option<Phase>) -> Result<()> {
+    fn shift(&mut self, vnode: VNode, next: impl Fn(&VnodeState) -> Option<Phase>) {
         if let Some(&state) = self.state.vnodes.get(&vnode)
             && let Some(phase) = next(&state)
         {
-            self.state
-                .vnodes
-                .put(self.store, vnode, VnodeState { phase, ..state })?;
+            self.state.vnodes.put(vnode, VnodeState { phase, ..state });
         }
-        Ok(())
     }
 
-    pub(super) fn begin_handoff(&mut self, moves: Vec<(VNode, Move)>) -> Result<()> {
-        moves.into_iter().try_for_each(|(vnode, step)| {
+    pub(super) fn begin_handoff(&mut self, moves: Vec<(VNode, Move)>) {
+        for (vnode, step) in moves {
             self.shift(vnode, |state| {
                 (state.phase == Phase::Owned && step.id > state.since)
                     .then_some(Phase::Copying(step))
-            })
-        })
+            });
+        }
     }
 
     /// `Unfinished` while any of them has a lock.
-    pub(super) fn freeze(&mut self, vnodes: &[VNode]) -> Result<Outcome> {
+    pub(super) fn freeze(&mut self, vnodes: &[VNode]) -> Outcome {
         let locked = self
             .state
             .locks
@@ -147,22 +144,22 @@ impl Txn<'_> {
             self.shift(vnode, |state| match state.phase {
                 Phase::Copying(step) | Phase::Closing(step) => Some(next(step)),
                 _ => None,
-            })?;
+            });
         }
-        Ok(if locked {
+        if locked {
             Outcome::Unfinished
         } else {
             Outcome::Done
-        })
+        }
     }
 
-    pub(super) fn release(&mut self, vnodes: &[VNode]) -> Result<()> {
-        vnodes.iter().try_for_each(|&vnode| {
+    pub(super) fn release(&mut self, vnodes: &[VNode]) {
+        for &vnode in vnodes {
             self.shift(vnode, |state| match state.phase {
                 Phase::Frozen(step) => Some(Phase::Leaving(step)),
                 _ => None,
-            })
-        })
+            });
+        }
     }
 
     /// Deletes a page of records, or once they are gone a page of the notes of changed keys.
@@ -190,7 +187,7 @@ impl Txn<'_> {
             self.shift(vnode, |state| match state.phase {
                 Phase::Leaving(step) => Some(Phase::Gone(step)),
                 _ => None,
-            })?;
+            });
         }
         Ok(Outcome::Done)
     }
@@ -216,7 +213,7 @@ impl Txn<'_> {
             if import.activate {
                 (state.phase, state.since) = (Phase::Owned, id);
             }
-            self.state.vnodes.put(self.store, vnode, state)?;
+            self.state.vnodes.put(vnode, state);
         }
         for (key, record) in import.records {
             if arriving.iter().any(|(vnode, ..)| *vnode == key.vnode) {

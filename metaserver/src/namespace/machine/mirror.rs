@@ -1,6 +1,6 @@
-//! A small table that is kept whole in memory as well as in the store.
+//! A small table that is kept whole in memory. Its changes reach the store at a checkpoint.
 
-use std::{collections::BTreeMap, ops::Deref};
+use std::{collections::BTreeMap, mem, ops::Deref};
 
 use reckonfs_common::{ErrorKind, Result, codec};
 use reckonfs_replication::{Store, StoreView, prefix_end};
@@ -11,11 +11,13 @@ use super::keys::{self, Table};
 pub struct Mirror<K, V> {
     table: Table,
     map: BTreeMap<K, V>,
+    /// The keys changed since the last save, and whether the store has each.
+    unsaved: BTreeMap<K, bool>,
 }
 
 impl<K, V> Mirror<K, V>
 where
-    K: Ord + Serialize + DeserializeOwned,
+    K: Clone + Ord + Serialize + DeserializeOwned,
     V: Serialize + DeserializeOwned,
 {
     pub fn load(table: Table, store: &dyn StoreView) -> Result<Self> {
@@ -25,24 +27,37 @@ where
             map.insert(key, codec::decode(value)?);
             Ok(true)
         })?;
-        Ok(Self { table, map })
+        Ok(Self {
+            table,
+            map,
+            unsaved: BTreeMap::new(),
+        })
     }
 
-    pub fn put(&mut self, store: &mut dyn Store, key: K, value: V) -> Result<()> {
-        store.put(self.stored_key(&key)?, codec::encode(&value)?);
-        self.map.insert(key, value);
-        Ok(())
+    pub fn put(&mut self, key: K, value: V) {
+        let stored = self.map.insert(key.clone(), value).is_some();
+        self.unsaved.entry(key).or_insert(stored);
     }
 
-    pub fn remove(&mut self, store: &mut dyn Store, key: &K) -> Result<()> {
-        if self.map.remove(key).is_some() {
-            store.delete(self.stored_key(key)?);
+    pub fn remove(&mut self, key: &K) {
+        let Some((key, _)) = self.map.remove_entry(key) else {
+            return;
+        };
+        // A key that came and went between two saves leaves nothing behind.
+        if self.unsaved.remove(&key) != Some(false) {
+            self.unsaved.insert(key, true);
+        }
+    }
+
+    pub fn save(&mut self, store: &mut dyn Store) -> Result<()> {
+        for key in mem::take(&mut self.unsaved).into_keys() {
+            let stored_key = postcard::to_extend(&key, keys::table(self.table)).map_err(damaged)?;
+            match self.map.get(&key) {
+                Some(value) => store.put(stored_key, codec::encode(value)?),
+                None => store.delete(stored_key),
+            }
         }
         Ok(())
-    }
-
-    fn stored_key(&self, key: &K) -> Result<Vec<u8>> {
-        postcard::to_extend(key, keys::table(self.table)).map_err(damaged)
     }
 }
 
@@ -56,4 +71,40 @@ impl<K, V> Deref for Mirror<K, V> {
 
 fn damaged(error: postcard::Error) -> reckonfs_common::Error {
     ErrorKind::Corrupt.because(format!("a stored key is damaged: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+    use reckonfs_replication::MemoryStore;
+
+    use super::*;
+
+    #[test]
+    fn a_save_stores_exactly_the_map_whatever_came_between() {
+        let (mut store, mut rng) = (MemoryStore::default(), StdRng::seed_from_u64(1));
+        let load = |store: &MemoryStore| Mirror::<u8, u32>::load(Table::Locks, store).unwrap();
+        let mut mirror = load(&store);
+        for step in 0..5000 {
+            let key = rng.random_range(0..6);
+            match rng.random_range(0..9) {
+                0..4 => mirror.put(key, step),
+                4..8 => mirror.remove(&key),
+                _ => {
+                    mirror.save(&mut store).unwrap();
+                    assert_eq!(*load(&store), *mirror);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn short_lived_keys_do_not_pile_up() {
+        let mut mirror = Mirror::load(Table::Locks, &MemoryStore::default()).unwrap();
+        for key in 0..100u8 {
+            mirror.put(key, ());
+            mirror.remove(&key);
+        }
+        assert!(mirror.unsaved.is_empty());
+    }
 }

@@ -153,17 +153,24 @@ impl Machine for BucketMachine {
         term: u64,
         command: Command,
     ) -> Result<Self::Answer> {
-        let before = self.header;
         let outcome = Txn { state: self, store }.run(term, command);
-        if self.header != before {
-            store.put(keys::table(Table::Header), codec::encode(&self.header)?);
-        }
         match outcome {
             Ok(outcome) => Ok(Ok(outcome)),
             Err(Stop::Refused(refusal)) => Ok(Err(refusal)),
             Err(Stop::Failed(error)) => Ok(Err(error.into())),
             Err(Stop::Disk(error)) => Err(error),
         }
+    }
+
+    fn save(&mut self, store: &mut dyn Store) -> Result<()> {
+        store.put(keys::table(Table::Header), codec::encode(&self.header)?);
+        self.vnodes.save(store)?;
+        self.locks.save(store)?;
+        self.holders.save(store)?;
+        self.queues.save(store)?;
+        self.delivered.save(store)?;
+        self.open_files.save(store)?;
+        self.touches.save(store)
     }
 }
 
@@ -186,7 +193,7 @@ impl Txn<'_> {
             Command::RaiseEpoch => self.state.header.epoch += 1,
             Command::Call(call) => return self.call(term, *call),
             Command::Lock { key, transaction } => return self.lock(key, transaction),
-            Command::Unlock { key, transaction } => drop(self.unlock(&key, transaction)?),
+            Command::Unlock { key, transaction } => _ = self.unlock(&key, transaction),
             Command::Abort {
                 participant,
                 key,
@@ -199,10 +206,10 @@ impl Txn<'_> {
                 first,
                 messages,
             } => self.deliver(from, first, messages)?,
-            Command::Pop { queue, until } => return Ok(self.pop(queue, until)?),
+            Command::Pop { queue, until } => return Ok(self.pop(queue, until)),
             Command::Reap(keys) => self.reap(&keys)?,
             Command::Touch(touches) => return Ok(self.touch_all(&touches)?),
-            Command::TouchSent(touches) => self.touches_sent(&touches)?,
+            Command::TouchSent(touches) => self.touches_sent(&touches),
             Command::Recover { key, writer } => self.recover(&key, writer, false)?,
             Command::Recovered { key, writer } => self.recover(&key, writer, true)?,
             Command::Expire { from } => return Ok(self.expire(from)?),
@@ -222,17 +229,17 @@ impl Txn<'_> {
                 buckets.extend(self.state.holders.get(&holder).into_iter().flatten());
                 buckets.sort_unstable();
                 buckets.dedup();
-                self.state.holders.put(self.store, holder, buckets)?;
+                self.state.holders.put(holder, buckets);
             }
-            Duty::Unregister(holder) => self.state.holders.remove(self.store, &holder)?,
+            Duty::Unregister(holder) => self.state.holders.remove(&holder),
             Duty::NextPeriod => {
                 self.state.header.period += 1;
                 // A repeat whose ticket was checked in the old period must be checked again.
                 self.state.header.epoch += 1;
             }
-            Duty::BeginHandoff(moves) => self.begin_handoff(moves)?,
-            Duty::Freeze(vnodes) => return Ok(self.freeze(&vnodes)?),
-            Duty::Release(vnodes) => self.release(&vnodes)?,
+            Duty::BeginHandoff(moves) => self.begin_handoff(moves),
+            Duty::Freeze(vnodes) => return Ok(self.freeze(&vnodes)),
+            Duty::Release(vnodes) => self.release(&vnodes),
             Duty::Purge { vnodes, after } => return Ok(self.purge(&vnodes, after)?),
         }
         Ok(Outcome::Done)

@@ -88,24 +88,23 @@ impl Txn<'_> {
         let ends = self.state.queue(queue);
         self.store
             .put(keys::queue_item(queue, ends.end), codec::encode(item)?);
-        self.state
-            .queues
-            .put(self.store, queue, ends.start..ends.end + 1)
+        self.state.queues.put(queue, ends.start..ends.end + 1);
+        Ok(())
     }
 
-    pub(super) fn pop(&mut self, queue: Queue, until: u64) -> Result<Outcome> {
+    pub(super) fn pop(&mut self, queue: Queue, until: u64) -> Outcome {
         let ends = self.state.queue(queue);
         let until = until.clamp(ends.start, ends.end);
         let start = until.min(ends.start + POP_ITEMS);
         for index in ends.start..start {
             self.store.delete(keys::queue_item(queue, index));
         }
-        self.state.queues.put(self.store, queue, start..ends.end)?;
-        Ok(if start < until {
+        self.state.queues.put(queue, start..ends.end);
+        if start < until {
             Outcome::Unfinished
         } else {
             Outcome::Done
-        })
+        }
     }
 
     /// `Unfinished` if another transaction has the key. Waiting for it here could deadlock.
@@ -121,16 +120,16 @@ impl Txn<'_> {
             _ => {}
         }
         let record = BucketMachine::record(self.store, &key)?;
-        self.state.locks.put(self.store, key, transaction)?;
+        self.state.locks.put(key, transaction);
         Ok(Outcome::Locked(self.state.id, record.map(Box::new)))
     }
 
-    pub(super) fn unlock(&mut self, key: &RecordKey, transaction: TransactionId) -> Result<bool> {
+    pub(super) fn unlock(&mut self, key: &RecordKey, transaction: TransactionId) -> bool {
         let held = self.state.locks.get(key) == Some(&transaction);
         if held {
-            self.state.locks.remove(self.store, key)?;
+            self.state.locks.remove(key);
         }
-        Ok(held)
+        held
     }
 
     /// Writing this message is the transaction's decision.
@@ -184,9 +183,8 @@ impl Txn<'_> {
         for message in messages.into_iter().skip(repeats) {
             self.receive(message)?;
         }
-        self.state
-            .delivered
-            .put(self.store, from, end.max(expected))
+        self.state.delivered.put(from, end.max(expected));
+        Ok(())
     }
 
     fn receive(&mut self, message: Message) -> Result<()> {
@@ -196,7 +194,7 @@ impl Txn<'_> {
                 key,
                 transaction,
                 settlement,
-            } => match self.unlock(&key, transaction)? {
+            } => match self.unlock(&key, transaction) {
                 true => (key, settlement),
                 false => return Ok(()),
             },

@@ -160,9 +160,9 @@ impl Txn<'_> {
             .and_then(Record::writer)
             .map(|writer| (writer.id, writer.recovering));
         match writer {
-            None => self.state.open_files.remove(self.store, key)?,
+            None => self.state.open_files.remove(key),
             Some(writer) if self.state.open_files.get(key) == Some(&writer) => {}
-            Some(writer) => self.state.open_files.put(self.store, key.clone(), writer)?,
+            Some(writer) => self.state.open_files.put(key.clone(), writer),
         }
         let Some(mut vnode) = self.state.vnodes.get(&key.vnode).copied() else {
             return Ok(());
@@ -179,7 +179,7 @@ impl Txn<'_> {
             vnode.mv = vnode
                 .mv
                 .saturating_add_signed(shift(before.displaced, after.displaced));
-            self.state.vnodes.put(self.store, key.vnode, vnode)?;
+            self.state.vnodes.put(key.vnode, vnode);
         }
         Ok(())
     }

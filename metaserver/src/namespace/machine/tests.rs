@@ -53,6 +53,7 @@ impl Replica {
     /// Reloads after every command, so that nothing can rest on memory alone.
     fn apply(&mut self, command: Command) -> Routed<Outcome> {
         let outcome = self.0.apply(&mut self.1, TERM, command).unwrap();
+        self.0.save(&mut self.1).unwrap();
         self.0 = BucketMachine::load(self.0.id, &self.1).unwrap();
         outcome
     }
@@ -248,6 +249,7 @@ fn a_block_id_is_given_once_and_a_reader_gets_only_changed_pages() {
         .apply(&mut replica.1, TERM, create)
         .unwrap()
         .unwrap();
+    replica.0.save(&mut replica.1).unwrap();
     let reloaded = BucketMachine::load(BucketId(1), &replica.1).unwrap();
     for machine in [&replica.0, &reloaded] {
         let news = machine

@@ -29,11 +29,11 @@ impl Touch {
 }
 
 impl Txn<'_> {
-    pub(super) fn note_change_in(&mut self, parent: &Ancestor, time: u64) -> Result<()> {
+    pub(super) fn note_change_in(&mut self, parent: &Ancestor, time: u64) {
         let times_epoch = parent.folder.times_epoch;
         let noted = self.state.touches.get(&parent.id);
         if noted.is_some_and(|noted| noted.covers(times_epoch, time)) {
-            return Ok(());
+            return;
         }
         let touch = Touch {
             directory: parent.id,
@@ -41,7 +41,7 @@ impl Txn<'_> {
             times_epoch,
             time,
         };
-        self.state.touches.put(self.store, parent.id, touch)
+        self.state.touches.put(parent.id, touch);
     }
 
     pub(super) fn touch_all(&mut self, touches: &[Touch]) -> Result<Outcome> {
@@ -69,13 +69,12 @@ impl Txn<'_> {
         Ok(Touched::Done)
     }
 
-    pub(super) fn touches_sent(&mut self, touches: &[Touch]) -> Result<()> {
+    pub(super) fn touches_sent(&mut self, touches: &[Touch]) {
         for sent in touches {
             let noted = self.state.touches.get(&sent.directory);
             if noted.is_some_and(|noted| sent.covers(noted.times_epoch, noted.time)) {
-                self.state.touches.remove(self.store, &sent.directory)?;
+                self.state.touches.remove(&sent.directory);
             }
         }
-        Ok(())
     }
 }

@@ -61,9 +61,7 @@ impl Txn<'_> {
             return Ok(());
         }
         for &vnode in &vnodes {
-            self.state
-                .vnodes
-                .put(self.store, vnode, VnodeState::default())?;
+            self.state.vnodes.put(vnode, VnodeState::default());
         }
         if !vnodes.contains(&VNode::ROOT) {
             return Ok(());
@@ -103,14 +101,14 @@ impl Txn<'_> {
         parent: &Ancestor,
         mode: u16,
         body: Body,
-    ) -> Result<Record> {
+    ) -> Record {
         let permissions = Permissions {
             owner: caller.name().to_owned(),
             group: parent.permissions.group.clone(),
             mode,
         };
-        self.note_change_in(parent, now)?;
-        Ok(Record::new(self.issue_inode(), permissions, now, body))
+        self.note_change_in(parent, now);
+        Record::new(self.issue_inode(), permissions, now, body)
     }
 
     pub(super) fn mkdir(
@@ -139,7 +137,7 @@ impl Txn<'_> {
             displaced: layout != natural,
             times_epoch: 0,
         };
-        let record = self.new_record(caller, now, parent, mode, Body::Directory(folder))?;
+        let record = self.new_record(caller, now, parent, mode, Body::Directory(folder));
         Ok(self.overwrite(&site.key, None, Some(&record))?)
     }
 
@@ -154,7 +152,7 @@ impl Txn<'_> {
         let record = self.uncached(&site.key, revoked)?;
         let parent = site.directory()?;
         caller.require_unlink(&parent.permissions, &record.permissions.owner)?;
-        self.note_change_in(parent, now)?;
+        self.note_change_in(parent, now);
         match recursive {
             true => self.unlink(&site.key, &record)?,
             false => self.overwrite(&site.key, Some(&record), None)?,
@@ -230,8 +228,8 @@ impl Txn<'_> {
             };
             self.leave_forward(site.key.vnode, new.id, place)?;
         }
-        self.note_change_in(from, now)?;
-        self.note_change_in(to, now)?;
+        self.note_change_in(from, now);
+        self.note_change_in(to, now);
         self.take(&site.key, Some(&old))?;
         match held {
             Some(held) => self.settle(held, key, Settlement::Replace(Box::new(new)))?,
