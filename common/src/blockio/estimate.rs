@@ -9,9 +9,11 @@ use std::time::Duration;
 pub const TIE: Duration = Duration::from_micros(500);
 /// So are the times of datanodes that are up to this many times slower than the best.
 const TIE_FACTOR: f64 = 2.5;
-/// The same for one that is known only by its report. A datanode that is passed over is never
-/// timed, so a noisy report would keep readers from its cache for good.
+/// The same for one that is known only by its report, which says nothing of its cache.
 const REPORTED_TIE_FACTOR: f64 = 6.0;
+/// The same once another replica has been timed. A datanode that is passed over is never timed,
+/// so a noisy report would keep a steady reader from its cache for good.
+const TRIAL_TIE_FACTOR: f64 = 100.0;
 
 /// What is known of one replica, for a read of some size.
 #[derive(Clone, Copy, Default)]
@@ -47,9 +49,12 @@ pub fn order<T>(mut replicas: Vec<(T, Estimate)>) -> impl Iterator<Item = (T, Du
     let correction = ratios.fold(1.0, f64::min);
     let work = move |it: &Estimate| it.seen_work().unwrap_or(it.reported.mul_f64(correction));
     let least_work = sound().map(work).min().unwrap_or_default();
-    let ordinary = |it: &Estimate| {
-        least_work.mul_f64(it.seen.map_or(REPORTED_TIE_FACTOR, |_| TIE_FACTOR)) + TIE
+    let untimed_factor = match sound().any(|it| it.seen.is_some()) {
+        true => TRIAL_TIE_FACTOR,
+        false => REPORTED_TIE_FACTOR,
     };
+    let ordinary =
+        |it: &Estimate| least_work.mul_f64(it.seen.map_or(untimed_factor, |_| TIE_FACTOR)) + TIE;
     let cost = |it: &Estimate| {
         it.distance
             + if work(it) > ordinary(it) {
@@ -94,6 +99,17 @@ mod tests {
         assert!(!first_is_kept(|first, _| first.seen = Some(20 * MS)));
         assert!(!first_is_kept(|first, _| first.distance = MS));
         assert!(!first_is_kept(|first, _| first.doubtful = true));
+    }
+
+    #[test]
+    fn a_steady_reader_tries_the_caching_replica_despite_a_poor_report() {
+        for (reported, tried) in [(40 * MS, true), (400 * MS, false)] {
+            let kept = first_is_kept(|first, second| {
+                first.reported = reported;
+                second.seen = Some(2 * MS);
+            });
+            assert_eq!(kept, tried);
+        }
     }
 
     #[test]

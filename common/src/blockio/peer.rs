@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::{
     experience::Experience,
     link::{Call, Link},
+    packet::PACKET_BYTES,
 };
 use crate::{
     Error, Result,
@@ -28,6 +29,8 @@ pub enum Lane {
     Quick,
     /// One block always takes the same connection, which keeps its writes in order.
     Bulk(BlockId),
+    /// The packet at this offset. Neighbours take different connections, and so different cores.
+    Packet(u64),
 }
 
 pub struct Peer {
@@ -55,6 +58,9 @@ impl Peer {
         let link = match lane {
             Lane::Quick => &self.quick,
             Lane::Bulk(block) => &self.bulk[(block.0 % BULK_LINKS) as usize],
+            Lane::Packet(offset) => {
+                &self.bulk[(offset / PACKET_BYTES as u64 % BULK_LINKS) as usize]
+            }
         };
         link.call(&self.directory, request, payload)
     }

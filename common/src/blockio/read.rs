@@ -173,7 +173,7 @@ impl BlockIo {
         let lane = if bytes <= SMALL_BYTES {
             Lane::Quick
         } else {
-            Lane::Bulk(question.block)
+            Lane::Packet(question.span.offset)
         };
         let (mut unasked, mut asked, mut failures) = (sources.iter(), Vec::new(), Vec::new());
         self.shared.hedges.earn();
