@@ -131,6 +131,13 @@ impl Command {
         }
     }
 
+    /// `None` for one on each core. A metaserver leaves a core to the threads of its log and its
+    /// tables, since every commit waits for the log.
+    pub fn worker_threads(&self) -> Option<usize> {
+        let cores = std::thread::available_parallelism().ok()?.get();
+        matches!(self, Self::Metaserver(_)).then(|| (cores - 1).max(1))
+    }
+
     /// A client's failure is its one line, and `dev` keeps its instructions on the screen.
     pub fn default_log_level(&self) -> LevelFilter {
         match self {

@@ -34,7 +34,12 @@ fn main() -> ExitCode {
 fn run() -> Result<()> {
     let cli = parse::command_line()?;
     cli.logging.install(cli.command.default_log_level())?;
-    let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    if let Some(threads) = cli.command.worker_threads() {
+        builder.worker_threads(threads);
+    }
+    let runtime = builder.enable_all().build();
+    let runtime = runtime.context("cannot start threads")?;
     let outcome = runtime.block_on(cli.command.run());
     // A read of standard input cannot be cancelled, and must not hold up the exit.
     runtime.shutdown_background();
