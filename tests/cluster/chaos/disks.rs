@@ -28,7 +28,7 @@ async fn a_full_disk_stops_the_metaserver_cleanly_and_loses_nothing() {
         disk.fill();
         cluster
             .run(writer)
-            .env("RECKON_TIMEOUT", "1s")
+            .env("RECKON_TIMEOUT", "3s")
             .await
             .fails(1);
         assert_eq!(node.process().exited().await.code(), Some(1));

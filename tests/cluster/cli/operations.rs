@@ -84,14 +84,9 @@ async fn status_locate_health_and_logs_tell_of_each_server() {
     for node in cluster.nodes() {
         let health = || reckon(["health", "--metrics", &node.metrics_address()]);
         wait_until("a server is healthy", async || {
-            health().await.code == Some(0)
+            health().await.code == Some(0) && node.metrics().await.contains("reckon_healthy 1")
         })
         .await;
-        assert!(
-            node.metrics().await.contains("reckon_healthy 1"),
-            "{}",
-            node.name()
-        );
     }
 
     let url = format!(
@@ -117,13 +112,12 @@ async fn status_locate_health_and_logs_tell_of_each_server() {
 
     let datanode = cluster.datanode(0);
     assert!(datanode.terminate().await.success());
-    wait_until("status fails", async || {
-        cluster.run(["status"]).await.code == Some(1)
+    let is_down = |line: &str| line.starts_with(&datanode.address()) && line.contains("DOWN");
+    wait_until("status fails and shows it down", async || {
+        let status = cluster.run(["status"]).await;
+        status.code == Some(1) && status.text().lines().any(is_down)
     })
     .await;
-    let table = cluster.run(["status"]).await.text();
-    let is_down = |line: &str| line.starts_with(&datanode.address()) && line.contains("DOWN");
-    assert!(table.lines().any(is_down), "{table}");
     let log = datanode.log();
     assert!(!log.is_empty());
     for line in log.lines() {

@@ -92,20 +92,17 @@ async fn chromium_shows_a_healthy_cluster_and_then_one_with_nodes_down() {
         .await
         .unwrap();
 
-    let Some(page) = render(&cluster, "/?refresh=false", "healthy").await else {
+    // Chromium's start can starve a server for long enough to show on the page.
+    let healthy = wait_for("the page shows a healthy cluster", async || {
+        let page = render(&cluster, "/?refresh=false", "healthy").await;
+        let is_healthy = |page: &String| page.contains("Your data is safe");
+        page.as_ref().is_none_or(is_healthy).then_some(page)
+    });
+    let Some(page) = healthy.await else {
         eprintln!("skipped: install chromium to test the console");
         return;
     };
-    assert_shows(
-        &page,
-        &[
-            "Your data is safe",
-            "7 of 7",
-            "Rack a",
-            "Rack b",
-            "class=\"standby\"",
-        ],
-    );
+    assert_shows(&page, &["7 of 7", "Rack a", "Rack b", "class=\"standby\""]);
     assert!(!page.contains("url(#down)") && !page.contains("<script"));
 
     let page = render(&cluster, "/files/", "directory").await.unwrap();

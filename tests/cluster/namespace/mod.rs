@@ -31,13 +31,14 @@ async fn settled(cluster: &Cluster) {
 }
 
 /// The server that leads the record of `path`, none of whose ancestors may be displaced.
+/// A standby that has stepped in would soon hand the bucket back, so it does not count.
 async fn server_of(cluster: &Cluster, client: &Client, path: &str) -> Node {
     let (parent, name) = path.rsplit_once('/').unwrap();
     let layout = parent
         .split('/')
         .skip(1)
         .fold(Layout::ROOT, Layout::natural_child);
-    let address = wait_for("the record's bucket has a primary", async || {
+    let address = wait_for("the preferred primary leads", async || {
         let status = client.directory().status().await.ok()?;
         let owner = status.map.ring.owner(layout.place(name))?;
         let primary = status
@@ -45,7 +46,8 @@ async fn server_of(cluster: &Cluster, client: &Client, path: &str) -> Node {
             .iter()
             .find(|bucket| bucket.id == owner)?
             .primary?;
-        Some(status.map.metaservers.get(&primary)?.address.to_string())
+        let preferred = status.map.buckets.get(&owner)?.members.first() == Some(&primary);
+        preferred.then(|| status.map.name_of(primary))
     });
     cluster.node_at(&address.await)
 }
@@ -57,7 +59,6 @@ async fn path_on(
     stem: &str,
     wanted: impl Fn(&Node) -> bool,
 ) -> String {
-    // On a loaded machine, a server can lose the lead of its buckets for a while.
     let mut paths = (0..).map(|number| format!("{stem}{number}"));
     wait_for(&format!("a wanted server leads a {stem}"), async || {
         let path = paths.next()?;

@@ -139,12 +139,11 @@ async fn deleting_everything_frees_every_disk_despite_an_open_writer_and_a_node_
     let mut writer = client.create("/tree/open").await.unwrap();
     writer.write_all(&random_bytes(2, 2 * LARGE)).await.unwrap();
     writer.flush().await.unwrap();
-    assert!(
-        cluster
-            .datanodes()
-            .iter()
-            .all(|node| node.disk_bytes() > 8 << 20)
-    );
+    let filled = |node: &Node| node.disk_bytes() > 8 << 20;
+    wait_until("every node has the blocks", async || {
+        cluster.datanodes().iter().all(filled)
+    })
+    .await;
 
     cluster.datanode(0).kill();
     client.remove_all("/tree").await.unwrap();

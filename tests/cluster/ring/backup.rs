@@ -3,7 +3,7 @@ use std::{collections::BTreeSet, fs, path::Path};
 use reckonfs_client::Client;
 
 use super::{metaservers_only, settled, status_when, traffic::names_in};
-use crate::harness::{Cluster, Node, Role, random_bytes, reckon};
+use crate::harness::{Cluster, Node, Role, random_bytes, reckon, wait_until};
 
 /// The manual's procedure.
 async fn restore(cluster: &Cluster, backup: &Path) -> Client {
@@ -102,9 +102,14 @@ async fn a_backup_under_load_is_one_cut_of_all_buckets() {
         }
     };
     let backup = cluster.scratch("backup");
+    let back_up = async {
+        let under_way = async || client.stat("/chain/1").await.is_ok();
+        wait_until("the chain grows", under_way).await;
+        cluster.run(["admin", "backup"]).arg(&backup).await.ok();
+    };
     tokio::select! {
         _ = async { tokio::join!(chain, shuttle(0), shuttle(1), shuttle(2), shuttle(3)) } => {}
-        outcome = cluster.run(["admin", "backup"]).arg(&backup).into_future() => drop(outcome.ok()),
+        () = back_up => {}
     }
     let again = cluster.run(["admin", "backup"]).arg(&backup).await;
     assert!(again.fails(1).contains("-f"));
