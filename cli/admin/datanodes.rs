@@ -10,7 +10,7 @@ use reckonfs_common::{
     net::{Address, Channel},
     placement::Role,
     router::{Router, Target},
-    wire::membership::{DatanodeOrder, DatanodeStatus, Datanodes, MembershipServiceClient},
+    wire::membership::{DatanodeOrder, DatanodeStatus, Datanodes, MembershipClient},
 };
 
 use crate::output::{self, say};
@@ -80,9 +80,8 @@ pub async fn accept_loss(directory: &Directory) -> Result<()> {
 
 /// Prints the ids of the blocks in use that the node's slots cover, one a line.
 pub async fn held(directory: &Directory, name: &str) -> Result<()> {
-    let ask = |client: MembershipServiceClient, context, _| async move {
-        client.departures(context).await
-    };
+    let ask =
+        |client: MembershipClient, context, _| async move { client.departures(context).await };
     let departures = router(directory).call(CONTROL, PATIENCE, ask).await?;
     let map = directory.datanode_map();
     let present = (map.nodes.iter())
@@ -190,13 +189,12 @@ fn is_named(name: &str, id: NodeId, address: &Address) -> bool {
     parse_id(name) == Some(id) || name.parse::<Address>().is_ok_and(|named| named == *address)
 }
 
-fn router(directory: &Directory) -> Router<MembershipServiceClient> {
+fn router(directory: &Directory) -> Router<MembershipClient> {
     Router::new(directory.clone(), Channel::Placement)
 }
 
 async fn give(directory: &Directory, order: DatanodeOrder) -> Result<()> {
-    let send = |client: MembershipServiceClient, context, _| async move {
-        client.order(context, order).await
-    };
+    let send =
+        |client: MembershipClient, context, _| async move { client.order(context, order).await };
     Ok(router(directory).call(CONTROL, PATIENCE, send).await?)
 }

@@ -13,7 +13,7 @@ use reckonfs_common::{
     ids::{BucketId, NodeId},
     net::Channel,
     router::{Router, Target},
-    wire::cluster::{ClusterServiceClient, ClusterStatus, MetaserverStatus, Order},
+    wire::cluster::{ClusterClient, ClusterStatus, MetaserverStatus, Order},
 };
 
 use crate::output::say;
@@ -22,14 +22,14 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(200);
 const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
 
-fn router(directory: &Directory) -> Router<ClusterServiceClient> {
+fn router(directory: &Directory) -> Router<ClusterClient> {
     Router::new(directory.clone(), Channel::Cluster)
 }
 
 /// Returns the map that shows the order.
 pub async fn order(directory: &Directory, order: Order) -> Result<Arc<ClusterMap>> {
     let order = &order;
-    let send = |client: ClusterServiceClient, context, _| async move {
+    let send = |client: ClusterClient, context, _| async move {
         client.order(context, order.clone()).await
     };
     let map = router(directory).call(CONTROL, PATIENCE, send).await?;
@@ -69,8 +69,7 @@ pub async fn undrain(directory: &Directory, node: NodeId) -> Result<()> {
 
 pub async fn rebalance(directory: &Directory) -> Result<()> {
     let settle = async || follow(directory, None, |status| Ok(status.settled)).await;
-    let send =
-        |client: ClusterServiceClient, context, _| async move { client.rebalance(context).await };
+    let send = |client: ClusterClient, context, _| async move { client.rebalance(context).await };
     settle().await?;
     let moves = router(directory).call(CONTROL, PATIENCE, send).await?;
     settle().await?;

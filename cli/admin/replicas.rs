@@ -11,7 +11,7 @@ use reckonfs_common::{
     directory::Directory,
     ids::{BucketId, NodeId},
     net::{Channel, Pool},
-    wire::cluster::{ClusterServiceClient, ReplicaDigest},
+    wire::cluster::{ClusterClient, ReplicaDigest},
 };
 use tarpc::{client::RpcError, context::Context};
 
@@ -24,7 +24,7 @@ const VERIFY_PAUSE: Duration = Duration::from_millis(300);
 
 async fn ask_all<T, F>(
     directory: &Directory,
-    call: impl Fn(ClusterServiceClient, Context) -> F + Copy,
+    call: impl Fn(ClusterClient, Context) -> F + Copy,
 ) -> Result<Vec<(NodeId, T)>>
 where
     F: Future<Output = Result<reckonfs_common::Result<T>, RpcError>>,
@@ -43,8 +43,7 @@ where
 }
 
 pub async fn checkpoint(directory: &Directory) -> Result<()> {
-    let call =
-        |client: ClusterServiceClient, context| async move { client.checkpoint(context).await };
+    let call = |client: ClusterClient, context| async move { client.checkpoint(context).await };
     let counts = ask_all(directory, call).await?;
     let replicas: u64 = counts.iter().map(|(_, count)| count).sum();
     say!(
@@ -54,7 +53,7 @@ pub async fn checkpoint(directory: &Directory) -> Result<()> {
 }
 
 pub async fn verify(directory: &Directory) -> Result<()> {
-    let call = |client: ClusterServiceClient, context| async move { client.digests(context).await };
+    let call = |client: ClusterClient, context| async move { client.digests(context).await };
     let began = Instant::now();
     let mut unverified: Vec<BucketId> = directory.cluster_map().buckets.keys().copied().collect();
     let groups = unverified.len();

@@ -13,7 +13,7 @@ use reckonfs_common::{
     ids::{BlockId, NodeId},
     net::{Channel, Pool},
     placement::DatanodeMap,
-    wire::audit::{AuditServiceClient, Holding},
+    wire::audit::{AuditClient, Holding},
 };
 
 use super::verdict::{Block, Verdict};
@@ -27,7 +27,7 @@ const SEEK_BYTES: u64 = 64 << 10;
 
 pub struct Datanodes {
     directory: Directory,
-    pool: Pool<AuditServiceClient>,
+    pool: Pool<AuditClient>,
     /// With the reason. Waiting for them again in every batch would take too long.
     silent: BTreeMap<NodeId, String>,
 }
@@ -70,7 +70,7 @@ impl Datanodes {
                 .sum();
             let reading = Duration::from_secs(if verify { bytes / SLOWEST_READ } else { 0 });
             let asked = ids.clone();
-            let call = move |client: AuditServiceClient, context| async move {
+            let call = move |client: AuditClient, context| async move {
                 client.survey(context, asked, verify).await
             };
             async move { (node, ids, this.call(node, TIMEOUT + reading, call).await) }
@@ -106,8 +106,7 @@ impl Datanodes {
 
     /// The next of a node's replicas; none at the end, or if it does not answer.
     pub async fn list(&mut self, node: NodeId, from: BlockId) -> Result<Vec<BlockId>> {
-        let call =
-            |client: AuditServiceClient, context| async move { client.list(context, from).await };
+        let call = |client: AuditClient, context| async move { client.list(context, from).await };
         let reply = self.call(node, TIMEOUT, call).await;
         self.heard(node, reply)
     }
@@ -116,7 +115,7 @@ impl Datanodes {
         &self,
         node: NodeId,
         timeout: Duration,
-        call: impl FnOnce(AuditServiceClient, tarpc::context::Context) -> F,
+        call: impl FnOnce(AuditClient, tarpc::context::Context) -> F,
     ) -> Result<T>
     where
         F: Future<Output = Result<Result<T>, tarpc::client::RpcError>>,

@@ -19,7 +19,7 @@ use reckonfs_common::{
     security::Capability,
     wire::namespace::{
         Answer, Attempt, CallId, Change, ChangeReply, ChangeRequest, Finding, Inspection,
-        MAX_BATCH, NamespaceServiceClient, PathChange, Query, Renewal, WriteHandle,
+        MAX_BATCH, NamespaceClient, PathChange, Query, Renewal, WriteHandle,
     },
     wire::routing::Refusal,
 };
@@ -37,7 +37,7 @@ pub(crate) struct Answered {
 }
 
 pub(crate) struct Calls {
-    router: Router<NamespaceServiceClient>,
+    router: Router<NamespaceClient>,
     pub hints: Arc<Hints>,
     pub timeout: Duration,
     spare_slots: Mutex<Vec<CallId>>,
@@ -106,7 +106,7 @@ impl Calls {
     async fn inspect_once(&self, inspection: &Inspection, deadline: Instant) -> Result<Finding> {
         let mut trip = self.router.trip(Target::VNode(inspection.vnode), deadline);
         loop {
-            let send = |client: NamespaceServiceClient, context, bucket| async move {
+            let send = |client: NamespaceClient, context, bucket| async move {
                 client.inspect(context, bucket, inspection.clone()).await
             };
             if let Some(finding) = trip.attempt(send).await? {
@@ -151,7 +151,7 @@ impl Calls {
         let Some(&(_, first_bucket)) = batch.first() else {
             return Vec::new();
         };
-        let send = |client: NamespaceServiceClient, context, _| async move {
+        let send = |client: NamespaceClient, context, _| async move {
             let asked = batch
                 .iter()
                 .map(|&(index, bucket)| (bucket, inspections[index].clone()));
@@ -202,7 +202,7 @@ impl Calls {
                 true => Attempt::Repeat(ticket),
                 false => Attempt::Only,
             };
-            let send = |client: NamespaceServiceClient, context, bucket| async move {
+            let send = |client: NamespaceClient, context, bucket| async move {
                 let change = change.clone();
                 let request = ChangeRequest {
                     vnode,
@@ -257,7 +257,7 @@ impl Calls {
 
     pub async fn renew_writer(&self, handle: &WriteHandle) -> Result<Renewal> {
         let target = Target::VNode(handle.place.key.vnode);
-        let send = |client: NamespaceServiceClient, context, bucket| async move {
+        let send = |client: NamespaceClient, context, bucket| async move {
             client.renew_writer(context, bucket, handle.clone()).await
         };
         self.router.call(target, self.timeout, send).await

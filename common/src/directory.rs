@@ -25,7 +25,7 @@ use crate::{
     net::{Address, Channel, Connector, Pool},
     placement::DatanodeMap,
     ring::VNode,
-    wire::cluster::{ClusterServiceClient, ClusterStatus, Versions, View},
+    wire::cluster::{ClusterClient, ClusterStatus, Versions, View},
 };
 
 /// Longer than a server waits, before it answers, for its cluster to form or its peers to report.
@@ -41,7 +41,7 @@ const LOADS_LIFETIME: Duration = Duration::from_secs(2);
 pub struct Directory {
     shared: Arc<Shared>,
     connector: Connector,
-    pool: Pool<ClusterServiceClient>,
+    pool: Pool<ClusterClient>,
 }
 
 struct Shared {
@@ -313,8 +313,7 @@ impl Directory {
     /// Any one metaserver can answer, even without a majority.
     pub async fn status(&self) -> Result<ClusterStatus> {
         let ask = |(address, node): Server| async move {
-            let call =
-                |client: ClusterServiceClient, context| async move { client.status(context).await };
+            let call = |client: ClusterClient, context| async move { client.status(context).await };
             self.pool.call(&address, node, CALL_TIMEOUT, call).await?
         };
         let status = first_answer(self.servers(), STATUS_HEDGE, ask).await?;
@@ -357,12 +356,11 @@ fn millis(duration: Duration) -> u64 {
 }
 
 async fn fetch_view(
-    pool: &Pool<ClusterServiceClient>,
+    pool: &Pool<ClusterClient>,
     (address, node): Server,
     known: Versions,
 ) -> Result<View> {
-    let call =
-        |client: ClusterServiceClient, context| async move { client.view(context, known).await };
+    let call = |client: ClusterClient, context| async move { client.view(context, known).await };
     pool.call(&address, node, CALL_TIMEOUT, call).await?
 }
 

@@ -14,7 +14,7 @@ use crate::{
     ledger::{BlockState, LedgerPage},
     net::Channel,
     router::{Router, Target},
-    wire::ledger::LedgerServiceClient,
+    wire::ledger::LedgerClient,
 };
 
 const BUCKETS_AT_ONCE: usize = 16;
@@ -22,7 +22,7 @@ const BUCKETS_AT_ONCE: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct LedgerCopy {
-    router: Router<LedgerServiceClient>,
+    router: Router<LedgerClient>,
     lineage: u64,
     versions: BTreeMap<BucketId, u64>,
     pages: BTreeMap<BlockId, LedgerPage>,
@@ -84,14 +84,14 @@ impl LedgerCopy {
 }
 
 async fn fetch(
-    router: &Router<LedgerServiceClient>,
+    router: &Router<LedgerClient>,
     bucket: BucketId,
     since: u64,
 ) -> Result<(u64, Vec<LedgerPage>)> {
     let (mut version, mut pages) = (u64::MAX, Vec::new());
     let mut next = Some(BlockId(0));
     while let Some(from) = next {
-        let ask = |client: LedgerServiceClient, context, bucket| async move {
+        let ask = |client: LedgerClient, context, bucket| async move {
             client.changes(context, bucket, since, from).await
         };
         let changes = router.call(Target::Bucket(bucket), PATIENCE, ask).await?;

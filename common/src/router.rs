@@ -18,7 +18,7 @@ use crate::{
     net::{Address, CallError, Channel, Pool, RpcClient},
     ring::VNode,
     wire::{
-        namespace::NamespaceServiceClient,
+        namespace::NamespaceClient,
         routing::{Refusal, Routed},
     },
 };
@@ -43,7 +43,7 @@ pub enum Target {
 pub struct Router<C: RpcClient> {
     directory: Directory,
     pool: Pool<C>,
-    probes: Pool<NamespaceServiceClient>,
+    probes: Pool<NamespaceClient>,
     last_probe: Arc<Mutex<HashMap<BucketId, Probe>>>,
 }
 
@@ -131,7 +131,7 @@ impl<C: RpcClient> Router<C> {
             let map = &map;
             async move {
                 let address = &map.metaservers.get(&node)?.address;
-                let ask = |client: NamespaceServiceClient, context| async move {
+                let ask = |client: NamespaceClient, context| async move {
                     client.primary(context, bucket).await
                 };
                 let reply = self.probes.call(address, Some(node), PROBE_INTERVAL, ask);

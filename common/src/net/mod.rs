@@ -19,7 +19,7 @@ pub use connector::Connector;
 pub use duplex::Duplex;
 pub use handshake::Channel;
 pub use listener::{Accepted, Listener, LocalIdentity, bind_socket};
-pub use rpc::{CallError, Pool, RpcClient, serve_rpc};
+pub use rpc::{CallError, Line, Pool, RpcClient, serve_rpc};
 pub use stream::Stream;
 
 pub use crate::rpc_client;

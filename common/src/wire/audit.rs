@@ -47,8 +47,4 @@ pub trait AuditService {
     async fn list(from: BlockId) -> Result<Vec<BlockId>>;
 }
 
-crate::rpc_client!(
-    AuditServiceClient,
-    AuditServiceRequest,
-    AuditServiceResponse
-);
+crate::rpc_client!(pub AuditClient = AuditServiceClient<AuditServiceRequest, AuditServiceResponse>);

@@ -198,8 +198,4 @@ pub trait ClusterService {
     async fn digests() -> Result<BTreeMap<BucketId, ReplicaDigest>>;
 }
 
-crate::rpc_client!(
-    ClusterServiceClient,
-    ClusterServiceRequest,
-    ClusterServiceResponse
-);
+crate::rpc_client!(pub ClusterClient = ClusterServiceClient<ClusterServiceRequest, ClusterServiceResponse>);

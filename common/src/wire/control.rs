@@ -120,8 +120,4 @@ pub trait ControlService {
     async fn report(with_vnodes: bool) -> Result<ServerReport>;
 }
 
-crate::rpc_client!(
-    ControlServiceClient,
-    ControlServiceRequest,
-    ControlServiceResponse
-);
+crate::rpc_client!(pub ControlClient = ControlServiceClient<ControlServiceRequest, ControlServiceResponse>);

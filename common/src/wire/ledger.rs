@@ -26,8 +26,4 @@ pub trait LedgerService {
     async fn changes(bucket: BucketId, since: u64, from: BlockId) -> Routed<LedgerChanges>;
 }
 
-crate::rpc_client!(
-    LedgerServiceClient,
-    LedgerServiceRequest,
-    LedgerServiceResponse
-);
+crate::rpc_client!(pub LedgerClient = LedgerServiceClient<LedgerServiceRequest, LedgerServiceResponse>);

@@ -123,8 +123,4 @@ pub trait MembershipService {
     async fn departures() -> Routed<Vec<Departure>>;
 }
 
-crate::rpc_client!(
-    MembershipServiceClient,
-    MembershipServiceRequest,
-    MembershipServiceResponse
-);
+crate::rpc_client!(pub MembershipClient = MembershipServiceClient<MembershipServiceRequest, MembershipServiceResponse>);

@@ -312,8 +312,4 @@ pub trait NamespaceService {
     async fn renew_writer(bucket: BucketId, handle: WriteHandle) -> Routed<Renewal>;
 }
 
-crate::rpc_client!(
-    NamespaceServiceClient,
-    NamespaceServiceRequest,
-    NamespaceServiceResponse
-);
+crate::rpc_client!(pub NamespaceClient = NamespaceServiceClient<NamespaceServiceRequest, NamespaceServiceResponse>);

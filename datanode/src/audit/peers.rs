@@ -12,7 +12,7 @@ use reckonfs_common::{
     ids::{BlockId, NodeId},
     net::{Channel, Connector, Pool},
     placement::DatanodeMap,
-    wire::audit::{AuditServiceClient, Holding, MAX_BLOCKS},
+    wire::audit::{AuditClient, Holding, MAX_BLOCKS},
 };
 use tarpc::{client::RpcError, context::Context};
 
@@ -33,7 +33,7 @@ pub(super) struct Survey {
 
 pub(super) struct Peers {
     node: NodeId,
-    pool: Pool<AuditServiceClient>,
+    pool: Pool<AuditClient>,
     /// Nodes outside a block's group that have said that they hold it, such as one back from the dead.
     offers: Mutex<HashMap<BlockId, Vec<NodeId>>>,
 }
@@ -68,7 +68,7 @@ impl Peers {
         &self,
         map: &DatanodeMap,
         node: NodeId,
-        call: impl FnOnce(AuditServiceClient, Context) -> F,
+        call: impl FnOnce(AuditClient, Context) -> F,
     ) -> Option<T>
     where
         F: Future<Output = Result<Result<T>, RpcError>>,
@@ -85,9 +85,8 @@ impl Peers {
     pub async fn fence(&self, map: &DatanodeMap, nodes: Vec<NodeId>) -> Vec<NodeId> {
         let version = map.version;
         let ask = |node| async move {
-            let call = |client: AuditServiceClient, context| async move {
-                client.fence(context, version).await
-            };
+            let call =
+                |client: AuditClient, context| async move { client.fence(context, version).await };
             self.call(map, node, call).await.map(|()| node)
         };
         let replies: Vec<_> = stream::iter(nodes)
@@ -102,7 +101,7 @@ impl Peers {
         &self,
         map: &DatanodeMap,
         questions: BTreeMap<NodeId, Vec<BlockId>>,
-        call: impl Fn(AuditServiceClient, Context, Vec<BlockId>) -> F,
+        call: impl Fn(AuditClient, Context, Vec<BlockId>) -> F,
     ) -> Answers<T>
     where
         F: Future<Output = Result<Result<Vec<T>>, RpcError>>,
@@ -148,7 +147,7 @@ impl Peers {
                 asked.extend((asked.last() != Some(&block)).then_some(block));
             }
         }
-        let call = |client: AuditServiceClient, context, blocks| async move {
+        let call = |client: AuditClient, context, blocks| async move {
             client.survey(context, blocks, false).await
         };
         let mut answers = self.ask_each(map, questions, call).await;
@@ -179,7 +178,7 @@ impl Peers {
             }
         }
         let (caller, version) = (self.node, map.version);
-        let call = |client: AuditServiceClient, context, blocks| async move {
+        let call = |client: AuditClient, context, blocks| async move {
             client.vouch(context, caller, version, blocks).await
         };
         let answers = self.ask_each(map, questions, call).await;

@@ -14,7 +14,7 @@ use reckonfs_common::{
     telemetry::{self, Gauge},
     wire::{
         cluster::Versions,
-        membership::{Backlog, Heartbeat, MembershipServiceClient, Welcome},
+        membership::{Backlog, Heartbeat, MembershipClient, Welcome},
     },
 };
 use tokio::{
@@ -40,7 +40,7 @@ static CAPACITY: LazyLock<Gauge> =
 
 pub(crate) struct Membership {
     config: Arc<KeeperConfig>,
-    router: Router<MembershipServiceClient>,
+    router: Router<MembershipClient>,
     /// From the audit: its backlog, and the groups in which it has caught up.
     standing: Mutex<(Backlog, Vec<(u32, u64)>)>,
     /// The maps that the last heartbeat named; `None` while the control group is behind this node.
@@ -139,7 +139,7 @@ impl Membership {
             return Ok(());
         }
         self.named.send_replace(None);
-        let offer = |client: MembershipServiceClient, context, _| {
+        let offer = |client: MembershipClient, context, _| {
             let map = self.config.fence.map();
             async move { client.offer_map(context, map).await }
         };
@@ -171,7 +171,7 @@ impl Membership {
     }
 
     async fn beat(&self, stopping: bool) -> Result<Welcome> {
-        let send = |client: MembershipServiceClient, context, _| {
+        let send = |client: MembershipClient, context, _| {
             let (config, usage) = (&self.config, self.config.store.usage());
             FREE.set(usage.free_bytes.try_into().unwrap_or(i64::MAX));
             CAPACITY.set(usage.capacity_bytes.try_into().unwrap_or(i64::MAX));

@@ -14,7 +14,7 @@ use reckonfs_common::{
     directory::Directory,
     ids::{BucketId, NodeId},
     net::{Channel, Pool},
-    wire::cluster::{BackupTicket, ClusterServiceClient, ClusterStatus},
+    wire::cluster::{BackupTicket, ClusterClient, ClusterStatus},
 };
 use tarpc::{client::RpcError, context::Context};
 use tokio::time::{Instant, sleep};
@@ -35,7 +35,7 @@ type Cut = BTreeMap<BucketId, (NodeId, u64)>;
 
 struct Session<'a> {
     directory: &'a Directory,
-    pool: Pool<ClusterServiceClient>,
+    pool: Pool<ClusterClient>,
     ticket: BackupTicket,
 }
 
@@ -70,7 +70,7 @@ pub async fn take(directory: &Directory, path: &Path) -> Result<Summary> {
         write(Frame::Group { id, term })?;
         for index in 0.. {
             let ticket = session.ticket;
-            let export = |client: ClusterServiceClient, context| async move {
+            let export = |client: ClusterClient, context| async move {
                 client.export(context, ticket, id, index).await
             };
             match session.call(node, EXPORT_TIMEOUT, export).await? {
@@ -105,12 +105,10 @@ impl Session<'_> {
     async fn cut(&self) -> Result<Cut> {
         let ticket = self.ticket;
         let primaries = primaries(&self.directory.status().await?)?;
-        let pause = |client: ClusterServiceClient, context| async move {
-            client.pause(context, ticket).await
-        };
-        let resume = |client: ClusterServiceClient, context| async move {
-            client.resume(context, ticket).await
-        };
+        let pause =
+            |client: ClusterClient, context| async move { client.pause(context, ticket).await };
+        let resume =
+            |client: ClusterClient, context| async move { client.resume(context, ticket).await };
         let paused = join_all(
             primaries
                 .iter()
@@ -143,7 +141,7 @@ impl Session<'_> {
         &self,
         node: NodeId,
         timeout: Duration,
-        call: impl FnOnce(ClusterServiceClient, Context) -> F,
+        call: impl FnOnce(ClusterClient, Context) -> F,
     ) -> Result<T> {
         let gone = || ErrorKind::Unavailable.because(format!("metaserver {node} has left"));
         let address = self.directory.address(node).ok_or_else(gone)?;

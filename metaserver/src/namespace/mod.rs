@@ -49,7 +49,7 @@ use self::{
     ancestors::Ancestors,
     bucket::Bucket,
     machine::command::{Command, HolderId},
-    peer::{PeerServer, PeerService, PeerServiceClient},
+    peer::{PeerClient, PeerServer, PeerService},
     revocation::Owner,
     service::{LedgerServer, Session},
 };
@@ -73,7 +73,7 @@ pub struct Namespace {
     /// Every bucket in which this run could have proposed a call.
     ever_hosted: ArcSwap<Vec<BucketId>>,
     ancestors: Arc<Ancestors>,
-    peers: Router<PeerServiceClient>,
+    peers: Router<PeerClient>,
     blocks: BlockIo,
     changes: Arc<Semaphore>,
     /// By virtual node.

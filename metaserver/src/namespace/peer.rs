@@ -87,7 +87,7 @@ pub trait PeerService {
     async fn revoke(holder: HolderId, revocation: Revocation) -> bool;
 }
 
-reckonfs_common::rpc_client!(PeerServiceClient, PeerServiceRequest, PeerServiceResponse);
+reckonfs_common::rpc_client!(pub PeerClient = PeerServiceClient<PeerServiceRequest, PeerServiceResponse>);
 
 #[derive(Clone)]
 pub struct PeerServer(pub Arc<Namespace>);
@@ -133,7 +133,7 @@ impl Namespace {
             return Ok(reply);
         }
         let request = &request;
-        let send = |client: PeerServiceClient, context, bucket| async move {
+        let send = |client: PeerClient, context, bucket| async move {
             client.ask(context, bucket, request.clone()).await
         };
         let reply = Box::pin(self.peers.call(target, PATIENCE, send)).await;

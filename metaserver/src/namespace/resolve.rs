@@ -24,7 +24,7 @@ use super::{
         command::Site,
         record::{Ancestor, root_key},
     },
-    peer::{PeerReply, PeerRequest, PeerServiceClient, misfit},
+    peer::{PeerClient, PeerReply, PeerRequest, misfit},
 };
 
 const RENEWAL_INTERVAL: Duration = LEASE.checked_div(4).unwrap();
@@ -166,7 +166,7 @@ impl Namespace {
                         let renewed = if node == holder.node {
                             self.renew_grants(holder, grants).await
                         } else {
-                            let send = |client: PeerServiceClient, context| async move {
+                            let send = |client: PeerClient, context| async move {
                                 client.renew(context, holder, grants).await
                             };
                             let reply = self.peers.pool().call(

@@ -25,7 +25,7 @@ use super::{
         command::{Command, Duty, HolderId},
         contended,
     },
-    peer::{PeerReply, PeerServiceClient},
+    peer::{PeerClient, PeerReply},
 };
 
 /// A holder that takes longer to acknowledge is treated as silent.
@@ -231,7 +231,7 @@ impl Namespace {
         let Some(address) = self.directory.address(holder.node) else {
             return false;
         };
-        let send = |client: PeerServiceClient, context| async move {
+        let send = |client: PeerClient, context| async move {
             client.revoke(context, holder, revocation.clone()).await
         };
         let reply = self

@@ -15,7 +15,7 @@ use reckonfs_common::{
     ids::NodeId,
     net::{Address, Channel, Connector, Pool},
     security::Security,
-    wire::control::{ControlServiceClient, Greeting, Profile, Standing},
+    wire::control::{ControlClient, Greeting, Profile, Standing},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(1);
@@ -27,7 +27,7 @@ pub struct Greeter {
     profile: Profile,
     seeds: Vec<Address>,
     /// It expects no cluster, so that a stranger can be told from a silence.
-    pool: Pool<ControlServiceClient>,
+    pool: Pool<ControlClient>,
     /// Set once the server is a member.
     directory: OnceLock<Directory>,
     /// What the server says until then.
@@ -117,9 +117,8 @@ impl Greeter {
         if node.is_none() && *address == self.profile.address {
             return Ok(greeting);
         }
-        let call = |client: ControlServiceClient, context| async move {
-            client.greet(context, greeting).await
-        };
+        let call =
+            |client: ControlClient, context| async move { client.greet(context, greeting).await };
         let reply = self.pool.call(address, node, TIMEOUT, call).await?;
         self.hear(&reply);
         Ok(reply)

@@ -9,7 +9,7 @@ use reckonfs_common::{
     ids::{BucketId, NodeId},
     net::{Channel, Pool},
     wire::{
-        control::{ControlServiceClient, Heartbeat, HeartbeatReply},
+        control::{ControlClient, Heartbeat, HeartbeatReply},
         routing::{Refusal, Routed},
     },
 };
@@ -29,7 +29,7 @@ pub const GRACE: Duration = Duration::from_secs(5);
 /// The way to the control group's primary.
 pub struct Line {
     directory: Directory,
-    pool: Pool<ControlServiceClient>,
+    pool: Pool<ControlClient>,
 }
 
 impl Line {
@@ -43,7 +43,7 @@ impl Line {
         let control = BucketId::CONTROL;
         let guess = self.directory.primary(control);
         let (node, address) = guess.ok_or(Refusal::NotPrimary { primary: None })?;
-        let call = |client: ControlServiceClient, context| async move {
+        let call = |client: ControlClient, context| async move {
             client.heartbeat(context, heartbeat).await
         };
         let reply = self.pool.call(&address, Some(node), TIMEOUT, call).await;

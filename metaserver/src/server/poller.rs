@@ -9,7 +9,7 @@ use reckonfs_common::{
     directory::Directory,
     ids::NodeId,
     net::{Channel, Pool},
-    wire::control::{ControlServiceClient, ServerReport},
+    wire::control::{ControlClient, ServerReport},
 };
 
 /// A server that takes longer counts as down.
@@ -20,7 +20,7 @@ pub type Reports = BTreeMap<NodeId, Result<ServerReport>>;
 #[derive(Clone)]
 pub struct Poller {
     directory: Directory,
-    pool: Pool<ControlServiceClient>,
+    pool: Pool<ControlClient>,
 }
 
 impl Poller {
@@ -49,7 +49,7 @@ impl Poller {
             .directory
             .address(node)
             .unwrap_or_else(|| server.address.clone());
-        let call = |client: ControlServiceClient, context| async move {
+        let call = |client: ControlClient, context| async move {
             client.report(context, with_vnodes).await
         };
         self.pool.call(&address, Some(node), TIMEOUT, call).await?

@@ -7,7 +7,7 @@ use reckonfs_common::{
     blockio::frame::{FrameReader, FrameWriter},
     directory::Directory,
     ids::{BlockId, BucketId},
-    net::{Address, Channel, Connector, Pool, RpcClient, Stream},
+    net::{Address, Channel, Connector, Line, Pool, RpcClient, Stream},
     path::FsPath,
     ring::{Layout, VNode},
     security::{Capability, Credentials},
@@ -17,7 +17,7 @@ use reckonfs_common::{
     },
 };
 use serde::{Serialize, de::DeserializeOwned};
-use tarpc::{RequestName, client};
+use tarpc::{RequestName, client::stub::Stub};
 
 use crate::harness::{Cluster, Node, PATIENCE};
 
@@ -25,7 +25,7 @@ pub trait Message: Serialize + DeserializeOwned + Debug + Send + Sync + 'static 
 
 impl<T: Serialize + DeserializeOwned + Debug + Send + Sync + 'static> Message for T {}
 
-struct Untyped<Q, A>(client::Channel<Q, A>);
+struct Untyped<Q, A>(Line<Q, A>);
 
 impl<Q, A> Clone for Untyped<Q, A> {
     fn clone(&self) -> Self {
@@ -37,13 +37,13 @@ impl<Q: Message + RequestName, A: Message> RpcClient for Untyped<Q, A> {
     type Request = Q;
     type Response = A;
 
-    fn from_channel(channel: client::Channel<Q, A>) -> Self {
-        Self(channel)
+    fn on(line: Line<Q, A>) -> Self {
+        Self(line)
     }
 }
 
 /// One service of one server.
-pub struct Service<Q, A> {
+pub struct Service<Q: Message + RequestName, A: Message> {
     pool: Pool<Untyped<Q, A>>,
     address: Address,
 }

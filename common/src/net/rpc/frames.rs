@@ -98,16 +98,12 @@ impl Frames {
 
     /// Queues a frame. If its body would pass `limit`, nothing is queued.
     pub fn push(&mut self, body: &impl Serialize, limit: usize) -> io::Result<()> {
-        let start = self.output.len();
-        self.output.extend_from_slice(&[0; LENGTH_BYTES]);
-        let encoded = codec::append(body, &mut self.output);
-        let length = self.output.len() - start - LENGTH_BYTES;
-        if encoded.is_err() || length > limit {
-            self.output.truncate(start);
-            return Err(encoded.map_or_else(io::Error::other, |()| too_large(limit)));
-        }
-        self.output[start..][..LENGTH_BYTES].copy_from_slice(&(length as u32).to_le_bytes());
-        Ok(())
+        append_frame(&mut self.output, body, limit).map(drop)
+    }
+
+    /// Queues `frames`, and leaves an empty buffer in its place. Only after a finished flush.
+    pub fn swap_output(&mut self, frames: &mut Vec<u8>) {
+        std::mem::swap(&mut self.output, frames);
     }
 
     pub fn push_empty(&mut self) {
@@ -140,6 +136,25 @@ impl Frames {
         }
         Poll::Ready(Ok(()))
     }
+}
+
+/// Adds a frame to `output` and returns its body. If that would pass `limit`, nothing is added.
+pub fn append_frame<'a>(
+    output: &'a mut Vec<u8>,
+    body: &impl Serialize,
+    limit: usize,
+) -> io::Result<&'a [u8]> {
+    let start = output.len();
+    output.extend_from_slice(&[0; LENGTH_BYTES]);
+    let encoded = codec::append(body, output);
+    let length = output.len() - start - LENGTH_BYTES;
+    if encoded.is_err() || length > limit {
+        output.truncate(start);
+        return Err(encoded.map_or_else(io::Error::other, |()| too_large(limit)));
+    }
+    let (prefix, body) = output[start..].split_at_mut(LENGTH_BYTES);
+    prefix.copy_from_slice(&(length as u32).to_le_bytes());
+    Ok(body)
 }
 
 fn too_large(limit: usize) -> io::Error {

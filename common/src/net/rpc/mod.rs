@@ -5,16 +5,17 @@
 
 mod budget;
 mod frames;
+mod line;
 mod pool;
 mod server;
-mod transport;
 
 use std::{io, sync::LazyLock};
 
 use serde::{Deserialize, Serialize};
-use tarpc::{Response, ServerError, context::Context};
+use tarpc::{ServerError, context::Context};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 
+pub use line::Line;
 pub use pool::{CallError, Pool, RpcClient};
 pub use server::serve_rpc;
 
@@ -44,32 +45,24 @@ enum Failure {
     Other(String),
 }
 
-impl<T> From<Reply<T>> for Response<T> {
-    fn from(reply: Reply<T>) -> Self {
-        let message = reply.outcome.map_err(|failure| {
-            let (kind, detail) = match failure {
-                Failure::Expired => (io::ErrorKind::TimedOut, String::new()),
-                Failure::Undecodable => (
-                    io::ErrorKind::InvalidData,
-                    "the server cannot decode this call; run one version of reckon everywhere"
-                        .into(),
+impl From<Failure> for ServerError {
+    fn from(failure: Failure) -> Self {
+        let (kind, detail) = match failure {
+            Failure::Expired => (io::ErrorKind::TimedOut, String::new()),
+            Failure::Undecodable => (
+                io::ErrorKind::InvalidData,
+                "the server cannot decode this call; run one version of reckon everywhere".into(),
+            ),
+            Failure::ReplyTooLarge => (
+                io::ErrorKind::FileTooLarge,
+                format!(
+                    "the reply is over the limit of {} bytes; ask for less at a time",
+                    limits::MAX_FRAME_BYTES
                 ),
-                Failure::ReplyTooLarge => (
-                    io::ErrorKind::FileTooLarge,
-                    format!(
-                        "the reply is over the limit of {} bytes; ask for less at a time",
-                        limits::MAX_FRAME_BYTES
-                    ),
-                ),
-                Failure::Other(detail) => (io::ErrorKind::Other, detail),
-            };
-            ServerError::new(kind, detail)
-        });
-        let request_id = reply.sequence;
-        Self {
-            request_id,
-            message,
-        }
+            ),
+            Failure::Other(detail) => (io::ErrorKind::Other, detail),
+        };
+        Self::new(kind, detail)
     }
 }
 

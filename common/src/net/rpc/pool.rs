@@ -1,15 +1,6 @@
 //! One shared connection to each server, made on demand and made again when it breaks.
 
-use std::{
-    collections::HashMap,
-    error::Error as _,
-    fmt, io,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    time::Duration,
-};
+use std::{collections::HashMap, error::Error as _, fmt, io, sync::Arc, time::Duration};
 
 use futures::{
     FutureExt,
@@ -17,42 +8,38 @@ use futures::{
 };
 use parking_lot::RwLock;
 use serde::{Serialize, de::DeserializeOwned};
-use tarpc::{
-    RequestName,
-    client::{self, RpcError},
-    context::Context,
-};
+use tarpc::{RequestName, client::RpcError, context::Context};
 use tokio::time::{Instant, timeout_at};
 
-use super::{context, transport::Transport};
+use super::{Line, context};
 use crate::{
     Error, ErrorKind, Result,
     ids::NodeId,
-    net::{
-        Address, Channel, Connector,
-        limits::{MAX_CALL_TIME, MAX_REQUESTS_IN_FLIGHT},
-    },
+    net::{Address, Channel, Connector, limits::MAX_CALL_TIME},
     telemetry::RequestId,
 };
 
-/// A client that `#[tarpc::service]` generated. Implement it with [`rpc_client!`](crate::rpc_client).
+/// A client that `#[tarpc::service]` generated. Make one with [`rpc_client!`](crate::rpc_client).
 pub trait RpcClient: Clone + Send + Sync + 'static {
     type Request: RequestName + Serialize + Send + 'static;
     type Response: DeserializeOwned + Send + 'static;
 
-    fn from_channel(channel: client::Channel<Self::Request, Self::Response>) -> Self;
+    fn on(line: Line<Self::Request, Self::Response>) -> Self;
 }
 
-/// Lets a [`Pool`] hold a service's client: `rpc_client!(FooClient, FooRequest, FooResponse);`.
+/// Names a service's client as a [`Pool`] holds it:
+/// `rpc_client!(pub FooClient = FooServiceClient<FooServiceRequest, FooServiceResponse>);`.
 #[macro_export]
 macro_rules! rpc_client {
-    ($client:ty, $request:ty, $response:ty $(,)?) => {
-        impl $crate::net::RpcClient for $client {
+    ($visibility:vis $name:ident = $generated:ident<$request:ty, $response:ty>) => {
+        $visibility type $name = $generated<$crate::net::Line<$request, $response>>;
+
+        impl $crate::net::RpcClient for $name {
             type Request = $request;
             type Response = $response;
 
-            fn from_channel(channel: ::tarpc::client::Channel<$request, $response>) -> Self {
-                channel.into()
+            fn on(line: $crate::net::Line<$request, $response>) -> Self {
+                line.into()
             }
         }
     };
@@ -78,9 +65,9 @@ impl From<CallError> for Error {
 
 /// Connections to the servers of one service. Clones share them.
 #[derive(Clone)]
-pub struct Pool<C>(Arc<Links<C>>);
+pub struct Pool<C: RpcClient>(Arc<Links<C>>);
 
-struct Links<C> {
+struct Links<C: RpcClient> {
     connector: Connector,
     channel: Channel,
     by_server: RwLock<HashMap<Server, Attempt<C>>>,
@@ -89,12 +76,7 @@ struct Links<C> {
 type Server = (Address, Option<NodeId>);
 /// Shared, so that callers wait for one connect between them, and with no lock held.
 type Attempt<C> = Shared<BoxFuture<'static, Result<Link<C>>>>;
-
-#[derive(Clone)]
-struct Link<C> {
-    client: C,
-    open: Arc<AtomicBool>,
-}
+type Link<C> = Line<<C as RpcClient>::Request, <C as RpcClient>::Response>;
 
 impl<C: RpcClient> Pool<C> {
     pub fn new(connector: Connector, channel: Channel) -> Self {
@@ -122,8 +104,8 @@ impl<C: RpcClient> Pool<C> {
     {
         let deadline = Instant::now() + timeout.min(MAX_CALL_TIME);
         let server = (address.clone(), node);
-        let client = match self.connected(&server) {
-            Some(client) => client,
+        let line = match self.connected(&server) {
+            Some(line) => line,
             None => {
                 let link = timeout_at(deadline, self.connect(server)).await;
                 let link = link.unwrap_or_else(|_| {
@@ -131,27 +113,26 @@ impl<C: RpcClient> Pool<C> {
                         format!("cannot connect to {address}: no answer in {timeout:.1?}");
                     Err(ErrorKind::Unavailable.because(message))
                 });
-                link.map_err(CallError::NotSent)?.client
+                link.map_err(CallError::NotSent)?
             }
         };
         let request = RequestId::current().unwrap_or_else(RequestId::random);
-        // tarpc's own timer does not run while a call waits for room in the connection.
-        let answer = timeout_at(deadline, call(client, context(deadline, request))).await;
+        let answer = timeout_at(deadline, call(C::on(line), context(deadline, request))).await;
         answer
             .unwrap_or(Err(RpcError::DeadlineExceeded))
             .map_err(|error| explain(error, address, timeout))
     }
 
-    fn connected(&self, server: &Server) -> Option<C> {
+    fn connected(&self, server: &Server) -> Option<Link<C>> {
         let links = self.0.by_server.read();
         let link = links.get(server)?.peek()?.as_ref().ok()?;
-        link.is_open().then(|| link.client.clone())
+        link.is_open().then(|| link.clone())
     }
 
     fn connect(&self, server: Server) -> Attempt<C> {
         let usable = |attempt: &Attempt<C>| {
             let outcome = attempt.peek();
-            outcome.is_none_or(|link| link.as_ref().is_ok_and(Link::is_open))
+            outcome.is_none_or(|link| link.as_ref().is_ok_and(Line::is_open))
         };
         let mut links = self.0.by_server.write();
         if let Some(attempt) = links.get(&server).filter(|attempt| usable(attempt)) {
@@ -160,7 +141,12 @@ impl<C: RpcClient> Pool<C> {
         if links.len() == links.capacity() {
             links.retain(|_, attempt| usable(attempt));
         }
-        let opening = Link::open(self.0.connector.clone(), server.clone(), self.0.channel);
+        let (connector, channel) = (self.0.connector.clone(), self.0.channel);
+        let (address, node) = server.clone();
+        let opening = async move {
+            let stream = connector.connect(&address, node, channel).await;
+            stream.map(Line::open)
+        };
         let attempt = opening.boxed().shared();
         links.insert(server, attempt.clone());
         drop(links);
@@ -170,27 +156,9 @@ impl<C: RpcClient> Pool<C> {
     }
 }
 
-impl<C> fmt::Debug for Pool<C> {
+impl<C: RpcClient> fmt::Debug for Pool<C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Pool").field(&self.0.channel).finish()
-    }
-}
-
-impl<C: RpcClient> Link<C> {
-    async fn open(connector: Connector, (address, node): Server, channel: Channel) -> Result<Self> {
-        let stream = connector.connect(&address, node, channel).await?;
-        let (transport, open) = Transport::<C::Request, C::Response>::new(stream);
-        let mut config = client::Config::default();
-        config.max_in_flight_requests = MAX_REQUESTS_IN_FLIGHT;
-        config.pending_request_buffer = MAX_REQUESTS_IN_FLIGHT;
-        let client::NewClient { client, dispatch } = client::new(config, transport);
-        tokio::spawn(dispatch.map(drop));
-        let client = C::from_channel(client);
-        Ok(Self { client, open })
-    }
-
-    fn is_open(&self) -> bool {
-        self.open.load(Ordering::Acquire)
     }
 }
 

@@ -103,6 +103,7 @@ struct Connection {
     arriving_ticks: u32,
     /// Ticks in which the caller took none of the waiting replies.
     blocked_ticks: u32,
+    yielded: bool,
 }
 
 impl Connection {
@@ -117,6 +118,7 @@ impl Connection {
             idle_ticks: 0,
             arriving_ticks: 0,
             blocked_ticks: 0,
+            yielded: false,
         }
     }
 
@@ -164,9 +166,13 @@ impl Connection {
             REQUESTS.inc_by(started as u64);
         }
         let had_output = self.frames.unsent_bytes() > 0;
-        let flushed = self.frames.poll_flush(cx)?.is_ready();
+        // One commit answers many calls, but tokio runs this task right after the first of them.
+        // Going to the back of the queue once lets the others' replies share the write.
+        self.yielded = had_output && !handlers.is_empty() && !self.yielded;
+        let flushed = !self.yielded && self.frames.poll_flush(cx)?.is_ready();
         let wants_memory = self.frames.has_input() && self.arriving_bytes == 0;
-        if started == REQUESTS_PER_TURN || flushed && (held_back || had_output && wants_memory) {
+        let can_go_on = flushed && (held_back || had_output && wants_memory);
+        if self.yielded || started == REQUESTS_PER_TURN || can_go_on {
             cx.waker().wake_by_ref();
         }
         self.share.hold(self.held_bytes());

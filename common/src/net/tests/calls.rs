@@ -88,7 +88,7 @@ async fn a_call_is_lost_if_its_server_stops_and_the_next_is_not_sent() {
     drop(server);
     assert!(matches!(call.await.unwrap(), Err(CallError::Lost(_))));
     // The node is named in case another test has taken the port.
-    let call = |client: ProbeClient, context| async move { client.caller(context).await };
+    let call = |client: ProbeCaller, context| async move { client.caller(context).await };
     let next = pool.call(&address, Some(NodeId(99)), PATIENCE, call).await;
     assert!(matches!(next, Err(CallError::NotSent(_))));
 }
@@ -115,7 +115,7 @@ async fn a_slow_connect_holds_up_no_other_server() {
 async fn the_request_id_crosses_to_the_server() {
     let server = Server::start(Security::insecure()).await;
     let pool = pool(named("ann"));
-    let call = |client: ProbeClient, context| async move { client.request_id(context).await };
+    let call = |client: ProbeCaller, context| async move { client.request_id(context).await };
     let seen = RequestId(7).scope(pool.call(&server.address, None, Duration::MAX, call));
     assert_eq!(seen.await.unwrap(), Some(RequestId(7)));
 }
@@ -130,18 +130,57 @@ async fn an_unknown_method_is_refused_and_the_connection_lives_on() {
         async fn wait();
         async fn added();
     }
-    rpc_client!(NewerClient, NewerRequest, NewerResponse);
+    rpc_client!(NewerCaller = NewerClient<NewerRequest, NewerResponse>);
 
     let server = Server::start(Security::insecure()).await;
-    let pool = Pool::<NewerClient>::new(named("ann"), Channel::Namespace);
+    let pool = Pool::<NewerCaller>::new(named("ann"), Channel::Namespace);
     for _ in 0..2 {
-        let call = |client: NewerClient, context| async move { client.added(context).await };
+        let call = |client: NewerCaller, context| async move { client.added(context).await };
         let refusal = pool.call(&server.address, None, PATIENCE, call).await;
         assert!(
             matches!(refusal, Err(CallError::NotSent(e)) if e.kind() == ErrorKind::Incompatible)
         );
     }
     assert_eq!(server.connections(), 1);
+}
+
+#[tokio::test]
+async fn another_methods_answer_fails_the_call() {
+    let any_port = "127.0.0.1:0".parse().unwrap();
+    let listener = Listener::bind(&any_port, Security::insecure());
+    let listener = listener.await.unwrap();
+    let (address, stop) = (listener.local_address(), CancellationToken::new());
+    let confused = tarpc::server::serve(|_, _: ProbeRequest| async { Ok(ProbeResponse::Wait(())) });
+    let serve = move |accepted: Accepted| serve_rpc(accepted.stream, confused);
+    tokio::spawn(listener.serve(LocalIdentity::new(NODE), stop.clone(), serve));
+    let lost = caller(&pool(named("ann")), &address).await.unwrap_err();
+    assert!(lost.to_string().contains("does not fit"), "{lost}");
+    stop.cancel();
+}
+
+#[tokio::test]
+async fn calls_that_were_given_up_free_their_room() {
+    let server = Server::start(Security::insecure()).await;
+    let pool = pool(named("ann"));
+    let calls = (0..limits::MAX_REQUESTS_IN_FLIGHT)
+        .map(|_| tokio::spawn(wait(pool.clone(), server.address.clone(), PATIENCE)));
+    let calls: Vec<_> = calls.collect();
+    eventually(async || server.waiting() == calls.len()).await;
+    calls.iter().for_each(|call| call.abort());
+    join_all(calls).await;
+    server.state.gate.close();
+    caller(&pool, &server.address).await.unwrap();
+    assert_eq!(server.connections(), 1);
+}
+
+#[tokio::test]
+async fn a_connection_closes_with_its_pool() {
+    let server = Server::start(Security::insecure()).await;
+    let pool = pool(named("ann"));
+    let call = tokio::spawn(wait(pool, server.address.clone(), PATIENCE));
+    eventually(async || server.waiting() == 1).await;
+    call.abort();
+    eventually(async || server.waiting() == 0).await;
 }
 
 #[tokio::test]

@@ -37,7 +37,7 @@ trait Probe {
     async fn wait();
 }
 
-rpc_client!(ProbeClient, ProbeRequest, ProbeResponse);
+rpc_client!(ProbeCaller = ProbeClient<ProbeRequest, ProbeResponse>);
 
 #[derive(Clone)]
 struct Handler {
@@ -136,30 +136,30 @@ fn named(name: &str) -> Connector {
     Connector::for_user(Credentials::user(identity(name)))
 }
 
-fn pool(connector: Connector) -> Pool<ProbeClient> {
+fn pool(connector: Connector) -> Pool<ProbeCaller> {
     Pool::new(connector, Channel::Namespace)
 }
 
-async fn caller(pool: &Pool<ProbeClient>, address: &Address) -> Result<Option<String>, CallError> {
-    let call = |client: ProbeClient, context| async move { client.caller(context).await };
+async fn caller(pool: &Pool<ProbeCaller>, address: &Address) -> Result<Option<String>, CallError> {
+    let call = |client: ProbeCaller, context| async move { client.caller(context).await };
     pool.call(address, None, PATIENCE, call).await
 }
 
 async fn echo(
-    pool: &Pool<ProbeClient>,
+    pool: &Pool<ProbeCaller>,
     address: &Address,
     bytes: Bytes,
 ) -> Result<Bytes, CallError> {
-    let call = |client: ProbeClient, context| async move { client.echo(context, bytes).await };
+    let call = |client: ProbeCaller, context| async move { client.echo(context, bytes).await };
     pool.call(address, None, PATIENCE, call).await
 }
 
 async fn wait(
-    pool: Pool<ProbeClient>,
+    pool: Pool<ProbeCaller>,
     address: Address,
     timeout: Duration,
 ) -> Result<(), CallError> {
-    let call = |client: ProbeClient, context| async move { client.wait(context).await };
+    let call = |client: ProbeCaller, context| async move { client.wait(context).await };
     pool.call(&address, None, timeout, call).await
 }
 
