@@ -24,6 +24,7 @@ use tokio::{
 
 use super::{
     chooser::Chooser,
+    gathering::Gathering,
     lessor::Lessor,
     machine::{
         BucketMachine,
@@ -45,6 +46,7 @@ pub struct Bucket {
     pub unlocked: Notify,
     pub outbox_filled: Notify,
     pub trash_filled: Notify,
+    pub gathering: Mutex<Gathering>,
 }
 
 pub struct Tenure {
@@ -74,6 +76,7 @@ impl Bucket {
             unlocked: Notify::new(),
             outbox_filled: Notify::new(),
             trash_filled: Notify::new(),
+            gathering: Mutex::default(),
         }
     }
 

@@ -5,6 +5,7 @@ mod bucket;
 mod change;
 mod chooser;
 mod chores;
+mod gathering;
 mod inspect;
 mod lessor;
 mod limits;

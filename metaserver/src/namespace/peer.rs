@@ -23,6 +23,7 @@ use super::{
         busy,
         command::{Command, HolderId, Outcome, TransactionId},
         record::Ancestor,
+        times::Touch,
     },
     metrics,
     subtree::Search,
@@ -59,6 +60,8 @@ pub enum PeerRequest {
     },
     /// Reaps a share of these stripes, each beyond its name.
     Reap(Vec<RecordKey>),
+    /// May wait a tick, to share a commit with those of other servers.
+    Touch(Vec<Touch>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -195,6 +198,7 @@ impl Namespace {
                     .map(PeerReply::Applied),
                 PeerRequest::Search { after, search } => bucket.search(&after, &search).await,
                 PeerRequest::Reap(stripes) => bucket.reap(stripes).await.map(PeerReply::Unreaped),
+                PeerRequest::Touch(touches) => bucket.touch(touches).await.map(PeerReply::Applied),
             }
         }
         .boxed()

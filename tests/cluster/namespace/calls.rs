@@ -209,6 +209,28 @@ async fn a_directory_time_follows_its_children_but_not_over_a_time_that_was_set(
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn times_that_several_servers_send_at_once_each_reach_their_directory() {
+    let cluster = Cluster::builder().datanodes(0).start().await;
+    let client = &cluster.client().await;
+    let checks = (0..48).map(async |number| {
+        let mut directory = format!("/{number}");
+        client.mkdir(&directory).await.unwrap();
+        client.mkdir(format!("{directory}/{number}")).await.unwrap();
+        // The owner's answers then differ, so one that goes to the wrong sender loses a time.
+        if number % 2 == 0 {
+            let renamed = format!("/renamed-{number}");
+            client.rename(&directory, &renamed).await.unwrap();
+            directory = renamed;
+        }
+        let child = client.stat(format!("{directory}/{number}")).await.unwrap();
+        let caught_up =
+            async || client.stat(&directory).await.unwrap().modified() == child.modified();
+        wait_until("the directory has its child's time", caught_up).await;
+    });
+    futures::future::join_all(checks).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn listings_batches_and_summaries_span_many_pages() {
     let cluster = Cluster::builder().dev().start().await;
     let client = cluster.client().await;

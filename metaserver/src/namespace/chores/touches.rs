@@ -11,18 +11,20 @@ use reckonfs_common::{ids::BucketId, router::Target};
 use super::beat;
 use crate::namespace::{
     Namespace,
+    gathering::BATCH,
     machine::{
         command::{Command, Outcome},
         times::{Touch, Touched},
     },
+    peer::{PeerReply, PeerRequest},
 };
 
 const INTERVAL: Duration = Duration::from_millis(600);
-const BATCH: usize = 256;
 const BATCHES_AT_ONCE: usize = 16;
 
 /// A touch, and the bucket that noted it.
 type Noted = (BucketId, Touch);
+type Wrap = fn(Vec<Touch>) -> PeerRequest;
 
 impl Namespace {
     /// Whatever does not get through stays noted, and is sent again at the next turn.
@@ -31,8 +33,12 @@ impl Namespace {
             beat(INTERVAL).await;
             let mut unsent = self.noted_touches();
             let mut sent: HashMap<BucketId, Vec<Touch>> = HashMap::new();
+            let mut wrap: Wrap = PeerRequest::Touch;
             while !unsent.is_empty() {
-                for ((bucket, mut touch), fate) in self.offer(std::mem::take(&mut unsent)).await {
+                let fates = self.offer(std::mem::take(&mut unsent), wrap).await;
+                // Those that follow a rename must not wait, or a directory could outrun them.
+                wrap = |touches| PeerRequest::Submit(Command::Touch(touches));
+                for ((bucket, mut touch), fate) in fates {
                     match fate {
                         Touched::Done => sent.entry(bucket).or_default().push(touch),
                         Touched::Moved(place) => {
@@ -60,7 +66,7 @@ impl Namespace {
         noted
     }
 
-    async fn offer(&self, touches: Vec<Noted>) -> Vec<(Noted, Touched)> {
+    async fn offer(&self, touches: Vec<Noted>, wrap: Wrap) -> Vec<(Noted, Touched)> {
         let mut shares: HashMap<BucketId, Vec<Noted>> = HashMap::new();
         for (bucket, touch) in touches {
             if let Some(owner) = self.directory.owner(touch.place.key.vnode) {
@@ -70,17 +76,24 @@ impl Namespace {
         let mut offers = Vec::new();
         for (&owner, share) in &shares {
             for batch in share.chunks(BATCH) {
-                offers.push(self.offer_batch(owner, batch));
+                offers.push(self.offer_batch(owner, batch, wrap));
             }
         }
         let fates = stream::iter(offers).buffer_unordered(BATCHES_AT_ONCE);
         fates.concat().await
     }
 
-    async fn offer_batch(&self, owner: BucketId, batch: &[Noted]) -> Vec<(Noted, Touched)> {
-        let command = Command::Touch(batch.iter().map(|(_, touch)| touch.clone()).collect());
-        match self.submit(Target::Bucket(owner), command).await {
-            Ok(Outcome::Touched(fates)) => batch.iter().cloned().zip(fates).collect(),
+    async fn offer_batch(
+        &self,
+        owner: BucketId,
+        batch: &[Noted],
+        wrap: Wrap,
+    ) -> Vec<(Noted, Touched)> {
+        let request = wrap(batch.iter().map(|(_, touch)| touch.clone()).collect());
+        match self.ask_peer(Target::Bucket(owner), request).await {
+            Ok(PeerReply::Applied(Outcome::Touched(fates))) => {
+                batch.iter().cloned().zip(fates).collect()
+            }
             failed => {
                 tracing::debug!(bucket = owner.0, ?failed, "put off directories' times");
                 Vec::new()
