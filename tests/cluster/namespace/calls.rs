@@ -2,7 +2,10 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use futures::{StreamExt, TryStreamExt, future::try_join_all};
+use futures::{
+    StreamExt, TryStreamExt,
+    future::{join_all, try_join_all},
+};
 use reckonfs_client::{Access, ErrorKind, MkdirOptions, XattrRule};
 
 use super::{names, server_of, small_cluster};
@@ -210,7 +213,7 @@ async fn a_directory_time_follows_its_children_but_not_over_a_time_that_was_set(
 
 #[tokio::test(flavor = "multi_thread")]
 async fn times_that_several_servers_send_at_once_each_reach_their_directory() {
-    let cluster = Cluster::builder().datanodes(0).start().await;
+    let cluster = small_cluster().await;
     let client = &cluster.client().await;
     let checks = (0..48).map(async |number| {
         let mut directory = format!("/{number}");
@@ -227,7 +230,7 @@ async fn times_that_several_servers_send_at_once_each_reach_their_directory() {
             async || client.stat(&directory).await.unwrap().modified() == child.modified();
         wait_until("the directory has its child's time", caught_up).await;
     });
-    futures::future::join_all(checks).await;
+    join_all(checks).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
