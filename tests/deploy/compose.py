@@ -19,7 +19,6 @@ from pathlib import Path
 from manual import ROOT, Shell, blocks, checkout, succeeds
 
 SERVERS = ["meta1", "meta2", "meta3", "datanode1", "datanode2", "datanode3", "datanode4", "gateway"]
-ALL_FILES = "-f docker-compose.yml -f docker-compose.secure.yml"
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -74,6 +73,31 @@ class Cluster:
         return self.inspect(service, "{{.State.Health.Status}}") == "healthy"
 
 
+def tolerating_a_stuck_network(shell: Shell, script: str) -> None:
+    """Docker 20.10 can miscount containers that leave a network at the same moment, and then
+    keeps the empty network until the engine restarts (moby/moby#43286). `up` uses it again."""
+    try:
+        shell.run(script)
+    except AssertionError as failure:
+        stuck = re.search(r"network (\S+) id \w+ has active endpoints", str(failure))
+        if not stuck or shell.run(f"docker ps -aq -f network={stuck[1]}"):
+            raise
+        print(f"  Docker would not remove the empty network {stuck[1]}", flush=True)
+
+
+def remove_project(shell: Shell) -> None:
+    """Not by `down`, which leaves volumes and images behind if the network is stuck."""
+    project = shell.variables["COMPOSE_PROJECT_NAME"]
+    ours = f"-f label=com.docker.compose.project={project}"
+    tolerating_a_stuck_network(
+        shell,
+        f"docker ps -aq {ours} | xargs -r -n1 docker rm -f -v\n"
+        f"docker volume ls -q -f name=^{project}_ | xargs -r docker volume rm\n"
+        f"docker images --format '{{{{.Repository}}}}' '{project}*' | xargs -r docker rmi\n"
+        f"docker network ls -q {ours} | xargs -r docker network rm",
+    )
+
+
 @contextmanager
 def compose_cluster(binaries: list[Path]) -> Iterator[Cluster]:
     with checkout(binaries) as shell:
@@ -84,10 +108,7 @@ def compose_cluster(binaries: list[Path]) -> Iterator[Cluster]:
             print(shell.run("docker compose logs --no-color --tail 25"), file=sys.stderr)
             raise
         finally:
-            shell.run(
-                "export COMPOSE_PROFILES=datanode5,meta4\n"
-                f"docker compose {ALL_FILES} down -t 0 -v --rmi local --remove-orphans"
-            )
+            remove_project(shell)
 
 
 def check_containers(cluster: Cluster) -> None:
@@ -127,7 +148,7 @@ def survive_faults(cluster: Cluster) -> None:
     cluster.store_tree("/after-growing")
 
     before = {service: cluster.address(service) for service in SERVERS}
-    run("docker compose down")
+    tolerating_a_stuck_network(cluster.shell, "docker compose down")
     # Docker hands out addresses in order, so starting in another order changes them.
     first = max(SERVERS, key=lambda service: int(before[service].rsplit(".", 1)[1]))
     run(f"docker compose up -d {first}; docker compose up -d; reckon status --wait 120")
@@ -186,7 +207,7 @@ def test_several_hosts(binaries: list[Path]) -> None:
             assert shell.run("reckon cat /user/alice/hello.txt") == "hello\n"
         finally:
             shell.run(
-                f"docker ps -aq -f label={name} | xargs -r docker rm -f\n"
+                f"docker ps -aq -f label={name} | xargs -r -n1 docker rm -f\n"
                 f"docker network rm {name}; docker rmi {name}"
             )
     print("  followed 'Deploy on several hosts'", flush=True)
