@@ -58,7 +58,7 @@ async fn one_of_six_datanodes_slowed_tenfold() {
         connect(&cluster).await;
         time_write(&cluster, "/old", MIBS).await;
         let mut files = (0..).map(|number| format!("/{number}"));
-        for (op, rounds) in [("read", 9), ("write", if adaptive { 3 } else { 1 })] {
+        for (op, rounds) in [("read", 9), ("write", if adaptive { 7 } else { 1 })] {
             // Each write makes a new file, since deleting the last one would keep the disk busy.
             let mut run = async || match op {
                 "read" => speed(time_read(&cluster, "/old", MIBS).await),
@@ -73,6 +73,10 @@ async fn one_of_six_datanodes_slowed_tenfold() {
                 relay.bandwidth.store(narrow as u64, Relaxed);
                 slowed.push(run().await);
             }
+            // Within a round, since the disk's own speed drifts from one to the next.
+            let shares = slowed.iter().zip(&healthy).map(|(slow, well)| slow / well);
+            let kept = 100.0 * median(shares.collect());
+            println!("adaptive {adaptive}, {op}: keeps {kept:.0}%");
             for (state, speeds) in [("healthy", healthy), ("slowed", slowed)] {
                 let middle = median(speeds.clone());
                 println!("adaptive {adaptive}, {op}, {state}: {middle:.0} MB/s of {speeds:.0?}");
