@@ -25,12 +25,14 @@ pub mod ledger;
 
 pub mod ledger_copy;
 
+pub mod level;
 pub mod load;
 
 pub mod net;
 
 pub mod path;
 
+pub mod pins;
 pub mod placement;
 
 pub mod ring;

@@ -240,12 +240,15 @@ impl<C: RpcClient> Trip<'_, C> {
 
     fn note_silence(&mut self, failure: CallError, address: Address) -> Result<()> {
         self.unanswered |= matches!(failure, CallError::Lost(_));
+        let is_too_new = matches!(failure, CallError::TooNew(_));
         let error = Error::from(failure);
         // `Incompatible` may only mean that the address has passed to another server.
-        if matches!(
-            error.kind(),
-            ErrorKind::Unauthenticated | ErrorKind::PermissionDenied | ErrorKind::LimitExceeded
-        ) {
+        if is_too_new
+            || matches!(
+                error.kind(),
+                ErrorKind::Unauthenticated | ErrorKind::PermissionDenied | ErrorKind::LimitExceeded
+            )
+        {
             return Err(error);
         }
         if !self.silent.contains(&address) {

@@ -58,7 +58,8 @@ async fn take_calls(
     account: &Account,
     answered: mpsc::UnboundedSender<Answered>,
 ) -> io::Result<Infallible> {
-    let (mut frames, may_send_files) = (FrameReader::new(stream), stream.can_send_files());
+    let mut frames = FrameReader::new(stream).at(stream.level());
+    let may_send_files = stream.can_send_files();
     loop {
         let head = timeout(IDLE_TIMEOUT, frames.head::<Request>()).await??;
         let (call, request, length) = (head.call, head.message, head.payload_length);
@@ -100,7 +101,7 @@ async fn send_replies(
     account: &Account,
     mut answers: mpsc::UnboundedReceiver<Answered>,
 ) -> io::Result<Infallible> {
-    let mut frames = FrameWriter::new(stream);
+    let mut frames = FrameWriter::new(stream).at(stream.level());
     loop {
         let mut next = Some(answers.recv().await.ok_or(io::ErrorKind::BrokenPipe)?);
         while let Some(Answered {

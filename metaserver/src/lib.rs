@@ -3,6 +3,8 @@
 pub mod backup;
 mod control;
 mod namespace;
+#[cfg(test)]
+mod pins;
 mod server;
 
 pub use server::{Config, Entry, Running, start};

@@ -1,4 +1,4 @@
-//! Frames of the data protocol. The connection's handshake has settled the version.
+//! Frames of the data protocol. The connection's handshake has settled the level.
 //!
 //! A frame is three little-endian `u32`s (the length of the head, its CRC32C, the length of the
 //! payload), then the head (a call number and a message, in postcard), then the payload.
@@ -13,6 +13,7 @@ use super::{
     buffer::Buffer,
     packet::{CHUNK_BYTES, PACKET_BYTES, append_sums, crc32c, sums_length},
 };
+use crate::{codec, level::Level};
 
 /// Up to here, payloads are copied so that many share a system call.
 pub const SMALL_BYTES: usize = 64 << 10;
@@ -41,6 +42,7 @@ pub struct FrameReader<R> {
     source: R,
     buffer: BytesMut,
     read_ahead: usize,
+    level: Level,
 }
 
 impl<R: AsyncRead + Unpin> FrameReader<R> {
@@ -49,7 +51,13 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
             source,
             buffer: BytesMut::new(),
             read_ahead: PEEK_BYTES,
+            level: Level::NEWEST,
         }
+    }
+
+    /// For a connection whose other end may be older.
+    pub fn at(self, level: Level) -> Self {
+        Self { level, ..self }
     }
 
     pub async fn head<T: DeserializeOwned>(&mut self) -> io::Result<Head<T>> {
@@ -65,7 +73,7 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
         if crc32c(head) != sum {
             return Err(garbled("its checksum is wrong"));
         }
-        let (call, message) = postcard::from_bytes(head).map_err(garbled)?;
+        let (call, message) = codec::decode_message(head, self.level).map_err(garbled)?;
         self.buffer.advance(length);
         Ok(Head {
             call,
@@ -156,12 +164,18 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
 pub struct FrameWriter<W> {
     sink: W,
     batch: Vec<u8>,
+    level: Level,
 }
 
 impl<W: AsyncWrite + Unpin> FrameWriter<W> {
     pub fn new(sink: W) -> Self {
-        let batch = Vec::new();
-        Self { sink, batch }
+        let (batch, level) = (Vec::new(), Level::NEWEST);
+        Self { sink, batch, level }
+    }
+
+    /// For a connection whose other end may be older.
+    pub fn at(self, level: Level) -> Self {
+        Self { level, ..self }
     }
 
     /// A small frame may wait for [`flush`](Self::flush).
@@ -202,7 +216,7 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
     fn push_head(&mut self, call: u64, message: &impl Serialize, payload: usize) -> io::Result<()> {
         let start = self.batch.len();
         self.batch.extend_from_slice(&[0; PREFIX_BYTES]);
-        crate::codec::append(&(call, message), &mut self.batch).map_err(garbled)?;
+        codec::append_message(&(call, message), self.level, &mut self.batch).map_err(garbled)?;
         let (mut prefix, head) = self.batch[start..].split_at_mut(PREFIX_BYTES);
         prefix.put_u32_le(head.len() as u32);
         prefix.put_u32_le(crc32c(head));

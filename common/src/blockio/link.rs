@@ -25,6 +25,7 @@ use crate::{
     Error, ErrorKind, Result,
     directory::Directory,
     ids::NodeId,
+    level::Level,
     net::{Channel, Stream},
     wire::datanode::{Reply, Request},
 };
@@ -127,8 +128,8 @@ impl Link {
         Some((number, request, payload))
     }
 
-    async fn send(&self, sink: impl AsyncWrite + Unpin) -> io::Result<Infallible> {
-        let mut frames = FrameWriter::new(sink);
+    async fn send(&self, sink: impl AsyncWrite + Unpin, level: Level) -> io::Result<Infallible> {
+        let mut frames = FrameWriter::new(sink).at(level);
         loop {
             while let Some((number, request, payload)) = self.next_request() {
                 frames.send(number, &request, &payload).await?;
@@ -140,8 +141,12 @@ impl Link {
         }
     }
 
-    async fn receive(&self, source: impl AsyncRead + Unpin) -> io::Result<Infallible> {
-        let mut frames = FrameReader::new(source);
+    async fn receive(
+        &self,
+        source: impl AsyncRead + Unpin,
+        level: Level,
+    ) -> io::Result<Infallible> {
+        let mut frames = FrameReader::new(source).at(level);
         loop {
             let head = frames.head::<Reply>().await?;
             let (payload, payload_sums) = frames.summed_payload(head.payload_length).await?;
@@ -187,10 +192,11 @@ impl Connection {
                 return self.end(&error);
             }
         };
+        let level = stream.level();
         let (source, sink) = tokio::io::split(stream);
         let cause = tokio::select! {
-            Err(cause) = link.send(sink) => cause,
-            Err(cause) = link.receive(source) => cause,
+            Err(cause) = link.send(sink, level) => cause,
+            Err(cause) = link.receive(source, level) => cause,
             watched = self.watch() => match watched {
                 Ok(()) => return,
                 Err(cause) => cause,

@@ -23,6 +23,8 @@ use serde::{Serialize, de::DeserializeOwned};
 
 pub use values::{Values, variants};
 
+use crate::level;
+
 const QUICK_CASES: u64 = 3000;
 const MAX_CORPUS: usize = 4096;
 const HANG: Duration = Duration::from_secs(60);
@@ -66,13 +68,14 @@ pub fn run<S: AsRef<[u8]>>(
 /// The postcard encodings of some arbitrary values, as samples for [`run`].
 pub fn samples<T: Serialize + DeserializeOwned>() -> Vec<Vec<u8>> {
     let mut values = Values::new(0, "never-dialled.invalid");
-    let encode = |_| postcard::to_stdvec(&values.any::<T>()).ok();
+    let encode = |_| level::newest(|| postcard::to_stdvec(&values.any::<T>())).ok();
     (0..64).filter_map(encode).collect()
 }
 
 /// Whether `bytes` decode as a `T`. Panics if that value then fails to survive a round trip.
 pub fn round_trips<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> bool {
-    let recode = |bytes: &[u8]| postcard::to_stdvec(&postcard::from_bytes::<T>(bytes)?);
+    let recode =
+        |bytes: &[u8]| level::newest(|| postcard::to_stdvec(&postcard::from_bytes::<T>(bytes)?));
     let Ok(encoded) = recode(bytes) else {
         return false;
     };

@@ -1,5 +1,6 @@
 //! Arbitrary values of any serde type, made by answering its `Deserialize` at random.
 
+use crate::level;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use serde::de::{
     DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, Error as _, IntoDeserializer,
@@ -52,7 +53,7 @@ impl Values {
     fn generate<T: DeserializeOwned>(&mut self, variant: Option<u32>) -> T {
         let attempt = |_| {
             self.variant = variant;
-            T::deserialize(&mut *self).ok()
+            level::newest(|| T::deserialize(&mut *self)).ok()
         };
         let value = (0..ATTEMPTS).find_map(attempt);
         value.unwrap_or_else(|| panic!("cannot make a {}", std::any::type_name::<T>()))

@@ -15,6 +15,7 @@ use super::{
 use crate::{
     Error, ErrorKind, Result,
     ids::{ClusterId, NodeId},
+    level::ClusterLevel,
     security::{Claim, Credentials, Security},
 };
 
@@ -26,6 +27,7 @@ const FALLBACK_DELAY: Duration = Duration::from_millis(100);
 pub struct Connector {
     caller: Caller,
     cluster: Option<ClusterId>,
+    level: ClusterLevel,
 }
 
 #[derive(Clone, Debug)]
@@ -39,6 +41,7 @@ impl Connector {
         Self {
             caller: Caller::User(credentials),
             cluster: None,
+            level: ClusterLevel::default(),
         }
     }
 
@@ -46,15 +49,21 @@ impl Connector {
         Self {
             caller: Caller::Server(security.clone()),
             cluster: None,
+            level: ClusterLevel::default(),
         }
     }
 
     /// The same caller, whom the servers of any other cluster will refuse.
     pub fn expecting(&self, cluster: ClusterId) -> Self {
         Self {
-            caller: self.caller.clone(),
             cluster: Some(cluster),
+            ..self.clone()
         }
+    }
+
+    /// Shared by all that is made from this connector. A directory raises it as it learns maps.
+    pub fn cluster_level(&self) -> &ClusterLevel {
+        &self.level
     }
 
     /// The user's credentials, or `None` for a server.
@@ -114,7 +123,10 @@ impl Connector {
             node,
         };
         handshake::send(&mut stream, &hello).await?;
-        handshake::receive::<Result<()>>(&mut stream).await??;
+        let (answer, peer) = handshake::receive::<Result<()>>(&mut stream).await?;
+        answer?;
+        channel.check_peer(&peer, &self.level)?;
+        stream.peer = peer;
         Ok(stream)
     }
 }

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 
 use super::Stream;
+use crate::level::Level;
 
 /// One reference to it reads, and another writes.
 pub struct Duplex(Mutex<Stream>);
@@ -20,6 +21,10 @@ pub struct Duplex(Mutex<Stream>);
 impl Duplex {
     pub fn new(stream: Stream) -> Self {
         Self(Mutex::new(stream))
+    }
+
+    pub fn level(&self) -> Level {
+        self.0.lock().level()
     }
 
     /// False with TLS, which must see every byte.

@@ -1,4 +1,6 @@
 //! The first message in each direction: magic, protocol version, length, then postcard.
+//!
+//! The sender's [`Build`] follows the message. 0.1.0 ignores it, and sends none.
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -7,11 +9,12 @@ use super::limits::MAX_HANDSHAKE_BYTES;
 use crate::{
     ErrorKind, Result,
     ids::{ClusterId, NodeId},
+    level::{Build, ClusterLevel},
     security::Claim,
 };
 
 const MAGIC: [u8; 4] = *b"RKFS";
-/// Raised when a change to any wire type is more than an addition at the end of an enum or service.
+/// Never raised, since 0.1.0 wants an exact match. Messages grow by their level.
 const VERSION: u16 = 1;
 
 /// The protocol that a connection speaks after its handshake.
@@ -35,6 +38,15 @@ impl Channel {
             Self::Raft | Self::Peer | Self::Control => false,
         }
     }
+
+    /// Metaservers pass maps and log entries among themselves, which a server below the cluster's
+    /// level would misread. Clients of any level are served.
+    pub(super) fn check_peer(self, peer: &Build, cluster: &ClusterLevel) -> Result<()> {
+        match self.admits_users() {
+            true => Ok(()),
+            false => peer.require_support(cluster.get()),
+        }
+    }
 }
 
 /// From the caller. The server answers with a `Result<()>`.
@@ -50,7 +62,7 @@ pub(super) async fn send(
     stream: &mut (impl AsyncWrite + Unpin),
     message: &impl Serialize,
 ) -> Result<()> {
-    let body = postcard::to_stdvec(message)
+    let body = postcard::to_stdvec(&(message, Build::own()))
         .map_err(|error| ErrorKind::Internal.because(error.to_string()))?;
     let length = check_length(body.len())?.to_le_bytes();
     let bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &length, &body].concat();
@@ -60,7 +72,7 @@ pub(super) async fn send(
 
 pub(super) async fn receive<T: DeserializeOwned>(
     stream: &mut (impl AsyncRead + Unpin),
-) -> Result<T> {
+) -> Result<(T, Build)> {
     let foreign = || {
         ErrorKind::Incompatible
             .because("the other side does not speak the ReckonFS protocol; check the port")
@@ -76,10 +88,17 @@ pub(super) async fn receive<T: DeserializeOwned>(
     let mut body = vec![0; length];
     stream.read_exact(&mut body).await?;
     match u16::from_le_bytes([v0, v1]) {
-        VERSION => postcard::from_bytes(&body).map_err(|_| foreign()),
+        VERSION => parse(&body).map_err(|_| foreign()),
         version => Err(ErrorKind::Incompatible.because(format!(
             "the other side speaks protocol {version} and this side {VERSION}; upgrade the older"
         ))),
+    }
+}
+
+fn parse<T: DeserializeOwned>(body: &[u8]) -> postcard::Result<(T, Build)> {
+    match postcard::take_from_bytes(body)? {
+        (message, []) => Ok((message, Build::default())),
+        (message, rest) => Ok((message, postcard::from_bytes(rest)?)),
     }
 }
 

@@ -28,6 +28,7 @@ use super::{
 use crate::{
     ErrorKind, Result,
     ids::{ClusterId, NodeId},
+    level::ClusterLevel,
     security::{Admission, Principal, Security},
     telemetry::{self, Counter},
 };
@@ -49,12 +50,21 @@ static REFUSED: LazyLock<Counter> = LazyLock::new(|| {
 pub struct LocalIdentity {
     node: NodeId,
     cluster: Arc<OnceLock<ClusterId>>,
+    level: ClusterLevel,
 }
 
 impl LocalIdentity {
     pub fn new(node: NodeId) -> Self {
-        let cluster = Arc::default();
-        Self { node, cluster }
+        Self {
+            node,
+            cluster: Arc::default(),
+            level: ClusterLevel::default(),
+        }
+    }
+
+    /// The same server, which keeps other metaservers out unless they support this level.
+    pub fn at(self, level: ClusterLevel) -> Self {
+        Self { level, ..self }
     }
 
     /// Records the cluster once it is known. A server never changes cluster, so only the first call counts.
@@ -240,7 +250,11 @@ impl Door {
         stream::tune(&socket)?;
         let (mut stream, certified) = self.negotiate_tls(socket).await?;
         let hello = handshake::receive(&mut stream).await;
-        match hello.and_then(|hello| self.admit(hello, &stream, certified)) {
+        let admitted = hello.and_then(|(hello, peer)| {
+            stream.peer = peer;
+            self.admit(hello, &stream, certified)
+        });
+        match admitted {
             Ok((channel, admission, seat)) => {
                 handshake::send(&mut stream, &Result::<()>::Ok(())).await?;
                 let principal = admission.principal.clone();
@@ -297,6 +311,9 @@ impl Door {
             let message = format!("only servers may open the {:?} channel", hello.channel);
             return Err(ErrorKind::PermissionDenied.because(message));
         }
+        hello
+            .channel
+            .check_peer(stream.peer(), &self.identity.level)?;
         let seat = self.seats.take(&admission.principal)?;
         Ok((hello.channel, admission, seat))
     }

@@ -17,6 +17,7 @@ use tokio::{
 use tokio_rustls::TlsStream;
 
 use super::seats::Seat;
+use crate::level::{Build, Level};
 
 /// A connection. With TLS, written bytes may stay in a buffer until it is flushed.
 pub struct Stream {
@@ -25,6 +26,7 @@ pub struct Stream {
     pub(super) between_servers: bool,
     /// Held for as long as the socket is open, wherever the stream is moved.
     pub(super) seat: Option<Seat>,
+    pub(super) peer: Build,
 }
 
 enum Socket {
@@ -56,7 +58,18 @@ impl Stream {
             socket,
             between_servers: false,
             seat: None,
+            peer: Build::default(),
         }
+    }
+
+    /// What the other end runs.
+    pub fn peer(&self) -> &Build {
+        &self.peer
+    }
+
+    /// The newest that both ends support.
+    pub fn level(&self) -> Level {
+        self.peer.level.min(Level::NEWEST)
     }
 
     /// The bare socket, for `sendfile` and the like. `None` with TLS.

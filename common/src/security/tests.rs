@@ -183,3 +183,9 @@ fn fuzz_token() {
         true
     });
 }
+
+#[test]
+fn the_keys_and_the_claims_of_tokens_are_pinned() {
+    crate::pins::hold::<Secrets>("cluster-keys");
+    crate::pins::hold::<super::token::Claims>("token-claims");
+}

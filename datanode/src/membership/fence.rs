@@ -175,4 +175,9 @@ mod tests {
             ErrorKind::Corrupt
         );
     }
+
+    #[test]
+    fn the_file_is_pinned() {
+        reckonfs_common::pins::hold::<Known>("datanode-map-file");
+    }
 }

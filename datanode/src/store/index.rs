@@ -266,3 +266,13 @@ impl Index {
         result.inspect_err(|_| self.failed.store(true, Relaxed))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_values_are_pinned() {
+        reckonfs_common::pins::hold::<(Entry, Summary)>("block-index");
+    }
+}

@@ -168,4 +168,9 @@ mod tests {
             assert!(read_all(&flipped).is_err() && read_all(&good[..position]).is_err());
         }
     }
+
+    #[test]
+    fn the_frames_are_pinned() {
+        reckonfs_common::pins::hold::<Frame>("backup-frame");
+    }
 }

@@ -204,3 +204,13 @@ impl Namespace {
         .boxed()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_service_is_pinned() {
+        reckonfs_common::pins::hold_service::<PeerServiceRequest, PeerServiceResponse>("peer");
+    }
+}

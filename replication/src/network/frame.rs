@@ -152,4 +152,11 @@ mod tests {
             call | reply | codec::decode::<Opening>(bytes).is_ok()
         });
     }
+
+    #[test]
+    fn the_messages_are_pinned() {
+        reckonfs_common::pins::hold::<Opening>("raft-opening");
+        reckonfs_common::pins::hold::<Call>("raft-call");
+        reckonfs_common::pins::hold::<(u64, Reply)>("raft-reply");
+    }
 }

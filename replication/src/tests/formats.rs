@@ -61,3 +61,10 @@ fn fuzz_checkpoint() {
         })
     });
 }
+
+#[test]
+fn the_log_and_the_tables_are_pinned() {
+    use crate::{log::Standing, state::Marker, types};
+    reckonfs_common::pins::hold::<(Standing, types::Vote, types::LogId, Marker)>("raft-values");
+    reckonfs_common::pins::hold::<types::Entry>("raft-entry");
+}

@@ -10,7 +10,7 @@ use bytes::{Buf, BytesMut};
 use serde::Serialize;
 use tokio::io::AsyncWrite;
 
-use crate::{codec, net::Stream};
+use crate::{codec, level::Level, net::Stream};
 
 const LENGTH_BYTES: usize = 4;
 const READ_BYTES: usize = 16 << 10;
@@ -92,13 +92,18 @@ impl Frames {
         Poll::Ready(Ok(()))
     }
 
+    pub fn level(&self) -> Level {
+        self.stream.level()
+    }
+
     pub fn has_input(&self) -> bool {
         !self.input.is_empty()
     }
 
     /// Queues a frame. If its body would pass `limit`, nothing is queued.
     pub fn push(&mut self, body: &impl Serialize, limit: usize) -> io::Result<()> {
-        append_frame(&mut self.output, body, limit).map(drop)
+        let level = self.level();
+        append_frame(&mut self.output, body, level, limit).map(drop)
     }
 
     /// Queues `frames`, and leaves an empty buffer in its place. Only after a finished flush.
@@ -142,15 +147,16 @@ impl Frames {
 pub fn append_frame<'a>(
     output: &'a mut Vec<u8>,
     body: &impl Serialize,
+    level: Level,
     limit: usize,
 ) -> io::Result<&'a [u8]> {
     let start = output.len();
     output.extend_from_slice(&[0; LENGTH_BYTES]);
-    let encoded = codec::append(body, output);
+    let encoded = codec::append_message(body, level, output);
     let length = output.len() - start - LENGTH_BYTES;
     if encoded.is_err() || length > limit {
         output.truncate(start);
-        return Err(encoded.map_or_else(io::Error::other, |()| too_large(limit)));
+        return Err(encoded.map_or_else(io::Error::from, |()| too_large(limit)));
     }
     let (prefix, body) = output[start..].split_at_mut(LENGTH_BYTES);
     prefix.copy_from_slice(&(length as u32).to_le_bytes());

@@ -33,6 +33,8 @@ use super::{
     max_request_bytes, ticker,
 };
 use crate::{
+    Error, codec,
+    level::Level,
     net::{
         Stream,
         limits::{
@@ -57,6 +59,7 @@ struct Shared<Answer> {
     room: Semaphore,
     next_sequence: AtomicU64,
     max_request_bytes: usize,
+    level: Level,
 }
 
 struct Calls<Answer> {
@@ -84,6 +87,7 @@ impl<Request, Answer> Line<Request, Answer> {
             room: Semaphore::new(MAX_REQUESTS_IN_FLIGHT),
             next_sequence: AtomicU64::new(0),
             max_request_bytes: max_request_bytes(&stream),
+            level: stream.level(),
         });
         let driver = Driver {
             frames: Frames::new(stream, MAX_FRAME_BYTES),
@@ -153,8 +157,8 @@ impl<Answer> Shared<Answer> {
             return Err(RpcError::Shutdown);
         }
         let limit = self.max_request_bytes;
-        let body = append_frame(&mut calls.unsent, &(header, &request), limit);
-        let body = body.map_err(|error| RpcError::Send(error.into()))?;
+        let body = append_frame(&mut calls.unsent, &(header, &request), self.level, limit);
+        let body = body.map_err(|error| RpcError::Send(Error::from(error).into()))?;
         let method = method_after::<RequestHeader>(body);
         calls.waiting.insert(sequence, Waiting { method, caller });
         let driver = calls.driver.take();
@@ -224,8 +228,9 @@ impl<Answer: DeserializeOwned> Driver<Answer> {
 
     fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let length = ready!(self.frames.poll_length(cx))?;
+        let level = self.shared.level;
         let decode = |body: &[u8]| {
-            let reply = || postcard::from_bytes::<Reply<Answer>>(body);
+            let reply = || codec::decode_message::<Reply<Answer>>(body, level);
             (length > 0).then(|| (reply(), method_after::<Reply<()>>(body)))
         };
         let Some((reply, method)) = ready!(self.frames.poll_body(cx, length, decode))? else {

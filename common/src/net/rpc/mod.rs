@@ -32,7 +32,7 @@ pub(super) struct RequestHeader {
 
 /// Sent in place of tarpc's `Response`, whose error kinds do not survive postcard.
 #[derive(Serialize, Deserialize)]
-struct Reply<T> {
+pub(super) struct Reply<T> {
     sequence: u64,
     outcome: Result<T, Failure>,
 }

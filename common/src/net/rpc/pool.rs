@@ -15,6 +15,7 @@ use super::{Line, context};
 use crate::{
     Error, ErrorKind, Result,
     ids::NodeId,
+    level::FINISH_COMMAND,
     net::{Address, Channel, Connector, limits::MAX_CALL_TIME},
     telemetry::RequestId,
 };
@@ -54,11 +55,14 @@ pub enum CallError {
     /// The server may have run it. Trying again may help only if the kind is `OutcomeUnknown`.
     #[error(transparent)]
     Lost(Error),
+    /// The server runs a version that lacks something in the call, which was not sent.
+    #[error(transparent)]
+    TooNew(Error),
 }
 
 impl From<CallError> for Error {
     fn from(error: CallError) -> Self {
-        let (CallError::NotSent(error) | CallError::Lost(error)) = error;
+        let (CallError::NotSent(error) | CallError::Lost(error) | CallError::TooNew(error)) = error;
         error
     }
 }
@@ -168,7 +172,13 @@ fn explain(error: RpcError, address: &Address, timeout: Duration) -> CallError {
     let lost = |why: &dyn fmt::Display| CallError::Lost(error_of(ErrorKind::OutcomeUnknown, why));
     let late = || lost(&format_args!("no answer in {timeout:.1?}"));
     match error {
-        RpcError::Send(why) => CallError::NotSent(error_of(ErrorKind::LimitExceeded, &why)),
+        RpcError::Send(why) => match why.downcast_ref().map(Error::kind) {
+            Some(ErrorKind::Incompatible) => CallError::TooNew(error_of(
+                ErrorKind::Incompatible,
+                &format_args!("{why}; upgrade every server, and run {FINISH_COMMAND}"),
+            )),
+            _ => CallError::NotSent(error_of(ErrorKind::LimitExceeded, &why)),
+        },
         RpcError::Shutdown => lost(&"the connection was closed"),
         RpcError::Channel(broken) => match broken.source() {
             Some(why) => lost(&why),

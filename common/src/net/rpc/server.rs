@@ -21,6 +21,7 @@ use super::{
     ticker,
 };
 use crate::{
+    codec,
     net::{
         Stream,
         limits::{
@@ -194,9 +195,10 @@ impl Connection {
             }
             (self.arriving_bytes, self.arriving_ticks) = (cost, 0);
         }
+        let level = self.frames.level();
         let decoded = std::task::ready!(self.frames.poll_body(cx, length, |body| {
             let (header, rest) = postcard::take_from_bytes(body).map_err(io::Error::other)?;
-            Ok((header, postcard::from_bytes(rest).ok()))
+            Ok((header, codec::decode_message(rest, level).ok()))
         }))?;
         self.idle_ticks = 0;
         Poll::Ready(decoded)

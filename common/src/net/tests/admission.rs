@@ -107,7 +107,7 @@ async fn a_user_who_claims_to_be_a_server_is_refused() {
         node: None,
     };
     handshake::send(&mut stream, &hello).await.unwrap();
-    let answer: crate::Result<()> = handshake::receive(&mut stream).await.unwrap();
+    let (answer, _): (crate::Result<()>, _) = handshake::receive(&mut stream).await.unwrap();
     assert_eq!(answer.unwrap_err().kind(), ErrorKind::Unauthenticated);
 }
 

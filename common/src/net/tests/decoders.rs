@@ -2,7 +2,7 @@ use futures::executor::block_on;
 
 use super::{handshake::Hello, rpc::RequestHeader, *};
 use crate::{
-    fuzz,
+    fuzz, pins,
     wire::{audit::*, cluster::*, control::*, ledger::*, membership::*, namespace::*},
 };
 
@@ -55,4 +55,11 @@ fn fuzz_wire() {
         [kind, message @ ..] => kinds[usize::from(*kind) % kinds.len()].1(message),
         [] => false,
     });
+}
+
+#[test]
+fn the_handshake_and_the_envelopes_are_pinned() {
+    pins::hold::<Hello>("hello");
+    pins::hold::<crate::Result<()>>("hello-answer");
+    pins::hold::<(RequestHeader, super::rpc::Reply<()>)>("call-envelopes");
 }

@@ -78,3 +78,8 @@ fn a_sound_frame_in_the_wrong_place_is_not_served() {
     fs::write(disk.own_path(block), bytes).unwrap();
     assert!(disk.verify(block).unwrap().unwrap().damaged);
 }
+
+#[test]
+fn the_slot_is_pinned() {
+    reckonfs_common::pins::hold::<crate::store::block_file::Slot>("block-slot");
+}

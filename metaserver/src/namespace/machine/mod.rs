@@ -18,6 +18,8 @@ pub mod times;
 mod tree;
 
 #[cfg(test)]
+mod pins;
+#[cfg(test)]
 mod tests;
 
 use std::{collections::VecDeque, ops::Range};
