@@ -34,8 +34,9 @@ impl Backup {
         let summary = backup::take(directory, &self.file).await?;
         let (cluster, size) = (summary.cluster, format_size(summary.bytes));
         say!(
-            "backed up {} groups of cluster {cluster} to {file} ({size})",
-            summary.groups
+            "backed up {} groups of cluster {cluster} to {file} ({size}, feature level {})",
+            summary.groups,
+            summary.level
         )
     }
 }

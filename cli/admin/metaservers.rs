@@ -18,11 +18,11 @@ use reckonfs_common::{
 
 use crate::output::say;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(200);
-const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
+pub const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
 
-fn router(directory: &Directory) -> Router<ClusterClient> {
+pub fn router(directory: &Directory) -> Router<ClusterClient> {
     Router::new(directory.clone(), Channel::Cluster)
 }
 

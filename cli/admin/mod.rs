@@ -5,6 +5,7 @@ mod datanodes;
 mod metaservers;
 mod replicas;
 mod settings;
+pub mod upgrade;
 
 use anyhow::{Result, bail};
 use reckonfs_common::{cluster_map::Duty, directory::Directory, ids::NodeId, net::Address};
@@ -52,6 +53,9 @@ enum Command {
     Restore(backup::Restore),
     /// Show the cluster's settings, or change some
     Settings(settings::Args),
+    /// The last step of an upgrade
+    #[command(subcommand)]
+    Upgrade(upgrade::Command),
 }
 
 #[derive(clap::Args)]
@@ -92,6 +96,7 @@ impl Args {
             Command::Checkpoint => replicas::checkpoint(&connect().await?).await,
             Command::Verify => replicas::verify(&connect().await?).await,
             Command::Backup(args) => args.run(&connect().await?).await,
+            Command::Upgrade(upgrade::Command::Finish) => upgrade::finish(&connect().await?).await,
             Command::Restore(args) => args.run().await,
             Command::Settings(args) => args.run(&connect().await?).await,
         }

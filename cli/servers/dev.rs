@@ -12,6 +12,7 @@ use anyhow::{Context, Result};
 use futures::future::try_join_all;
 use reckonfs_common::{
     directory::Directory,
+    level::Level,
     net::{Address, Connector, ServerConfig},
     security::Security,
 };
@@ -25,7 +26,7 @@ use super::{
     gateway::WebArgs,
     settings::{FOUNDING_HEADING, SettingsArgs},
 };
-use crate::output::say;
+use crate::{admin::upgrade, output::say};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:7400";
 const READY_POLL: Duration = Duration::from_millis(20);
@@ -94,7 +95,12 @@ impl Args {
         }
         let supervise = async |stop: CancellationToken| {
             let greet = async {
-                ready(&meta, &security).await;
+                let directory = ready(&meta, &security).await;
+                if directory.cluster_map().level < Level::NEWEST
+                    && let Err(error) = upgrade::finish(&directory).await
+                {
+                    tracing::warn!("{error:#}");
+                }
                 // The cluster is of use even if nobody reads this.
                 let _ = print_welcome(&self.dir, &meta, &http, &security);
                 stop.cancelled().await;
@@ -164,13 +170,18 @@ impl Tier {
     }
 }
 
-async fn ready(meta: &Address, security: &Security) {
-    let is_healthy = async || {
+async fn ready(meta: &Address, security: &Security) -> Directory {
+    let if_healthy = async || {
         let connector = Connector::for_server(security);
-        let directory = Directory::connect(vec![meta.clone()], connector).await?;
-        directory.status().await.map(|status| status.healthy)
+        let directory = Directory::connect(vec![meta.clone()], connector)
+            .await
+            .ok()?;
+        directory.status().await.ok()?.healthy.then_some(directory)
     };
-    while is_healthy().await != Ok(true) {
+    loop {
+        if let Some(directory) = if_healthy().await {
+            return directory;
+        }
         sleep(READY_POLL).await;
     }
 }

@@ -23,6 +23,8 @@ pub fn report(status: &ClusterStatus) -> Value {
             "vnodes": server.vnodes,
             "records": server.records,
             "requests": server.requests,
+            "version": server.build.as_ref().map(|it| &it.version),
+            "level": server.build.as_ref().map(|it| it.level),
         })
     });
     let datanodes = status.datanodes.nodes.iter().map(|node| {
@@ -38,12 +40,15 @@ pub fn report(status: &ClusterStatus) -> Value {
             "free_bytes": node.free_bytes,
             "capacity_bytes": node.capacity_bytes,
             "blocks_to_repair": node.backlog.wanted,
+            "version": node.build.as_ref().map(|it| &it.version),
+            "level": node.build.as_ref().map(|it| it.level),
         })
     });
     json!({
         "healthy": status.healthy,
         "settled": status.settled,
         "cluster": status.map.cluster.to_string(),
+        "level": status.map.level,
         "problems": Value::from_iter(problems),
         "metaservers": Value::from_iter(metaservers),
         "datanodes": Value::from_iter(datanodes),

@@ -6,14 +6,17 @@ mod text;
 use std::time::Duration;
 
 use anyhow::Result;
+use futures::{StreamExt, stream};
 use reckonfs_client::{Client, Error, ErrorKind};
-use reckonfs_common::{units::parse_duration, wire::cluster::ClusterStatus};
-use tokio::time::{Instant, sleep};
+use reckonfs_common::{net::Connector, units::parse_duration, wire::cluster::ClusterStatus};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::{connect::ClientArgs, output};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const SERVERS_AT_ONCE: usize = 64;
+const BUILDS_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[command(
@@ -75,8 +78,23 @@ impl Args {
             Some(client) => client,
             None => client.insert(self.cluster.connect().await?),
         };
-        Ok(client.directory().status().await?)
+        let mut status = client.directory().status().await?;
+        ask_for_builds(client.directory().connector(), &mut status).await;
+        Ok(status)
     }
+}
+
+/// A 0.1.0 metaserver does not pass on what the servers run, so they are asked.
+async fn ask_for_builds(connector: &Connector, status: &mut ClusterStatus) {
+    let (metaservers, datanodes) = (&mut status.metaservers, &mut status.datanodes.nodes);
+    let metaservers = (metaservers.iter_mut()).map(|it| (it.up, it.id, &it.address, &mut it.build));
+    let datanodes = (datanodes.iter_mut()).map(|it| (it.up, it.id, &it.address, &mut it.build));
+    let unknown = (metaservers.chain(datanodes)).filter(|(up, .., build)| *up && build.is_none());
+    let ask = async |(_, node, address, build): (_, _, _, &mut _)| {
+        *build = connector.build_of(address, node).await.ok();
+    };
+    let all = stream::iter(unknown).for_each_concurrent(SERVERS_AT_ONCE, ask);
+    timeout(BUILDS_PATIENCE, all).await.ok();
 }
 
 fn may_pass(error: &anyhow::Error) -> bool {

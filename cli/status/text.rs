@@ -28,6 +28,7 @@ pub fn print(status: &ClusterStatus) -> Result<()> {
         "VNODES",
         "RECORDS",
         "CALLS/S",
+        "VERSION",
     ]);
     for server in &status.metaservers {
         table.row([
@@ -37,6 +38,7 @@ pub fn print(status: &ClusterStatus) -> Result<()> {
             server.vnodes.to_string(),
             server.records.to_string(),
             format!("{:.0}", server.requests_per_second),
+            or_dash(server.build.as_ref()),
         ]);
     }
     say!("\n{table}")?;
@@ -50,6 +52,7 @@ pub fn print(status: &ClusterStatus) -> Result<()> {
         "USED",
         "FREE",
         "TO REPAIR",
+        "VERSION",
     ]);
     for node in &status.datanodes.nodes {
         table.row([
@@ -61,10 +64,12 @@ pub fn print(status: &ClusterStatus) -> Result<()> {
             format_size(node.used_bytes),
             format_size(node.free_bytes),
             node.backlog.wanted.to_string(),
+            or_dash(node.build.as_ref()),
         ]);
     }
     say!("{table}")?;
 
+    say!("Feature level: {}", status.map.level)?;
     let LazyUpdates { mv, rm, handoff } = status.lazy_updates;
     say!("Lazy updates: {mv} mv, {rm} rm, {handoff} handoff")
 }
@@ -73,6 +78,6 @@ fn state(up: bool, role: String) -> String {
     format!("{}, {role}", if up { "up" } else { "DOWN" })
 }
 
-fn or_dash(text: Option<&String>) -> String {
-    text.map_or("-", String::as_str).to_owned()
+fn or_dash(text: Option<impl ToString>) -> String {
+    text.map_or("-".to_owned(), |text| text.to_string())
 }

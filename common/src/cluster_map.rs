@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     ErrorKind, Result,
     ids::{BucketId, ClusterId, NodeId},
+    level::{Level, Optional},
     net::Address,
     placement::Shape,
     ring::Ring,
@@ -169,6 +170,9 @@ pub struct ClusterMap {
     /// The control group too. A bucket is never destroyed, so its ledger stays where ids point.
     pub buckets: BTreeMap<BucketId, Bucket>,
     pub ring: Ring,
+    /// Every member supports it, and nothing newer is stored.
+    #[serde(with = "Optional::<2>")]
+    pub level: Level,
 }
 
 impl ClusterMap {

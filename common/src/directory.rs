@@ -102,6 +102,7 @@ impl Directory {
 
     /// For a metaserver, which keeps the map in its folder.
     pub fn from_map(seeds: Vec<Address>, connector: Connector, map: Arc<ClusterMap>) -> Self {
+        connector.cluster_level().raise(map.level);
         let born = Instant::now();
         let shared = Shared {
             seeds,
@@ -274,6 +275,7 @@ impl Directory {
         routes
             .owners
             .retain(|vnode, _| same_lineage && map.ring.moves.contains_key(vnode));
+        self.connector.cluster_level().raise(map.level);
         routes.map = map.clone();
         self.shared.maps.send_replace(map);
     }

@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use crate::{
     Error, ErrorKind, Result,
     ids::{ClusterId, NodeId},
+    level::{Build, Level},
 };
 
 const IDENTITY_FILE: &str = "identity";
-const FORMAT: u32 = 1;
 
 /// The kind of server that a folder belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,10 +37,18 @@ impl Role {
 #[derive(Debug)]
 pub struct Folder {
     path: PathBuf,
+    identity: Mutex<Identity>,
+    _lock: File,
+}
+
+/// What the `identity` file says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Identity {
+    /// Nothing in the folder is newer, and a binary that does not support it stays out.
+    format: Level,
     role: Role,
     node: NodeId,
-    cluster: Mutex<Option<ClusterId>>,
-    _lock: File,
+    cluster: Option<ClusterId>,
 }
 
 impl Folder {
@@ -58,21 +66,24 @@ impl Folder {
                 .because("another server is using this folder; stop it, or choose another --dir"),
             TryLockError::Error(error) => error.into(),
         })?;
-        let (node, cluster) = match fs::read(path.join(IDENTITY_FILE)) {
+        let identity = match fs::read(path.join(IDENTITY_FILE)) {
             Ok(bytes) => parse_identity(&String::from_utf8_lossy(&bytes), role)?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 require_empty(path)?;
-                let node = NodeId::random();
-                write_identity(path, role, node, None)?;
-                (node, None)
+                let identity = Identity {
+                    format: Level::FIRST,
+                    role,
+                    node: NodeId::random(),
+                    cluster: None,
+                };
+                write_identity(path, identity)?;
+                identity
             }
             Err(error) => return Err(error.into()),
         };
         Ok(Self {
             path: path.to_owned(),
-            role,
-            node,
-            cluster: Mutex::new(cluster),
+            identity: Mutex::new(identity),
             _lock: lock,
         })
     }
@@ -82,28 +93,49 @@ impl Folder {
     }
 
     pub fn node(&self) -> NodeId {
-        self.node
+        self.identity.lock().node
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {
-        *self.cluster.lock()
+        self.identity.lock().cluster
+    }
+
+    /// The newest level at which anything may be stored here.
+    pub fn level(&self) -> Level {
+        self.identity.lock().format
+    }
+
+    /// Durably shuts out the binaries that do not support `level`.
+    pub fn raise_level(&self, level: Level) -> Result<()> {
+        if level > Level::NEWEST {
+            return Build::own().require_support(level);
+        }
+        self.revise(|identity| {
+            identity.format = identity.format.max(level);
+            Ok(())
+        })
     }
 
     /// Durably ties the folder to a cluster. Refuses if it belongs to another.
     pub fn bind_cluster(&self, cluster: ClusterId) -> Result<()> {
-        let mut bound = self.cluster.lock();
-        match *bound {
-            Some(own) if own == cluster => {}
-            Some(own) => {
-                return Err(ErrorKind::Incompatible.because(format!(
-                    "{} belongs to cluster {own}, but the servers given belong to {cluster}; \
-                     check their addresses, or use an empty folder",
-                    self.path.display()
-                )));
-            }
-            None => write_identity(&self.path, self.role, self.node, Some(cluster))?,
+        self.revise(|identity| match *identity.cluster.get_or_insert(cluster) {
+            own if own == cluster => Ok(()),
+            own => Err(ErrorKind::Incompatible.because(format!(
+                "{} belongs to cluster {own}, but the servers given belong to {cluster}; \
+                 check their addresses, or use an empty folder",
+                self.path.display()
+            ))),
+        })
+    }
+
+    fn revise(&self, change: impl FnOnce(&mut Identity) -> Result<()>) -> Result<()> {
+        let mut identity = self.identity.lock();
+        let mut next = *identity;
+        change(&mut next)?;
+        if next != *identity {
+            write_identity(&self.path, next)?;
+            *identity = next;
         }
-        *bound = Some(cluster);
         Ok(())
     }
 }
@@ -129,8 +161,14 @@ fn checksum_line(body: &str) -> String {
     )
 }
 
-fn write_identity(path: &Path, role: Role, node: NodeId, cluster: Option<ClusterId>) -> Result<()> {
-    let mut text = format!("format {FORMAT}\nrole {}\nnode {node}\n", role.name());
+fn write_identity(path: &Path, identity: Identity) -> Result<()> {
+    let Identity {
+        format,
+        role,
+        node,
+        cluster,
+    } = identity;
+    let mut text = format!("format {format}\nrole {}\nnode {node}\n", role.name());
     if let Some(cluster) = cluster {
         text += &format!("cluster {cluster}\n");
     }
@@ -138,7 +176,7 @@ fn write_identity(path: &Path, role: Role, node: NodeId, cluster: Option<Cluster
     write_atomic(path.join(IDENTITY_FILE), text)
 }
 
-fn parse_identity(text: &str, role: Role) -> Result<(NodeId, Option<ClusterId>)> {
+fn parse_identity(text: &str, role: Role) -> Result<Identity> {
     let damaged = || {
         ErrorKind::Corrupt.because(format!(
             "the `{IDENTITY_FILE}` file is damaged; restore it, or empty the folder to join as a new node"
@@ -152,9 +190,10 @@ fn parse_identity(text: &str, role: Role) -> Result<(NodeId, Option<ClusterId>)>
     let format: u32 = field("format")
         .and_then(|n| n.parse().ok())
         .ok_or_else(damaged)?;
-    if format != FORMAT {
+    if format > Level::NEWEST.0.into() {
         return Err(ErrorKind::Incompatible.because(format!(
-            "the folder has format {format}, and this version reads {FORMAT}; upgrade reckon"
+            "the folder has format {format}, and this version reads up to {}; upgrade reckon",
+            Level::NEWEST
         )));
     }
     let (body, checksum) = text.split_at(text.rfind("checksum ").ok_or_else(damaged)?);
@@ -168,8 +207,12 @@ fn parse_identity(text: &str, role: Role) -> Result<(NodeId, Option<ClusterId>)>
             role.name()
         )));
     }
-    let node = NodeId(id(field("node").ok_or_else(damaged)?)?);
-    Ok((node, field("cluster").map(id).transpose()?.map(ClusterId)))
+    Ok(Identity {
+        format: Level(format as u8),
+        role,
+        node: NodeId(id(field("node").ok_or_else(damaged)?)?),
+        cluster: field("cluster").map(id).transpose()?.map(ClusterId),
+    })
 }
 
 fn parent_of(path: &Path) -> &Path {
@@ -254,7 +297,13 @@ mod tests {
     #[test]
     fn any_damage_to_the_identity_is_noticed() {
         let root = tempfile::tempdir().unwrap();
-        write_identity(root.path(), Role::Datanode, NodeId(7), Some(ClusterId(9))).unwrap();
+        let identity = Identity {
+            format: Level::FIRST,
+            role: Role::Datanode,
+            node: NodeId(7),
+            cluster: Some(ClusterId(9)),
+        };
+        write_identity(root.path(), identity).unwrap();
         let good = fs::read(root.path().join(IDENTITY_FILE)).unwrap();
         for position in 0..good.len() {
             let mut flipped = good.clone();

@@ -16,14 +16,14 @@ use std::{
     cell::Cell,
     fmt,
     sync::{
-        Arc,
+        Arc, LazyLock,
         atomic::{AtomicU8, Ordering::SeqCst},
     },
 };
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
-use crate::{ErrorKind, Result};
+use crate::{ErrorKind, Result, failpoint};
 
 /// The command that raises a cluster's level.
 pub const FINISH_COMMAND: &str = "`reckon admin upgrade finish`";
@@ -70,11 +70,15 @@ pub struct Build {
 }
 
 impl Build {
-    pub fn own() -> Self {
-        Self {
-            level: Level::NEWEST,
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-        }
+    pub fn own() -> &'static Self {
+        static OWN: LazyLock<Build> = LazyLock::new(|| match failpoint::enabled("pose-as-0.1.0") {
+            true => Build::default(),
+            false => Build {
+                level: Level::NEWEST,
+                version: env!("CARGO_PKG_VERSION").to_owned(),
+            },
+        });
+        &OWN
     }
 
     /// Refuses a server of this build a place in a cluster that is past it.

@@ -137,7 +137,7 @@ impl Running {
             node,
             address: self.address,
             rack: server.rack,
-            dir: self.folder.path().to_owned(),
+            folder: Arc::new(self.folder),
             audit_interval,
             directory,
             store: store.clone(),

@@ -99,6 +99,14 @@ async fn check_archive(archive: &Path) {
         .await;
     }
 
+    cluster.run(["admin", "upgrade", "finish"]).await.ok();
+    cluster.kill_all();
+    cluster.start_all().await;
+    write_tree(&client, "/finished").await;
+    for top in TREES.into_iter().chain(["/new", "/finished"]) {
+        check_tree(&client, top).await;
+    }
+
     cluster.metaservers().iter().for_each(Node::wipe);
     let restore = reckon(["admin", "restore"]).arg(cluster.root().join(BACKUP));
     let restore = restore.arg("--dir").arg(cluster.metaserver(0).dir());

@@ -11,3 +11,4 @@ mod namespace;
 mod placement;
 mod ring;
 mod security;
+mod upgrade;

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     Error, ErrorKind, Result,
     ids::{ClusterId, NodeId},
-    level::ClusterLevel,
+    level::{Build, ClusterLevel},
     security::{Claim, Credentials, Security},
 };
 
@@ -95,6 +95,14 @@ impl Connector {
             }
             _ => error.about(address),
         })
+    }
+
+    /// What a metaserver or a datanode runs, by its own word.
+    pub async fn build_of(&self, address: &Address, node: NodeId) -> Result<Build> {
+        let stream = self
+            .connect(address, Some(node), Channel::Placement)
+            .await?;
+        Ok(stream.peer)
     }
 
     async fn open(

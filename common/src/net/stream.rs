@@ -69,7 +69,7 @@ impl Stream {
 
     /// The newest that both ends support.
     pub fn level(&self) -> Level {
-        self.peer.level.min(Level::NEWEST)
+        self.peer.level.min(Build::own().level)
     }
 
     /// The bare socket, for `sendfile` and the like. `None` with TLS.

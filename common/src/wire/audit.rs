@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Result,
     ids::{BlockId, NodeId},
+    level::{Level, Since},
 };
 
 /// Blocks in one call or reply, at most.
@@ -45,6 +46,9 @@ pub trait AuditService {
 
     /// The ids of the replicas here from `from` on, in order. An empty reply is the end.
     async fn list(from: BlockId) -> Result<Vec<BlockId>>;
+
+    /// For metaservers. Returns once no binary below `level` can open this node's folder.
+    async fn raise_level(since: Since<2>, level: Level) -> Result<()>;
 }
 
 crate::rpc_client!(pub AuditClient = AuditServiceClient<AuditServiceRequest, AuditServiceResponse>);

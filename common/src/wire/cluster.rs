@@ -10,6 +10,7 @@ use crate::{
     Result,
     cluster_map::{ClusterMap, Duty},
     ids::{BucketId, NodeId},
+    level::{Build, Level, Optional, Since},
     load::Loads,
     net::Address,
     placement::DatanodeMap,
@@ -59,6 +60,9 @@ pub struct MetaserverStatus {
     pub records: u64,
     pub requests: u64,
     pub requests_per_second: f64,
+    /// `None` if it is down, or if a 0.1.0 metaserver passed this on.
+    #[serde(with = "Optional::<2>")]
+    pub build: Option<Build>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -196,6 +200,9 @@ pub trait ClusterService {
 
     /// Reads the whole of every replica on this server.
     async fn digests() -> Result<BTreeMap<BucketId, ReplicaDigest>>;
+
+    /// On the control group's primary. Returns a map that is at `level` or above.
+    async fn finish_upgrade(since: Since<2>, level: Level) -> Routed<Arc<ClusterMap>>;
 }
 
 crate::rpc_client!(pub ClusterClient = ClusterServiceClient<ClusterServiceRequest, ClusterServiceResponse>);

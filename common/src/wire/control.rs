@@ -14,6 +14,7 @@ use crate::{
     Result,
     cluster_map::{ClusterMap, Settings},
     ids::{BucketId, NodeId},
+    level::{Build, Level, Optional, Since},
     net::Address,
     ring::VNode,
 };
@@ -24,6 +25,8 @@ pub struct Profile {
     pub node: NodeId,
     pub address: Address,
     pub rack: Option<String>,
+    #[serde(with = "Optional::<2>")]
+    pub build: Build,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -107,6 +110,8 @@ pub struct ServerReport {
     pub writable: Result<()>,
     /// From the control group's primary.
     pub control: Option<ControlReport>,
+    #[serde(with = "Optional::<2>")]
+    pub build: Build,
 }
 
 #[tarpc::service]
@@ -118,6 +123,9 @@ pub trait ControlService {
     async fn heartbeat(heartbeat: Heartbeat) -> Routed<HeartbeatReply>;
 
     async fn report(with_vnodes: bool) -> Result<ServerReport>;
+
+    /// Returns once no binary below `level` can open this server's folder.
+    async fn raise_level(since: Since<2>, level: Level) -> Result<()>;
 }
 
 crate::rpc_client!(pub ControlClient = ControlServiceClient<ControlServiceRequest, ControlServiceResponse>);

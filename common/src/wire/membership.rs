@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{cluster::Versions, routing::Routed};
 use crate::{
     ids::NodeId,
+    level::{Build, Optional},
     load::Load,
     net::Address,
     placement::{DatanodeMap, Role, Share},
@@ -42,6 +43,8 @@ pub struct Heartbeat {
     pub generation: u16,
     /// Set in the last heartbeat of a clean stop.
     pub stopping: bool,
+    #[serde(with = "Optional::<2>")]
+    pub build: Build,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -88,6 +91,9 @@ pub struct DatanodeStatus {
     pub backlog: Backlog,
     /// Its path in the network tree: its rack label, or the branches that probing has found.
     pub network: Option<String>,
+    /// `None` if it has not been heard, or if a 0.1.0 metaserver passed this on.
+    #[serde(with = "Optional::<2>")]
+    pub build: Option<Build>,
 }
 
 impl DatanodeStatus {

@@ -1,6 +1,7 @@
 //! The calls that cross process boundaries.
 //!
-//! The encoding is positional: add methods and enum variants at the end, and never reorder them.
+//! The encoding is positional: never reorder anything, and give each addition its
+//! [level](crate::level).
 
 pub mod audit;
 

@@ -8,11 +8,11 @@ mod peers;
 mod reclaim;
 mod service;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use reckonfs_common::{
-    ErrorKind, Result, blockio::BlockIo, directory::Directory, ids::NodeId, load::Load,
-    net::Address, wire::audit::Holding,
+    ErrorKind, Result, blockio::BlockIo, directory::Directory, folder::Folder, ids::NodeId,
+    level::Level, load::Load, net::Address, wire::audit::Holding,
 };
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -30,13 +30,24 @@ pub(crate) struct KeeperConfig {
     /// As advertised.
     pub address: Address,
     pub rack: Option<String>,
-    pub dir: PathBuf,
+    pub folder: Arc<Folder>,
     pub audit_interval: Duration,
     pub directory: Directory,
     pub store: Store,
     pub blockio: BlockIo,
     pub fence: Fence,
     pub load: Arc<dyn Fn() -> Load + Send + Sync>,
+}
+
+impl KeeperConfig {
+    pub async fn raise_level(&self, level: Level) -> Result<()> {
+        if level <= self.folder.level() {
+            return Ok(());
+        }
+        let folder = self.folder.clone();
+        let raised = tokio::task::spawn_blocking(move || folder.raise_level(level)).await;
+        raised.map_err(std::io::Error::from)?
+    }
 }
 
 /// All that a datanode does unasked: heartbeats, the audit, repair and the scrub.

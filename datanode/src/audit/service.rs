@@ -5,6 +5,7 @@ use std::sync::Arc;
 use reckonfs_common::{
     ErrorKind, Result, failpoint,
     ids::{BlockId, NodeId},
+    level::{Level, Since},
     net::{self, Accepted},
     security::Principal,
     wire::audit::{AuditService, Holding, MAX_BLOCKS},
@@ -37,7 +38,7 @@ impl Session {
         match self.principal {
             Principal::Server => Ok(()),
             Principal::User(_) => {
-                Err(ErrorKind::PermissionDenied.because("only datanodes may make this call"))
+                Err(ErrorKind::PermissionDenied.because("only servers may make this call"))
             }
         }
     }
@@ -137,5 +138,10 @@ impl AuditService for Session {
         self.require_inspector()?;
         let listed = self.keeper.config.store.list(from, MAX_BLOCKS).await?;
         Ok(listed.into_iter().map(|(block, _)| block).collect())
+    }
+
+    async fn raise_level(self, _: Context, _: Since<2>, level: Level) -> Result<()> {
+        self.require_server()?;
+        self.keeper.config.raise_level(level).await
     }
 }

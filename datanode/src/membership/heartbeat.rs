@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result, failpoint,
     ids::BucketId,
+    level::Build,
     net::Channel,
     router::{Router, Target},
     telemetry::{self, Gauge},
@@ -188,6 +189,7 @@ impl Membership {
                 map_version: config.fence.map().version,
                 generation: config.fence.generation(),
                 stopping,
+                build: Build::own().clone(),
             });
             async move { client.heartbeat(context, heartbeat).await }
         };
@@ -214,7 +216,9 @@ impl Membership {
                     && self.config.fence.map().version > versions.datanode_map;
                 self.current.send_replace(!restoring && !is_ahead);
             }
-            let error = self.config.fence.persist().await.err();
+            let level = self.config.directory.cluster_map().level;
+            let stored = self.config.raise_level(level).await;
+            let error = stored.and(self.config.fence.persist().await).err();
             if let Some(error) = error.as_ref().filter(|_| failure.is_none()) {
                 tracing::warn!(%error, "cannot store the datanode map; changes of map wait for that");
             }

@@ -35,7 +35,9 @@ pub(crate) async fn join(
         loop {
             match Directory::connect(seeds.clone(), Connector::for_server(security)).await {
                 Ok(directory) => {
-                    folder.bind_cluster(directory.cluster_map().cluster)?;
+                    let map = directory.cluster_map();
+                    folder.bind_cluster(map.cluster)?;
+                    folder.raise_level(map.level)?;
                     return Ok(directory);
                 }
                 Err(error) if error.kind() != ErrorKind::Unavailable => return Err(error),

@@ -45,7 +45,9 @@ pub(crate) async fn watch_files(config: Arc<KeeperConfig>) {
 
 /// Checks every byte, over and over. A pass may take weeks, so a restart resumes it.
 pub(crate) async fn read_everything(config: Arc<KeeperConfig>) {
-    let stored = tokio::fs::read(config.dir.join(CURSOR_FILE)).await.ok();
+    let stored = tokio::fs::read(config.folder.path().join(CURSOR_FILE))
+        .await
+        .ok();
     let mut cursor = stored
         .and_then(|bytes| codec::decode(&bytes).ok())
         .unwrap_or(BlockId(0));
@@ -95,7 +97,7 @@ async fn finish_pass(config: &KeeperConfig, cursor: &mut BlockId) -> Result<()> 
 }
 
 async fn save(config: &KeeperConfig, cursor: BlockId) -> Result<()> {
-    let path = config.dir.join(CURSOR_FILE);
+    let path = config.folder.path().join(CURSOR_FILE);
     let write = move || match cursor {
         BlockId(0) if path.exists() => std::fs::remove_file(path).map_err(Error::from),
         BlockId(0) => Ok(()),

@@ -57,7 +57,7 @@ pub(crate) async fn overview(visit: Visit) -> Response {
         (datanodes(&status.datanodes.nodes))
         div.columns { (repair(&status)) (rebalance(&status)) (lazy_updates(&status)) }
         footer {
-            "Cluster " code { (status.map.cluster) } " · version " (env!("CARGO_PKG_VERSION")) " · "
+            "Cluster " code { (status.map.cluster) } " · feature level " (status.map.level) " · gateway " (env!("CARGO_PKG_VERSION")) " · "
             @if live {
                 "refreshes every " (REFRESH_SECONDS) " s, " a href=(layout.link("/", &[("refresh", "false")])) { "pause" }
             } @else {

@@ -8,7 +8,7 @@ mod restore;
 mod snapshots;
 mod take;
 
-use reckonfs_common::ids::ClusterId;
+use reckonfs_common::{ids::ClusterId, level::Level};
 pub use restore::restore;
 pub(crate) use snapshots::Snapshots;
 pub use take::take;
@@ -18,6 +18,8 @@ pub use take::take;
 #[non_exhaustive]
 pub struct Summary {
     pub cluster: ClusterId,
+    /// Only a binary that supports it can restore the backup.
+    pub level: Level,
     pub groups: usize,
     pub bytes: u64,
 }

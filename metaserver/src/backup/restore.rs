@@ -10,7 +10,7 @@ use std::{
 
 use parking_lot::Mutex;
 use reckonfs_common::{
-    ErrorKind, Result, codec, ids::BucketId, net::Connector, security::Security,
+    ErrorKind, Result, codec, ids::BucketId, level::Build, net::Connector, security::Security,
     wire::control::Profile,
 };
 use reckonfs_replication::{Host, HostConfig, Machine, MemoryStore};
@@ -43,11 +43,13 @@ pub async fn restore(backup: &Path, dir: &Path) -> Result<Summary> {
         // The server puts its own address in the map when it starts.
         address: SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)).into(),
         rack: None,
+        build: Build::own().clone(),
     };
     membership.restore_onto(&server, rand::random());
     let map = membership.map.clone();
     ControlMachine::default().store_membership(&mut control, membership)?;
     // Bound with no map, the folder cannot be started if the restore stops halfway.
+    home.raise_level(map.level)?;
     home.bind(map.cluster)?;
     let host = Host::open(HostConfig {
         dir: home.groups_folder(),
@@ -62,6 +64,7 @@ pub async fn restore(backup: &Path, dir: &Path) -> Result<Summary> {
     home.store_map(&map)?;
     Ok(Summary {
         cluster: map.cluster,
+        level: map.level,
         groups: map.buckets.len(),
         bytes: fs::metadata(backup)?.len(),
     })

@@ -89,6 +89,7 @@ pub async fn take(directory: &Directory, path: &Path) -> Result<Summary> {
     };
     Ok(Summary {
         cluster,
+        level: directory.cluster_map().level,
         groups: cut.len(),
         bytes: publish().map_err(local)?,
     })

@@ -6,6 +6,7 @@ mod machine;
 mod overseer;
 pub mod plan;
 mod rebalancer;
+pub mod upgrade;
 
 pub use group::ControlGroup;
 pub use machine::ControlMachine;

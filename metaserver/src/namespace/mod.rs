@@ -162,12 +162,13 @@ impl Namespace {
         let (namespace, stream) = (self.clone(), accepted.stream);
         match accepted.channel {
             Channel::Namespace => {
-                let principal = accepted.principal;
+                let (principal, level) = (accepted.principal, stream.level());
                 serve_rpc(
                     stream,
                     Session {
                         namespace,
                         principal,
+                        level,
                     }
                     .serve(),
                 )

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use reckonfs_common::{
-    ErrorKind,
+    ErrorKind, codec,
     ids::{BlockId, BucketId, NodeId},
+    level::Level,
     security::{Access, Principal},
     wire::{
         ledger::{LedgerChanges, LedgerService},
@@ -30,6 +31,8 @@ const BATCH_ENTRIES: usize = 16 * MAX_PAGE;
 pub struct Session {
     pub namespace: Arc<Namespace>,
     pub principal: Principal,
+    /// Of the connection.
+    pub level: Level,
 }
 
 impl Session {
@@ -45,15 +48,19 @@ impl Session {
         })
     }
 
+    async fn answer(&self, bucket: BucketId, inspection: Inspection) -> Routed<Finding> {
+        let caller = self.caller()?;
+        let finding = self.namespace.inspect(&caller, bucket, inspection).await?;
+        Ok(codec::within_level(finding, self.level)?)
+    }
+
     async fn inspect_in_batch(&self, bucket: BucketId, inspection: Inspection) -> Routed<Finding> {
         if !matches!(inspection.query, Query::Stat | Query::Scan { .. }) {
             return Err(ErrorKind::InvalidInput
                 .because("a batch takes only stats and scans")
                 .into());
         }
-        self.namespace
-            .inspect(&self.caller()?, bucket, inspection)
-            .await
+        self.answer(bucket, inspection).await
     }
 }
 
@@ -73,9 +80,7 @@ impl NamespaceService for Session {
         bucket: BucketId,
         inspection: Inspection,
     ) -> Routed<Finding> {
-        self.namespace
-            .inspect(&self.caller()?, bucket, inspection)
-            .await
+        self.answer(bucket, inspection).await
     }
 
     async fn inspect_many(

@@ -94,6 +94,7 @@ impl Figures {
                 .then(|| member.overseer.report())
                 .flatten(),
             led,
+            build: member.profile().build.clone(),
         }
     }
 }

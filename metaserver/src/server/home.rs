@@ -11,6 +11,7 @@ use reckonfs_common::{
     codec,
     folder::{self, Folder, Role},
     ids::{ClusterId, NodeId},
+    level::Level,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -63,10 +64,15 @@ impl Home {
 
     /// Blocks until the map is durable.
     pub fn store_map(&self, map: &ClusterMap) -> Result<()> {
+        self.raise_level(map.level)?;
         let mut bytes = codec::encode(map)?;
         bytes.extend(xxh3_64(&bytes).to_le_bytes());
         folder::write_atomic(self.0.path().join(MAP_FILE), bytes)?;
         self.bind(map.cluster)
+    }
+
+    pub fn raise_level(&self, level: Level) -> Result<()> {
+        self.0.raise_level(level)
     }
 
     pub fn bind(&self, cluster: ClusterId) -> Result<()> {

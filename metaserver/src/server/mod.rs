@@ -22,6 +22,7 @@ pub(crate) use poller::Poller;
 use reckonfs_common::{
     ErrorKind, Result,
     cluster_map::{ClusterMap, Settings},
+    level::Build,
     net::{Address, Listener, LocalIdentity, ServerConfig},
     security::Security,
     wire::control::Profile,
@@ -122,9 +123,14 @@ pub async fn start(Config { server, entry }: Config) -> Result<Running> {
         node: home.node(),
         address,
         rack: server.rack,
+        build: Build::own().clone(),
     };
+    let greeter = Arc::new(Greeter::new(profile, &server.security, entry.seeds()));
+    if let Some(map) = &cached {
+        greeter.connector().cluster_level().raise(map.level);
+    }
     let front = Arc::new(Front {
-        greeter: Arc::new(Greeter::new(profile, &server.security, entry.seeds())),
+        greeter,
         phase: watch::Sender::new(Phase::Entering("it is starting".into())),
     });
     Ok(Running {
@@ -154,7 +160,8 @@ impl Running {
         let Self { home, front, .. } = self;
         let Profile { node, address, .. } = front.greeter.profile().clone();
         info!(%address, %node, "metaserver started");
-        let identity = LocalIdentity::new(node);
+        let identity =
+            LocalIdentity::new(node).at(front.greeter.connector().cluster_level().clone());
         let closing = CancellationToken::new();
         let _close_if_dropped = closing.clone().drop_guard();
         let serve = {

@@ -8,6 +8,7 @@ use reckonfs_common::{
     ErrorKind, Result,
     cluster_map::ClusterMap,
     ids::BucketId,
+    level::{Level, Since},
     net::{Accepted, Channel, serve_rpc},
     security::Principal,
     wire::{
@@ -22,6 +23,7 @@ use reckonfs_replication::Digest;
 use tarpc::context::Context;
 
 use super::{Front, Member, Replica, status};
+use crate::control::upgrade;
 
 pub async fn serve(front: Arc<Front>, accepted: Accepted) {
     let Accepted {
@@ -151,6 +153,22 @@ impl ClusterService for Calls {
         }
         Ok(digests)
     }
+
+    async fn finish_upgrade(
+        self,
+        _: Context,
+        _: Since<2>,
+        level: Level,
+    ) -> Routed<Arc<ClusterMap>> {
+        let member = self.routed()?;
+        upgrade::finish(
+            &member.control,
+            &member.directory,
+            &self.front.greeter,
+            level,
+        )
+        .await
+    }
 }
 
 impl ControlService for Calls {
@@ -165,5 +183,11 @@ impl ControlService for Calls {
     async fn report(self, _: Context, with_vnodes: bool) -> Result<ServerReport> {
         let member = self.front.member()?;
         Ok(member.figures.report(&member, with_vnodes).await)
+    }
+
+    async fn raise_level(self, _: Context, _: Since<2>, level: Level) -> Result<()> {
+        let home = self.front.member()?.home.clone();
+        let raised = tokio::task::spawn_blocking(move || home.raise_level(level)).await;
+        raised.map_err(std::io::Error::from)?
     }
 }

@@ -5,6 +5,7 @@ use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
 use reckonfs_common::{
     cluster_map::{ClusterMap, Duty, Stage},
     ids::{BucketId, NodeId},
+    level::FINISH_COMMAND,
     placement::Role,
     wire::{
         cluster::{BucketStatus, ClusterStatus, LazyUpdates, MetaserverStatus, Problem, Severity},
@@ -40,6 +41,7 @@ pub fn assess(map: Arc<ClusterMap>, reports: &Reports) -> ClusterStatus {
     if let Some(control) = control {
         problems.extend(survey.storage_problem());
         problems.extend(datanode_problems(&control.datanodes));
+        problems.extend(survey.upgrade_notice(&control.datanodes));
     }
     problems.sort_by_key(|problem| Reverse(problem.severity));
     ClusterStatus {
@@ -155,6 +157,7 @@ impl<'a> Survey<'a> {
                 records: led().filter_map(|it| it.bucket).map(|it| it.records).sum(),
                 requests: led().filter_map(|it| it.bucket).map(|it| it.requests).sum(),
                 requests_per_second: report.map_or(0.0, |it| it.requests_per_second),
+                build: report.map(|it| it.build.clone()),
             });
         }
         servers.sort_by(|a, b| a.address.cmp(&b.address));
@@ -282,6 +285,23 @@ impl<'a> Survey<'a> {
             )
         });
         leaderless.into_iter().chain(short).collect()
+    }
+
+    fn upgrade_notice(&self, datanodes: &Datanodes) -> Option<Problem> {
+        let level = self.map.level;
+        let metaservers = self.up.values().map(|report| &report.build);
+        let datanodes = datanodes
+            .nodes
+            .iter()
+            .filter_map(|node| node.build.as_ref());
+        let levels: Vec<_> = metaservers.chain(datanodes).map(|it| it.level).collect();
+        let newest = levels.iter().copied().max().filter(|&it| it > level)?;
+        let what = format!("the cluster is at feature level {level}, of {newest}");
+        let remedy = match levels.iter().filter(|&&it| it < newest).count() {
+            0 => format!("run {FINISH_COMMAND}, after which no server can go back"),
+            old => format!("upgrade {old} more server(s), and run {FINISH_COMMAND}"),
+        };
+        Some(problem(Severity::Notice, what, remedy))
     }
 
     /// A metaserver chooses block ids by its own copy of the datanode map, so all must agree.

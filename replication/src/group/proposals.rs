@@ -8,7 +8,7 @@ use openraft::{
 };
 use parking_lot::Mutex;
 use reckonfs_common::{
-    ErrorKind,
+    ErrorKind, codec,
     wire::routing::{Refusal, Routed},
 };
 use tokio::sync::{Notify, oneshot};
@@ -90,6 +90,8 @@ impl Replica {
             let message = format!("one change may take at most {limit} MiB of the log");
             return Err(ErrorKind::LimitExceeded.because(message).into());
         }
+        // A replica that cannot decode an entry stops, and again at each start.
+        (self.cluster_level.get()).require(codec::format_of(&command), "this change")?;
         let answer = self.proposals.push(&command)?;
         drop(command);
         self.rounds.note_command();

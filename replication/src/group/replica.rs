@@ -6,6 +6,7 @@ use openraft::{ServerState, async_runtime::WatchReceiver, raft::VoteRequest};
 use reckonfs_common::{
     ErrorKind, Result,
     ids::BucketId,
+    level::ClusterLevel,
     wire::routing::{Refusal, Routed},
 };
 use tokio::{
@@ -37,6 +38,7 @@ pub struct Replica {
     pub proposals: Proposals,
     pub rounds: Arc<Rounds>,
     pub health: Health,
+    pub cluster_level: ClusterLevel,
     pub stop: CancellationToken,
     /// Held while an entry of commands is in flight, and by whoever needs there to be none.
     pub writing: Arc<Mutex<()>>,
@@ -70,6 +72,7 @@ impl Replica {
             let what = format!("the table of {id} is gone or out of date");
             return Err(health.fail(incomplete(&what)));
         }
+        let cluster_level = network.connector.cluster_level().clone();
         let peers = Peers::new(network, id, log.clone());
         let machine = RaftMachine(state.clone());
         let raft = Raft::new(node, raft_config(id)?, peers.clone(), log.clone(), machine)
@@ -86,6 +89,7 @@ impl Replica {
             rounds,
             stop: health.stop.child_token(),
             health,
+            cluster_level,
             writing: Arc::default(),
             changing_members: Mutex::default(),
             receiving: Mutex::default(),

@@ -22,7 +22,7 @@ use crate::health::Health;
 
 pub struct Network {
     pub node: NodeId,
-    connector: Connector,
+    pub connector: Connector,
     addresses: Arc<dyn Fn(NodeId) -> Option<Address> + Send + Sync>,
     health: Health,
     links: Mutex<HashMap<NodeId, Arc<Link>>>,

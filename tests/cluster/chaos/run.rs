@@ -18,7 +18,7 @@ use super::{
     stage::{Stage, eventually},
 };
 use crate::{
-    harness::Cluster,
+    harness::{Cluster, ClusterBuilder},
     model::{self, User, Verdict},
 };
 
@@ -195,8 +195,18 @@ async fn short_run_with_every_kind_of_fault() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "takes several minutes"]
 async fn soak() {
+    run_seeds(20, |_| Cluster::builder()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a released binary; run tools/upgrade/check"]
+async fn beside_released_servers() {
+    run_seeds(4, |seed| Cluster::builder().mixed(seed)).await;
+}
+
+async fn run_seeds(count: u64, plan: fn(u64) -> ClusterBuilder) {
     let first = number_from("RECKON_CHAOS_SEED", 1);
-    let seeds = first..first + number_from("RECKON_CHAOS_SEEDS", 20);
+    let seeds = first..first + number_from("RECKON_CHAOS_SEEDS", count);
     let faults = number_from("RECKON_CHAOS_FAULTS", 25) as usize;
     let runtime = tokio::runtime::Handle::current();
     // Each on a thread of its own, so that one that panics leaves the others running.
@@ -204,7 +214,7 @@ async fn soak() {
         let runtime = runtime.clone();
         let one = move || {
             runtime.block_on(async {
-                let stage = Stage::start(Cluster::builder()).await;
+                let stage = Stage::start(plan(seed)).await;
                 let report = run(&stage, seed, async |striker| {
                     striker.improvise(faults).await
                 });

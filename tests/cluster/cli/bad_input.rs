@@ -3,6 +3,8 @@
 use std::{fs, net::TcpListener};
 
 use super::{dev, ok, store, text};
+use reckonfs_common::level::Level;
+
 use crate::harness::{Cluster, Role, Subnet, fingerprint, reckon, write_file};
 
 #[tokio::test(flavor = "multi_thread")]
@@ -167,7 +169,8 @@ async fn a_folder_in_use_or_of_another_cluster_or_a_newer_format_is_left_alone()
     for (role, dir) in &dirs {
         let marker = dir.join("identity");
         let current = fs::read_to_string(&marker).unwrap();
-        fs::write(&marker, current.replacen("format 1", "format 999", 1)).unwrap();
+        let newest = format!("format {}", Level::NEWEST);
+        fs::write(&marker, current.replacen(&newest, "format 999", 1)).unwrap();
         let before = fingerprint(dir);
         start(*role, dir, &ours.meta())
             .await

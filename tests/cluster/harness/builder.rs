@@ -2,7 +2,7 @@
 
 use std::env;
 
-use super::{Cluster, Node, Role};
+use super::{Cluster, Node, Role, released_binary};
 
 /// Three metaservers and three datanodes, unless told otherwise.
 pub struct ClusterBuilder {
@@ -15,6 +15,8 @@ pub struct ClusterBuilder {
     pub(super) settings: Vec<(String, String)>,
     flags: Vec<(Role, String, String)>,
     env: Vec<(String, String)>,
+    /// Whether the even or the odd servers of each role run the released binary.
+    released_parity: Option<usize>,
 }
 
 impl Default for ClusterBuilder {
@@ -29,6 +31,7 @@ impl Default for ClusterBuilder {
             settings: Vec::new(),
             flags: Vec::new(),
             env: Vec::new(),
+            released_parity: None,
         }
     }
 }
@@ -85,6 +88,12 @@ impl ClusterBuilder {
         self
     }
 
+    /// Every other server runs the released binary: the even ones if `seed` is even.
+    pub fn mixed(mut self, seed: u64) -> Self {
+        self.released_parity = Some(seed as usize % 2);
+        self
+    }
+
     /// Starts nothing, so that single nodes can be given flags before [`Cluster::start_all`].
     pub async fn prepare(self) -> Cluster {
         Cluster::prepare(self).await
@@ -97,7 +106,10 @@ impl ClusterBuilder {
         cluster
     }
 
-    pub(super) fn configure(&self, node: &Node) {
+    pub(super) fn configure(&self, node: &Node, index: usize) {
+        if self.released_parity == Some(index % 2) {
+            node.use_binary(released_binary());
+        }
         for (role, name, value) in &self.flags {
             if *role == node.role() {
                 node.flag(name, value);

@@ -14,7 +14,9 @@ use reckonfs_client::Client;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{ClusterBuilder, Invocation, Node, Role, Subnet, reckon, wait_for};
+use super::{
+    ClusterBuilder, Invocation, Node, Role, Subnet, binary, reckon, reckon_from, wait_for,
+};
 
 const LOG_LINES_SHOWN: usize = 40;
 
@@ -87,7 +89,7 @@ impl Cluster {
         if let Some(secrets) = self.secrets() {
             node.flag("--secrets", secrets.to_str().unwrap());
         }
-        self.plan.configure(&node);
+        self.plan.configure(&node, index);
         nodes.push(node.clone());
         node
     }
@@ -168,8 +170,17 @@ impl Cluster {
 
     /// `reckon ARGS` against this cluster, as the superuser. Await it for its outcome.
     pub fn run(&self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Invocation {
+        self.run_from(&binary(), args)
+    }
+
+    /// As [`Self::run`], with another binary.
+    pub fn run_from(
+        &self,
+        binary: &Path,
+        args: impl IntoIterator<Item = impl AsRef<OsStr>>,
+    ) -> Invocation {
         let user = &self.plan.superuser;
-        let command = reckon(args).env("RECKON_META", self.meta());
+        let command = reckon_from(binary, args).env("RECKON_META", self.meta());
         match self.secrets() {
             None => command.env("RECKON_USER", user),
             Some(secrets) => command

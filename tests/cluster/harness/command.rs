@@ -14,12 +14,17 @@ use serde_json::Value;
 
 use super::{
     PATIENCE,
-    process::{Process, clean_command},
+    process::{Process, binary, clean_command},
 };
 
 /// `reckon ARGS`, aimed at no cluster. Await it for its [`Outcome`].
 pub fn reckon(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Invocation {
-    let mut command = clean_command();
+    reckon_from(&binary(), args)
+}
+
+/// As [`reckon`], with another binary.
+pub fn reckon_from(binary: &Path, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Invocation {
+    let mut command = clean_command(binary);
     command.args(args).stdin(Stdio::null());
     Invocation {
         command,

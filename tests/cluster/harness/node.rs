@@ -15,7 +15,7 @@ use tokio::net::TcpStream;
 use walkdir::WalkDir;
 
 use super::{
-    process::{Process, clean_command},
+    process::{Process, binary, clean_command},
     wait_until,
 };
 
@@ -51,6 +51,7 @@ pub struct Node {
 }
 
 struct State {
+    binary: PathBuf,
     host: Ipv4Addr,
     flags: Vec<(String, String)>,
     env: Vec<(String, String)>,
@@ -61,6 +62,7 @@ impl Node {
     pub(super) fn new(role: Role, home: PathBuf, host: Ipv4Addr) -> Self {
         fs::create_dir_all(home.join("failpoints")).unwrap();
         let state = Arc::new(Mutex::new(State {
+            binary: binary(),
             host,
             flags: Vec::new(),
             env: Vec::new(),
@@ -135,6 +137,11 @@ impl Node {
         self
     }
 
+    pub fn use_binary(&self, binary: PathBuf) -> &Self {
+        self.state.lock().binary = binary;
+        self
+    }
+
     /// Gives it another address, such as `cluster.subnet().fresh_host()`.
     pub fn move_to(&self, host: Ipv4Addr) -> &Self {
         self.state.lock().host = host;
@@ -144,7 +151,7 @@ impl Node {
     /// Starts the process, and does not wait for it to listen.
     pub fn spawn(&self) {
         assert!(!self.is_running(), "{} runs already", self.name());
-        let mut command = clean_command();
+        let mut command = clean_command(&self.state.lock().binary);
         command.arg(self.role.command());
         command.args(["--listen", &self.address()]);
         command.args(["--metrics", &self.metrics_address()]);

@@ -3,7 +3,7 @@
 use std::{
     env, fs, io,
     os::unix::process::CommandExt,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Child, ChildStdin, Command, ExitStatus},
     sync::{LazyLock, mpsc},
     thread,
@@ -19,9 +19,16 @@ pub fn binary() -> PathBuf {
     env::var_os("RECKON_TEST_BINARY").map_or(env!("CARGO_BIN_EXE_reckon").into(), PathBuf::from)
 }
 
+/// The `reckon` of an earlier release, which `tools/upgrade/check` builds.
+pub fn released_binary() -> PathBuf {
+    let path = env::var_os("RECKON_TEST_RELEASE");
+    path.expect("run this test through tools/upgrade/check")
+        .into()
+}
+
 /// A command for `reckon` that inherits none of the caller's `RECKON_` settings.
-pub(super) fn clean_command() -> Command {
-    let mut command = Command::new(binary());
+pub(super) fn clean_command(binary: &Path) -> Command {
+    let mut command = Command::new(binary);
     for (name, _) in env::vars_os() {
         if name.as_encoded_bytes().starts_with(b"RECKON_") && name != "RECKON_LOG" {
             command.env_remove(name);

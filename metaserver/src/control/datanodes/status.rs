@@ -17,6 +17,7 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
             DatanodeStatus {
                 id,
                 network: None,
+                build: beat.map(|beat| beat.build.clone()),
                 address: node.address.clone(),
                 rack: node.rack.clone(),
                 // After a restart of everything, the stored map proves nothing.

@@ -55,6 +55,7 @@ impl World {
             map_version: 0,
             generation: 0,
             stopping: false,
+            build: reckonfs_common::level::Build::own().clone(),
         };
         self.running.insert(node, heartbeat);
     }

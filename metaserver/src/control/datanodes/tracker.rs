@@ -142,6 +142,7 @@ impl<S: Seat> Tracker<S> {
         if state.is_removed(heartbeat.node) {
             return Ok(Welcome::Removed);
         }
+        heartbeat.build.require_support(cluster.level)?;
         let is_ahead = heartbeat.map_version > state.map().version;
         self.roll().hear(heartbeat);
         Ok(match cluster.restoring && is_ahead {

@@ -6,6 +6,7 @@ use reckonfs_common::{
     ErrorKind, Result,
     cluster_map::{ClusterMap, Duty, Metaserver, Settings, Stage},
     ids::{BlockId, BucketId, ClusterId, NodeId},
+    level::Level,
     ring::{Move, Ring, VNODES, VNode},
     wire::{
         cluster::{Order, Setting},
@@ -70,6 +71,7 @@ impl Membership {
             metaservers: founders.iter().map(|it| (it.node, newcomer(it))).collect(),
             buckets: BTreeMap::from([(BucketId::CONTROL, roles::new_bucket())]),
             ring: Ring::default(),
+            level: (founders.iter().map(|it| it.build.level)).fold(Level::NEWEST, Level::min),
         };
         roles::assign_homes(&mut map, &mut BucketId(0));
         roles::assign_members(&mut map);
@@ -124,6 +126,7 @@ impl Membership {
     ///
     /// A predecessor is dropped but not barred: if it only lost its address, it joins again.
     pub fn admit(&mut self, profile: &Profile) -> Result<()> {
+        profile.build.require_support(self.map.level)?;
         let mut server = newcomer(profile);
         let previous = self.predecessor(profile).unwrap_or(profile.node);
         if let Some(known) = self.map.metaservers.remove(&previous) {
@@ -141,6 +144,17 @@ impl Membership {
             }
         }
         self.map.metaservers.insert(profile.node, server);
+        Ok(())
+    }
+
+    /// The folders of `prepared` take no older binary any more.
+    pub fn raise_level(&mut self, level: Level, prepared: &BTreeSet<NodeId>) -> Result<()> {
+        let mut members = self.map.metaservers.iter();
+        if let Some((_, late)) = members.find(|(node, _)| !prepared.contains(node)) {
+            let message = format!("metaserver {} has just joined; try again", late.address);
+            return Err(ErrorKind::Unavailable.because(message));
+        }
+        self.map.level = self.map.level.max(level);
         Ok(())
     }
 

@@ -21,6 +21,7 @@ fn profile(number: u64) -> Profile {
         node: NodeId(number),
         address: format!("meta{number}").parse().unwrap(),
         rack: None,
+        build: reckonfs_common::level::Build::own().clone(),
     }
 }
 
@@ -401,7 +402,7 @@ proptest! {
             }
         }
         for (node, server) in model.map().metaservers.clone() {
-            model.admit(Profile { node, address: server.address, rack: None });
+            model.admit(Profile { node, address: server.address, rack: None, ..profile(0) });
         }
         model.settle();
         model.assert_even();

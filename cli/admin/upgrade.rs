@@ -1,0 +1,32 @@
+//! `reckon admin upgrade`.
+
+use anyhow::Result;
+use reckonfs_common::{
+    directory::Directory,
+    level::{Level, Since},
+    wire::cluster::ClusterClient,
+};
+
+use super::metaservers::{CONTROL, PATIENCE, router};
+use crate::output::say;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Turn on this version's features, once every server runs it. No server can go back afterwards
+    Finish,
+}
+
+/// Raises the cluster to this version's level, and says what became of it.
+pub async fn finish(directory: &Directory) -> Result<()> {
+    let before = directory.cluster_map().level;
+    let send = |client: ClusterClient, context, _| async move {
+        client.finish_upgrade(context, Since, Level::NEWEST).await
+    };
+    let level = router(directory).call(CONTROL, PATIENCE, send).await?.level;
+    match level > before {
+        true => say!(
+            "Finished the upgrade from feature level {before} to {level}. Older servers now refuse this cluster's folders."
+        ),
+        false => say!("The cluster is at feature level {level} already."),
+    }
+}
