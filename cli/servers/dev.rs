@@ -12,12 +12,15 @@ use anyhow::{Context, Result};
 use futures::future::try_join_all;
 use reckonfs_common::{
     directory::Directory,
-    level::Level,
+    level::Build,
     net::{Address, Connector, ServerConfig},
     security::Security,
 };
 use reckonfs_metaserver::Entry;
-use tokio::{task::JoinSet, time::sleep};
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep},
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -29,6 +32,7 @@ use super::{
 use crate::{admin::upgrade, output::say};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:7400";
+const UPGRADE_PATIENCE: Duration = Duration::from_secs(10);
 const READY_POLL: Duration = Duration::from_millis(20);
 
 #[derive(clap::Args)]
@@ -96,9 +100,7 @@ impl Args {
         let supervise = async |stop: CancellationToken| {
             let greet = async {
                 let directory = ready(&meta, &security).await;
-                if directory.cluster_map().level < Level::NEWEST
-                    && let Err(error) = upgrade::finish(&directory).await
-                {
+                if let Err(error) = finish_upgrade(&directory).await {
                     tracing::warn!("{error:#}");
                 }
                 // The cluster is of use even if nobody reads this.
@@ -168,6 +170,18 @@ impl Tier {
         }
         Ok(outcome)
     }
+}
+
+/// The datanodes have new ports at each start, and the map takes a moment to show them.
+async fn finish_upgrade(directory: &Directory) -> Result<()> {
+    let deadline = Instant::now() + UPGRADE_PATIENCE;
+    while directory.cluster_map().level < Build::own().level {
+        match upgrade::finish(directory).await {
+            Err(_) if Instant::now() < deadline => sleep(READY_POLL).await,
+            outcome => return outcome,
+        }
+    }
+    Ok(())
 }
 
 async fn ready(meta: &Address, security: &Security) -> Directory {

@@ -57,6 +57,8 @@ pub async fn finish(
     let halfway = "the others can no longer go back, so mend that and run this again";
     for_all(&servers, prepare, halfway).await?;
     failpoint::hit("upgrade-before-commit").await;
+    // The map that names the new level is itself of that level.
+    directory.connector().cluster_level().raise(level);
     let prepared = servers.iter().map(|server| server.node).collect();
     let raised = control
         .revise(|it| it.raise_level(level, &prepared))
