@@ -112,12 +112,9 @@ impl WriteSession {
         Ok(GrantedBlock { id, capability })
     }
 
-    /// Shows readers the first `length` bytes of the open block, which must be durable.
-    pub async fn commit_length(&self, id: BlockId, length: u64) -> Result<()> {
-        self.hold
-            .step(WriteStep::Flush(BlockEnd { id, length }))
-            .await
-            .map(drop)
+    /// Shows readers this much of the open block, which must be durable.
+    pub async fn commit_length(&self, end: BlockEnd) -> Result<()> {
+        self.hold.step(WriteStep::Flush(end)).await.map(drop)
     }
 
     pub async fn close(&mut self, finished: Option<BlockEnd>) -> Result<()> {

@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::{ErrorKind, Result};
+
 macro_rules! random_id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
@@ -61,7 +63,8 @@ impl fmt::Display for BucketId {
 
 /// From the top: storage class (2 bits, always 0), generation (10), bucket (12), sequence (40).
 ///
-/// The top 24 bits are the *issuer*. A restore starts a new generation, so no id is issued twice.
+/// The top 24 bits are the *issuer*. Each primary starts at a random unused sequence, and a restore
+/// starts a new generation, so no id is issued twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct BlockId(pub u64);
 
@@ -92,6 +95,29 @@ impl BlockId {
 impl fmt::Display for BlockId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)
+    }
+}
+
+/// Drawn by a block's writer, and kept both with each replica and in the file's record. So a
+/// reader can tell its file's block from any other that was given the same id.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlockTag(pub [u8; 3]);
+
+impl BlockTag {
+    /// Of a block that was written at the first feature level.
+    pub const NONE: Self = Self([0; 3]);
+
+    pub fn random() -> Self {
+        let [_, tag @ ..] = rand::random_range(1..1u32 << 24).to_be_bytes();
+        Self(tag)
+    }
+
+    /// Refuses a replica that has the tag `found`, unless no tag is expected.
+    pub fn require(self, found: Self) -> Result<()> {
+        match self == found || self == Self::NONE {
+            true => Ok(()),
+            false => Err(ErrorKind::Corrupt.because("its replica belongs to another file")),
+        }
     }
 }
 

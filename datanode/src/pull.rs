@@ -3,7 +3,7 @@
 use futures::{StreamExt, stream};
 use reckonfs_common::{
     Result,
-    blockio::{BlockIo, packet::Packet},
+    blockio::BlockIo,
     ids::{BlockId, NodeId},
     wire::datanode::Span,
 };
@@ -41,10 +41,7 @@ pub(crate) async fn pull<F: Future<Output = ()>>(
     let pace = &pace;
     let packets = stream::iter(Span::cover(0..length)).map(move |span| async move {
         pace(span.length.into()).await;
-        Ok(Packet::new(
-            span.offset,
-            io.read_from(sources, block, span).await?,
-        ))
+        io.read_from(sources, block, span).await
     });
     store
         .install(block, length, sealed, packets.buffered(READ_AHEAD))

@@ -11,9 +11,10 @@ use reckonfs_common::{
         packet::{PACKET_BYTES, Packet, crc32c},
     },
     failpoint,
-    ids::{BlockId, NodeId},
+    ids::{BlockId, BlockTag, NodeId},
     security::{Access, Principal, Security},
     wire::datanode::{Action, Reply, Request, Span},
+    wire::namespace::BlockEnd,
 };
 
 use crate::{
@@ -104,8 +105,14 @@ impl Service {
                 offset,
                 sums,
                 commit,
+                tag,
             } => {
-                let packet = Packet { offset, data, sums };
+                let packet = Packet {
+                    offset,
+                    data,
+                    sums,
+                    tag,
+                };
                 packet
                     .verify()
                     .map_err(|error| error.about("the data was damaged on its way"))?;
@@ -119,7 +126,16 @@ impl Service {
                 }
                 .boxed()
             }
-            Action::Seal { epoch, length } => self.seal(block, epoch, length).boxed(),
+            Action::Seal { epoch, length, tag } => self
+                .seal(
+                    BlockEnd {
+                        id: block,
+                        length,
+                        tag,
+                    },
+                    epoch,
+                )
+                .boxed(),
         }))
     }
 
@@ -128,17 +144,28 @@ impl Service {
         if may_send_files
             && caching == Caching::Keep
             && span.length as usize == PACKET_BYTES
-            && let Some(Staged { sums, file, data }) = self.store.stage(block, span.offset).await
+            && let Some(Staged {
+                sums,
+                tag,
+                file,
+                data,
+            }) = self.store.stage(block, span.offset).await
         {
             self.meter.note_sent(block, PACKET_BYTES);
-            return Ok((Reply::Chunks { sums }, Payload::File(file, data)));
+            return Ok((Reply::Chunks { sums, tag }, Payload::File(file, data)));
         }
         self.chunks(block, self.store.read(block, span, caching).await?)
     }
 
-    fn chunks(&self, block: BlockId, Packet { data, sums, .. }: Packet) -> Outcome {
+    fn chunks(
+        &self,
+        block: BlockId,
+        Packet {
+            data, sums, tag, ..
+        }: Packet,
+    ) -> Outcome {
         self.meter.note_sent(block, data.len());
-        Ok((Reply::Chunks { sums }, Payload::Memory(data)))
+        Ok((Reply::Chunks { sums, tag }, Payload::Memory(data)))
     }
 
     async fn checksum(self: Arc<Self>, block: BlockId, span: Span) -> Outcome {
@@ -146,10 +173,18 @@ impl Service {
             .store
             .read_checked(block, span, self.caching(block))
             .await?;
-        Ok((Reply::Checksum(crc32c(&packet.slice(span)?)), Payload::NONE))
+        Ok((
+            Reply::Checksum(crc32c(&packet.slice(span)?), packet.tag),
+            Payload::NONE,
+        ))
     }
 
-    async fn seal(self: Arc<Self>, block: BlockId, epoch: u64, length: u64) -> Outcome {
+    async fn seal(self: Arc<Self>, end: BlockEnd, epoch: u64) -> Outcome {
+        let BlockEnd {
+            id: block,
+            length,
+            tag,
+        } = end;
         self.admit(block, epoch)?;
         if !self.store.seal(block, length).await? {
             let map = self.io.directory().require_datanode_map(epoch).await?;
@@ -170,6 +205,10 @@ impl Service {
                 |_| async {},
             )
             .await?;
+        }
+        if tag != BlockTag::NONE {
+            let first = self.store.read(block, Span::first_of(0..1), Caching::Keep);
+            tag.require(first.await?.tag)?;
         }
         self.admit(block, epoch).and(done())
     }

@@ -69,17 +69,17 @@ impl Source {
     }
 
     pub async fn read(&self, piece: Piece) -> Result<Bytes> {
-        let (io, span) = (&self.io, piece.span);
+        let (io, span, tag) = (&self.io, piece.span, self.file.blocks[piece.block].tag);
         self.authorized(piece, |block, capability| async move {
-            io.read(block, &capability, span).await
+            io.read(block, tag, &capability, span).await
         })
         .await
     }
 
     pub async fn checksum(&self, piece: Piece) -> Result<u32> {
-        let (io, span) = (&self.io, piece.span);
+        let (io, span, tag) = (&self.io, piece.span, self.file.blocks[piece.block].tag);
         self.authorized(piece, |block, capability| async move {
-            io.checksum(block, &capability, span).await
+            io.checksum(block, tag, &capability, span).await
         })
         .await
     }

@@ -70,14 +70,18 @@ impl Sink {
                 self.retry = Retry::default();
             }
             match commit {
-                Commit::Seal => self.finished = Some(durable_end(&upload)),
+                Commit::Seal => self.finished = Some(upload.durable_end()),
                 _ => self.upload = Some(upload),
             }
         }
-        let last = self.upload.as_ref().map(durable_end).or(self.finished);
+        let last = self
+            .upload
+            .as_ref()
+            .map(Upload::durable_end)
+            .or(self.finished);
         match (goal, last) {
             (Goal::Flushed, Some(last)) if self.unflushed => {
-                self.session.commit_length(last.id, last.length).await?;
+                self.session.commit_length(last).await?;
                 self.unflushed = false;
                 Ok(())
             }
@@ -130,7 +134,7 @@ impl Sink {
 
     /// Seals what a majority holds of a failed block, and queues the rest for the next one.
     async fn end_early(&mut self, upload: Upload, error: Error) -> Result<()> {
-        let end = durable_end(&upload);
+        let end = upload.durable_end();
         // If the writer has lost its file, this says so better than the datanodes can.
         let capability = self.session.capability(end.id).await?;
         self.backlog.put_back(upload.into_unsafe());
@@ -139,16 +143,9 @@ impl Sink {
             .after(&self.io, error)
             .await
             .map_err(about_file)?;
-        let sealing = self.io.seal_at(end.id, end.length, &capability);
+        let sealing = self.io.seal_at(end, &capability);
         sealing.await.map_err(about_file)?;
         self.finished = Some(end);
         Ok(())
-    }
-}
-
-fn durable_end(upload: &Upload) -> BlockEnd {
-    BlockEnd {
-        id: upload.block(),
-        length: upload.durable(),
     }
 }

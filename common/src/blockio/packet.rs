@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::{BufMut, Bytes};
 
-use crate::{ErrorKind, Result, wire::datanode::Span};
+use crate::{ErrorKind, Result, ids::BlockTag, wire::datanode::Span};
 
 /// Bytes under one checksum, and so the least that a read moves.
 pub const CHUNK_BYTES: usize = 4096;
@@ -87,6 +87,7 @@ pub struct Packet {
     pub data: Bytes,
     /// A little-endian CRC32C for each chunk.
     pub sums: Bytes,
+    pub tag: BlockTag,
 }
 
 impl Packet {
@@ -94,7 +95,17 @@ impl Packet {
         let mut sums = Vec::with_capacity(sums_length(data.len()));
         append_sums(&data, &mut sums);
         let sums = sums.into();
-        Self { offset, data, sums }
+        let tag = BlockTag::NONE;
+        Self {
+            offset,
+            data,
+            sums,
+            tag,
+        }
+    }
+
+    pub fn tagged(self, tag: BlockTag) -> Self {
+        Self { tag, ..self }
     }
 
     pub fn end(&self) -> u64 {

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     Error, ErrorKind, Result,
-    ids::{BlockId, NodeId},
+    ids::{BlockId, BlockTag, NodeId},
     security::Capability,
     wire::datanode::{Action, Reply, Request, Span},
 };
@@ -57,10 +57,12 @@ impl HedgeBudget {
 /// A question that any replica can answer.
 struct Question<'a, T> {
     block: BlockId,
+    /// Without one, a replica with any tag will do.
+    tag: BlockTag,
     capability: &'a Capability,
     span: Span,
     action: fn(Span) -> Action,
-    check: fn(Span, Answer) -> Result<T>,
+    check: fn(Span, Answer) -> Result<(T, BlockTag)>,
 }
 
 impl<T> Question<'_, T> {
@@ -74,21 +76,28 @@ impl<T> Question<'_, T> {
 }
 
 impl<'a> Question<'a, Bytes> {
-    fn read(block: BlockId, capability: &'a Capability, span: Span) -> Self {
+    fn read(block: BlockId, tag: BlockTag, capability: &'a Capability, span: Span) -> Self {
         let check = |span: Span, answer: Answer| match answer.reply {
-            Reply::Chunks { sums } => {
+            Reply::Chunks { sums, tag } => {
                 let (offset, data) = (chunk_start(span.offset), answer.payload);
-                let packet = Packet { offset, data, sums };
-                match packet.sums == answer.payload_sums {
+                let packet = Packet {
+                    offset,
+                    data,
+                    sums,
+                    tag,
+                };
+                let bytes = match packet.sums == answer.payload_sums {
                     true => packet.slice(span),
                     // This names the fault.
                     false => packet.verified(span),
-                }
+                };
+                Ok((bytes?, tag))
             }
             _ => Err(wrong_reply()),
         };
         Self {
             block,
+            tag,
             capability,
             span,
             action: Action::Read,
@@ -109,13 +118,19 @@ struct Asked<'a> {
 
 impl BlockIo {
     /// Returns exactly the bytes of `span`, checked.
-    pub async fn read(&self, block: BlockId, capability: &Capability, span: Span) -> Result<Bytes> {
-        self.ask_holders(Question::read(block, capability, span))
+    pub async fn read(
+        &self,
+        block: BlockId,
+        tag: BlockTag,
+        capability: &Capability,
+        span: Span,
+    ) -> Result<Bytes> {
+        self.ask_holders(Question::read(block, tag, capability, span))
             .await
     }
 
-    /// As [`read`](Self::read), but tries each of `nodes` once, in order.
-    pub async fn read_from(&self, nodes: &[NodeId], block: BlockId, span: Span) -> Result<Bytes> {
+    /// For a copy. It tries each of `nodes` once, in order, and keeps the replica's tag.
+    pub async fn read_from(&self, nodes: &[NodeId], block: BlockId, span: Span) -> Result<Packet> {
         let source = |&node| Source {
             peer: self.peer(node),
             expected: STALLED,
@@ -123,27 +138,28 @@ impl BlockIo {
         let mut sources: Vec<Source> = nodes.iter().map(source).collect();
         let now = Instant::now();
         sources.sort_by_cached_key(|source| source.peer.is_failing(now));
-        self.ask(
-            &sources,
-            &Question::read(block, &Capability::default(), span),
-        )
-        .await
+        let capability = Capability::default();
+        let question = Question::read(block, BlockTag::NONE, &capability, span);
+        let (bytes, tag) = self.ask(&sources, &question).await?;
+        Ok(Packet::new(span.offset, bytes).tagged(tag))
     }
 
     /// The CRC32C of `span`, worked out by a datanode from bytes that it has checked.
     pub async fn checksum(
         &self,
         block: BlockId,
+        tag: BlockTag,
         capability: &Capability,
         span: Span,
     ) -> Result<u32> {
         let check = |_, answer: Answer| match answer.reply {
-            Reply::Checksum(sum) => Ok(sum),
+            Reply::Checksum(sum, tag) => Ok((sum, tag)),
             _ => Err(wrong_reply()),
         };
         let action = Action::Checksum;
         self.ask_holders(Question {
             block,
+            tag,
             capability,
             span,
             action,
@@ -161,14 +177,18 @@ impl BlockIo {
                 .locate(question.block)
                 .map(|at| self.rank(&map, &at, bytes));
             match self.ask(&ranked.unwrap_or_default(), &question).await {
-                Ok(answer) => return Ok(answer),
+                Ok((answer, _)) => return Ok(answer),
                 Err(error) => Box::pin(retry.after(self, error)).await?,
             }
         }
     }
 
     /// Asks the next of `sources` whenever one fails or is late.
-    async fn ask<T>(&self, sources: &[Source], question: &Question<'_, T>) -> Result<T> {
+    async fn ask<T>(
+        &self,
+        sources: &[Source],
+        question: &Question<'_, T>,
+    ) -> Result<(T, BlockTag)> {
         let bytes = question.span.length as usize;
         let lane = if bytes <= SMALL_BYTES {
             Lane::Quick
@@ -207,7 +227,7 @@ impl BlockIo {
                         .detach();
                 })
             });
-            match checked {
+            match checked.and_then(|found| question.tag.require(found.1).map(|()| found)) {
                 Ok(value) => {
                     asked
                         .iter()

@@ -6,38 +6,40 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use super::{BlockIo, Retry, peer::Lane, retry::combined};
 use crate::{
     ErrorKind, Result,
-    ids::{BlockId, NodeId},
+    ids::NodeId,
     security::Capability,
     wire::datanode::{Action, Request},
+    wire::namespace::BlockEnd,
 };
 
 impl BlockIo {
     /// Shuts the writer out of a majority of the block's present datanodes, and has them hold at
-    /// least `length` bytes, sealed. It may be repeated.
+    /// least `end.length` bytes, sealed. It may be repeated.
     ///
-    /// The file's record must never come to show more than `length` bytes of this block.
-    pub async fn seal_at(
-        &self,
-        block: BlockId,
-        length: u64,
-        capability: &Capability,
-    ) -> Result<()> {
+    /// The file's record must never come to show more of this block than that.
+    pub async fn seal_at(&self, end: BlockEnd, capability: &Capability) -> Result<()> {
         let mut retry = Retry::default();
         // An empty block is discarded, so nothing rests on its replicas.
-        while length > 0
-            && let Err(error) = self.try_seal(block, length, capability).await
+        while end.length > 0
+            && let Err(error) = self.try_seal(end, capability).await
         {
             retry.after(self, error).await?;
         }
         Ok(())
     }
 
-    async fn try_seal(&self, block: BlockId, length: u64, capability: &Capability) -> Result<()> {
+    async fn try_seal(&self, end: BlockEnd, capability: &Capability) -> Result<()> {
+        let BlockEnd {
+            id: block,
+            length,
+            tag,
+        } = end;
         let mut failures = Vec::new();
         if let Some(placement) = self.directory().datanode_map().locate(block) {
             let epoch = placement.epoch;
             let seal = |node: NodeId| async move {
-                let (capability, action) = (capability.clone(), Action::Seal { epoch, length });
+                let (capability, action) =
+                    (capability.clone(), Action::Seal { epoch, length, tag });
                 let request = Request::Block {
                     block,
                     capability,

@@ -20,9 +20,11 @@ use super::{
 };
 use crate::{
     Error, ErrorKind, Result,
-    ids::BlockId,
+    ids::{BlockId, BlockTag},
+    level::Level,
     security::Capability,
     wire::datanode::{Action, Commit, Request},
+    wire::namespace::BlockEnd,
 };
 
 /// How long a datanode may hold up a majority that is done, before it is left behind.
@@ -63,6 +65,7 @@ impl Replica {
 pub struct Upload {
     io: BlockIo,
     block: BlockId,
+    tag: BlockTag,
     capability: Capability,
     epoch: u64,
     quorum: usize,
@@ -96,6 +99,10 @@ impl Upload {
         Self {
             io: io.clone(),
             block,
+            tag: match io.directory().cluster_map().level {
+                Level::FIRST => BlockTag::NONE,
+                _ => BlockTag::random(),
+            },
             capability,
             epoch: placement.as_ref().map_or(0, |placement| placement.epoch),
             quorum: placement.as_ref().map_or(1, |placement| placement.quorum),
@@ -131,6 +138,15 @@ impl Upload {
     /// The bytes that a majority has made durable.
     pub fn durable(&self) -> u64 {
         self.durable
+    }
+
+    /// The block, as far as it is [durable](Self::durable).
+    pub fn durable_end(&self) -> BlockEnd {
+        BlockEnd {
+            id: self.block,
+            length: self.durable,
+            tag: self.tag,
+        }
     }
 
     /// The most that the next [`write`](Self::write) takes.
@@ -188,6 +204,7 @@ impl Upload {
                 offset,
                 sums,
                 commit,
+                tag: self.tag,
             },
         };
         for replica in &mut self.replicas {

@@ -7,7 +7,12 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, ids::BlockId, security::Capability};
+use crate::{
+    Error,
+    ids::{BlockId, BlockTag},
+    level::{Optional, Required},
+    security::Capability,
+};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -35,9 +40,16 @@ pub enum Action {
         offset: u64,
         sums: Bytes,
         commit: Commit,
+        #[serde(with = "Required::<2>")]
+        tag: BlockTag,
     },
     /// Shuts the writer out and seals at least `length` bytes, copied from peers if need be.
-    Seal { epoch: u64, length: u64 },
+    Seal {
+        epoch: u64,
+        length: u64,
+        #[serde(with = "Optional::<2>")]
+        tag: BlockTag,
+    },
 }
 
 /// Bytes of a block that lie within one packet.
@@ -64,7 +76,9 @@ pub enum Reply {
     /// The payload holds the chunks.
     Chunks {
         sums: Bytes,
+        #[serde(with = "Optional::<2>")]
+        tag: BlockTag,
     },
-    Checksum(u32),
+    Checksum(u32, #[serde(with = "Optional::<2>")] BlockTag),
     Failed(Error),
 }

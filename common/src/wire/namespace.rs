@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::routing::Routed;
 use crate::{
     Error,
-    ids::{BlockId, BucketId, InodeId, NodeId},
+    ids::{BlockId, BlockTag, BucketId, InodeId, NodeId},
+    level::Optional,
     load::Preference,
     path::FsPath,
     ring::{Layout, VNode},
@@ -75,6 +76,16 @@ pub enum Shape {
 pub struct BlockEnd {
     pub id: BlockId,
     pub length: u64,
+    #[serde(with = "Optional::<2>")]
+    pub tag: BlockTag,
+}
+
+impl BlockEnd {
+    /// Its writer gives it a tag with its first bytes.
+    pub fn empty(id: BlockId) -> Self {
+        let (length, tag) = (0, BlockTag::NONE);
+        Self { id, length, tag }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -82,6 +93,8 @@ pub struct ReadableBlock {
     pub id: BlockId,
     pub length: u64,
     pub capability: Capability,
+    #[serde(with = "Optional::<2>")]
+    pub tag: BlockTag,
 }
 
 /// A question about one path, put to the virtual node that the client computed for it.

@@ -20,7 +20,8 @@ use reckonfs_common::{
         packet::{CHUNK_BYTES, PACKET_BYTES, Packet, SUM_BYTES, chunk_start, crc32c, sums_length},
     },
     codec,
-    ids::BlockId,
+    ids::{BlockId, BlockTag},
+    level::Required,
     wire::datanode::Span,
 };
 use serde::{Deserialize, Serialize};
@@ -63,6 +64,8 @@ pub struct Extent {
     pub length: u64,
     /// Of the last chunk, whose place in the page of checksums is overwritten as it grows.
     last_sum: [u8; SUM_BYTES],
+    #[serde(with = "Required::<2>")]
+    tag: BlockTag,
 }
 
 impl Extent {
@@ -73,10 +76,14 @@ impl Extent {
             let fault = format!("the replica has {has} bytes, and cannot go on from byte {from}");
             return Err(ErrorKind::Unavailable.because(fault));
         }
+        if self.length > 0 && packet.tag != self.tag {
+            return Err(ErrorKind::AlreadyExists.because("its replica belongs to another file"));
+        }
         let last_sum = packet.sums.last_chunk().copied().unwrap_or(self.last_sum);
         Ok(Self {
             length: packet.end(),
             last_sum,
+            tag: packet.tag,
         })
     }
 }
@@ -115,6 +122,7 @@ pub enum Caching {
 /// A packet that can go from the page cache straight to a socket.
 pub struct Staged {
     pub sums: Bytes,
+    pub tag: BlockTag,
     pub file: File,
     pub data: Range<u64>,
 }
@@ -269,7 +277,7 @@ impl BlockFile {
         let (offset, length) = (chunks.start, (chunks.end - chunks.start) as usize);
         let read = || {
             if length == PACKET_BYTES {
-                return self.read_frame(offset);
+                return self.read_frame(offset, extent.tag);
             }
             let (mut sums, mut data) = (vec![0; sums_length(length)], vec![0; length]);
             self.file.read_exact_at(&mut sums, sum_position(offset))?;
@@ -285,6 +293,7 @@ impl BlockFile {
                 offset,
                 data: data.into(),
                 sums: sums.into(),
+                tag: extent.tag,
             })
         };
         read().at(&self.path)
@@ -306,12 +315,13 @@ impl BlockFile {
             .at(&self.path)?;
         Ok(Staged {
             sums: masked(self.committed.block, offset, &sums),
+            tag: self.committed.extent.tag,
             file: self.file,
             data,
         })
     }
 
-    fn read_frame(&self, offset: u64) -> io::Result<Packet> {
+    fn read_frame(&self, offset: u64, tag: BlockTag) -> io::Result<Packet> {
         let (mut buffer, position) = (Buffer::take(), frame_position(offset));
         let length = buffer.len();
         if self.directly(|| rustix::io::pread(&self.file, &mut *buffer, position))? != Some(length)
@@ -328,6 +338,7 @@ impl BlockFile {
             offset,
             data: frame.slice(PAGE_BYTES..),
             sums,
+            tag,
         })
     }
 }

@@ -188,7 +188,7 @@ impl Disk {
         file.stage(offset).ok()
     }
 
-    fn read_entry(
+    pub fn read_entry(
         &self,
         block: BlockId,
         entry: Entry,

@@ -1,8 +1,10 @@
 //! Small blocks: adding them to the packs, and winning back the room of erased ones.
 
+use reckonfs_common::wire::datanode::Span;
 use reckonfs_common::{Result, blockio::packet::Packet, ids::BlockId};
 
 use super::{
+    Caching,
     catalog::{Edit, PackUse},
     disk::{Disk, fenced},
     entry::{Entry, PackId, Place, Spot, Stage},
@@ -68,7 +70,9 @@ impl Disk {
         let wanted = match (arrival.origin, old) {
             (Origin::Writer | Origin::Copy, None) => true,
             (Origin::Writer, Some(old)) => {
-                old.place == Place::Own(Stage::Open) && old.length <= length
+                old.place == Place::Own(Stage::Open)
+                    && old.length <= length
+                    && self.agrees(old, arrival)
             }
             (Origin::Copy, Some(old)) => new.outranks(old),
             (Origin::Compaction(from), Some(old)) => {
@@ -80,9 +84,11 @@ impl Disk {
         };
         if !wanted {
             self.packs.bury(spot);
-            let refused =
-                arrival.origin == Origin::Writer && old.is_some_and(|old| new.outranks(old));
-            return if refused { Err(fenced()) } else { Ok(()) };
+            return match (arrival.origin, old) {
+                (Origin::Compaction(_), _) => Ok(()),
+                (_, Some(old)) if !new.outranks(old) && self.agrees(old, arrival) => Ok(()),
+                _ => Err(fenced()),
+            };
         }
         edit.set(block, old, Some(new));
         if matches!(arrival.origin, Origin::Compaction(_)) {
@@ -90,6 +96,17 @@ impl Disk {
         }
         self.catalog.hints.insert(block, (spot, length));
         old.map_or(Ok(()), |old| self.discard(edit, block, old))
+    }
+
+    /// Whether the replica at `entry` has the arrival's bytes, as far as both go. An id proves
+    /// nothing: a cluster that has forgotten its past could issue it again.
+    fn agrees(&self, entry: Entry, Arrival { block, packet, .. }: &Arrival) -> bool {
+        Span::cover(0..entry.length.min(packet.end())).all(|span| {
+            let stored = self.read_entry(*block, entry, span, Caching::Keep);
+            stored.is_ok_and(|stored| {
+                stored.tag == packet.tag && stored.verified(span) == packet.slice(span)
+            })
+        })
     }
 
     /// The packs that are worth compacting, the cheapest first.

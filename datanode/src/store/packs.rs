@@ -175,18 +175,18 @@ impl Packs {
         );
         let in_one = chunks.start <= READ_WHOLE_BYTES;
         let front = self.read_at(spot, 0, if in_one { end } else { data_start })?;
-        if !is_of(&front, block, spot, length) {
+        let Some(header) = header_of(&front, block, spot, length) else {
             let fault = format!("the record at byte {} is damaged", spot.offset);
             return Err(ErrorKind::Corrupt
                 .because(fault)
                 .about(self.path(spot.pack).display()));
-        }
+        };
         let data = if in_one {
             front.slice(start..)
         } else {
             self.read_at(spot, start, end - start)?
         };
-        Ok(chunks_of(block, &front, chunks.start, data))
+        Ok(chunks_of(header, &front, chunks.start, data))
     }
 
     /// As [`read`](Self::read), but only for a small block that is in memory.
@@ -207,8 +207,8 @@ impl Packs {
         let bytes = Bytes::from(bytes);
         let data = bytes.slice(bytes.len() - length as usize..);
         let data = data.slice(chunks.start as usize..chunks.end as usize);
-        (found && is_of(&bytes, block, spot, length))
-            .then(|| chunks_of(block, &bytes, chunks.start, data))
+        let header = header_of(&bytes, block, spot, length).filter(|_| found)?;
+        Some(chunks_of(header, &bytes, chunks.start, data))
     }
 
     pub fn scan(&self, from: Spot) -> Result<impl Iterator<Item = Record> + use<>> {
@@ -245,18 +245,21 @@ fn is_intact(file: &File, end: Spot) -> bool {
         .is_ok_and(|file| file.nlink() > 0 && file.len() == u64::from(end.offset))
 }
 
-fn is_of(record: &[u8], block: BlockId, spot: Spot, length: u64) -> bool {
-    Header::parse(record, spot)
-        == Some(Header {
-            block,
-            length: length as u32,
-            erased: false,
-        })
+fn header_of(record: &[u8], block: BlockId, spot: Spot, length: u64) -> Option<Header> {
+    let header = Header::parse(record, spot)?;
+    (header.block == block && u64::from(header.length) == length && !header.erased)
+        .then_some(header)
 }
 
 /// Pairs `data` from `offset` in its block with its checksums in the front of a record.
-fn chunks_of(block: BlockId, record: &[u8], offset: u64, data: Bytes) -> Packet {
+fn chunks_of(header: Header, record: &[u8], offset: u64, data: Bytes) -> Packet {
+    let Header { block, tag, .. } = header;
     let start = HEADER_BYTES + offset as usize / CHUNK_BYTES * SUM_BYTES;
     let sums = masked(block, offset, &record[start..][..sums_length(data.len())]);
-    Packet { offset, data, sums }
+    Packet {
+        offset,
+        data,
+        sums,
+        tag,
+    }
 }

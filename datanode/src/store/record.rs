@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut, Bytes};
 use reckonfs_common::{
     blockio::packet::{PACKET_BYTES, Packet, crc32c, sums_length},
-    ids::BlockId,
+    ids::{BlockId, BlockTag},
 };
 
 use super::{
@@ -16,8 +16,10 @@ pub const HEADER_BYTES: usize = 20;
 /// means live, so that rot does not erase a block.
 pub const ERASED: u8 = 0x5A;
 const LIVE: u8 = 0xA5;
-/// The last byte is the version.
+/// Starts a record with no tag. The last byte is the version.
 const MAGIC: [u8; 3] = *b"RK\x01";
+/// Starts a record with a tag, whose length leaves out its top byte to make room.
+const TAGGED: u8 = b'T';
 
 /// The bytes that a block of `length` takes in a pack.
 pub fn size(length: u64) -> u64 {
@@ -29,6 +31,7 @@ pub struct Header {
     pub block: BlockId,
     pub length: u32,
     pub erased: bool,
+    pub tag: BlockTag,
 }
 
 impl Header {
@@ -40,18 +43,25 @@ impl Header {
         fields.put_u64_le(self.block.0);
         fields.put_u64_le(spot.pack.0);
         fields.put_u32_le(spot.offset);
-        crc32c(&covered)
+        let [a, b, c] = self.tag.0;
+        crc32c(&covered) ^ u32::from_le_bytes([a, b, c, 0])
     }
 
     pub fn parse(bytes: &[u8], spot: Spot) -> Option<Self> {
         let (&mark, rest) = bytes.get(..HEADER_BYTES)?.split_first()?;
-        let mut fields = rest.strip_prefix(&MAGIC)?;
-        let length = fields.get_u32_le();
+        let (&front, mut fields) = rest.split_first_chunk()?;
+        let (tag, length) = match front {
+            [TAGGED, a, b, c, l0, l1, l2] => ([a, b, c], [l0, l1, l2, 0]),
+            [m0, m1, m2, length @ ..] if [m0, m1, m2] == MAGIC => (BlockTag::NONE.0, length),
+            _ => return None,
+        };
+        let length = u32::from_le_bytes(length);
         let block = BlockId(fields.get_u64_le());
         let header = Self {
             block,
             length,
             erased: mark == ERASED,
+            tag: BlockTag(tag),
         };
         let sound = fields.get_u32_le() == header.checksum(spot) && length as usize <= PACKET_BYTES;
         sound.then_some(header)
@@ -63,10 +73,17 @@ pub fn encode(block: BlockId, packet: &Packet, spot: Spot, out: &mut Vec<u8>) {
         block,
         length: packet.data.len() as u32,
         erased: false,
+        tag: packet.tag,
     };
     out.put_u8(LIVE);
-    out.put_slice(&MAGIC);
-    out.put_u32_le(header.length);
+    if header.tag == BlockTag::NONE {
+        out.put_slice(&MAGIC);
+        out.put_u32_le(header.length);
+    } else {
+        out.put_u8(TAGGED);
+        out.put_slice(&header.tag.0);
+        out.put_uint_le(header.length.into(), 3);
+    }
     out.put_u64_le(block.0);
     out.put_u32_le(header.checksum(spot));
     out.put_slice(&masked(block, 0, &packet.sums));
@@ -90,6 +107,7 @@ impl Record {
             offset: 0,
             sums: masked(header.block, 0, &bytes[at + HEADER_BYTES..data]),
             data: bytes.slice(data..end),
+            tag: header.tag,
         })?;
         Some(Self {
             spot,

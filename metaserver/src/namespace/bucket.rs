@@ -23,7 +23,9 @@ use tokio::{
 };
 
 use super::{
+    change::wall_clock,
     chooser::Chooser,
+    fresh_ids::inode_floor,
     gathering::Gathering,
     lessor::Lessor,
     machine::{
@@ -53,6 +55,8 @@ pub struct Tenure {
     pub term: u64,
     pub lessor: Lessor,
     pub chooser: Mutex<Chooser>,
+    /// The count of inodes that this primary starts from.
+    pub inode_floor: u64,
     /// The transactions that this primary may yet decide.
     pub transactions: Mutex<HashSet<TransactionId>>,
     /// How many checks each writer has missed.
@@ -90,11 +94,12 @@ impl Bucket {
             }
             _ => {}
         }
-        let next_block = self.group.read(|machine, _| machine.header.next_block);
+        let inodes = self.group.read(|machine, _| machine.header.inodes_issued);
         let tenure = Tenure {
             term,
             lessor: Lessor::new(term),
-            chooser: Mutex::new(Chooser::new(self.id, next_block)),
+            chooser: Mutex::new(Chooser::new(self.id)),
+            inode_floor: inode_floor(inodes, wall_clock()),
             transactions: Mutex::default(),
             silent_writers: Mutex::default(),
         };

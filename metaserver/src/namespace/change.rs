@@ -8,6 +8,7 @@ use std::{
 use reckonfs_common::{
     failpoint,
     ids::BucketId,
+    level::Level,
     router::Target,
     security::{Access, Capability},
     telemetry::RequestId,
@@ -35,7 +36,7 @@ use super::{
 /// How long a writer that gives up waits for its file to be closed. Recovery goes on regardless.
 const ABANDON_WAIT: Duration = Duration::from_secs(3);
 
-/// For time stamps only: nothing is ordered by it.
+/// Nothing is ordered by it.
 pub fn wall_clock() -> u64 {
     let since = SystemTime::now()
         .duration_since(UNIX_EPOCH)
@@ -152,6 +153,8 @@ impl Owner {
             );
 
         failpoint::hit("change-before-commit").await;
+        let skips_inodes = header.inodes_issued < self.tenure.inode_floor
+            && self.namespace.directory.cluster_map().level > Level::FIRST;
         let call = Call {
             id,
             vnode,
@@ -159,6 +162,11 @@ impl Owner {
             caller,
             now: wall_clock(),
             operation,
+            floor: if skips_inodes {
+                self.tenure.inode_floor
+            } else {
+                0
+            },
         };
         metrics::CALL_COMMITS.inc();
         let outcome = self.bucket.commit(&Command::Call(Box::new(call))).await;

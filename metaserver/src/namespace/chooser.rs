@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use reckonfs_common::{
-    ErrorKind, Result,
+    Result,
     blockio::packet::PACKET_BYTES,
     cluster_map::Settings,
     directory::Directory,
@@ -14,6 +14,8 @@ use reckonfs_common::{
     load::{Load, Loads, Preference, TREE_LEVELS},
     placement::DatanodeMap,
 };
+
+use super::fresh_ids::FreeSequences;
 
 const CANDIDATES: u64 = 32;
 /// A datanode drops a grade for each such factor by which its rate is below the typical one.
@@ -122,21 +124,26 @@ impl Judge<'_> {
 
 pub struct Chooser {
     bucket: BucketId,
-    next: u64,
+    free: FreeSequences,
     typical: Typical,
 }
 
 impl Chooser {
-    /// No id from sequence `next` on has been issued. One that is skipped stays unissued for good.
-    pub fn new(bucket: BucketId, next: u64) -> Self {
+    pub fn new(bucket: BucketId) -> Self {
         Self {
             bucket,
-            next,
+            free: FreeSequences::default(),
             typical: Typical::default(),
         }
     }
 
-    pub fn choose(&mut self, directory: &Directory, preference: Preference) -> Result<BlockId> {
+    /// `is_blank` tells whether the ledger has issued nothing on an id's page.
+    pub fn choose(
+        &mut self,
+        directory: &Directory,
+        preference: Preference,
+        is_blank: impl Fn(BlockId) -> Result<bool>,
+    ) -> Result<BlockId> {
         let (cluster, map) = (directory.cluster_map(), directory.datanode_map());
         self.choose_among(
             &map,
@@ -144,6 +151,7 @@ impl Chooser {
             &cluster.settings,
             cluster.generation,
             preference,
+            is_blank,
         )
     }
 
@@ -154,12 +162,11 @@ impl Chooser {
         settings: &Settings,
         generation: u16,
         preference: Preference,
+        is_blank: impl Fn(BlockId) -> Result<bool>,
     ) -> Result<BlockId> {
         map.writable()?;
-        if self.next + CANDIDATES > BlockId::MAX_SEQUENCE {
-            let message = format!("{} has no block ids left", self.bucket);
-            return Err(ErrorKind::LimitExceeded.because(message));
-        }
+        let id = |sequence| BlockId::new(generation, self.bucket, sequence);
+        let sequences = self.free.peek(CANDIDATES, |first| is_blank(id(first)))?;
         if !Arc::ptr_eq(&loads, &self.typical.of) {
             self.typical = Typical::new(loads);
         }
@@ -169,18 +176,15 @@ impl Chooser {
             settings,
             preference,
         };
-        let candidate = |sequence| {
-            let id = BlockId::new(generation, self.bucket, sequence);
-            (judge.drawbacks(id), id)
-        };
-        let mut best = candidate(self.next);
-        for sequence in self.next + 1..self.next + CANDIDATES {
+        let candidate = |sequence| (judge.drawbacks(id(sequence)), id(sequence));
+        let mut best = candidate(sequences.start);
+        for sequence in sequences.skip(1) {
             if best.0 == Drawbacks::default() {
                 break;
             }
             best = best.min(candidate(sequence));
         }
-        self.next = best.1.sequence() + 1;
+        self.free.take(best.1.sequence());
         Ok(best.1)
     }
 }
@@ -234,15 +238,27 @@ mod tests {
         }
 
         fn issue(&self) -> Vec<(BlockId, Holders)> {
-            let mut chooser = Chooser::new(BucketId(1), 0);
+            let mut chooser = Chooser::new(BucketId(1));
             let loads: Arc<Loads> = Arc::new(self.loads.clone().into_iter().collect());
             let choose = |_| {
                 let id = chooser
-                    .choose_among(&self.map, loads.clone(), &self.settings, 0, self.preference)
+                    .choose_among(
+                        &self.map,
+                        loads.clone(),
+                        &self.settings,
+                        0,
+                        self.preference,
+                        |_| Ok(true),
+                    )
                     .unwrap();
                 (id, self.map.locate(id).unwrap().nodes)
             };
             (0..BLOCKS).map(choose).collect()
+        }
+
+        fn skips_no_id(&self) -> bool {
+            let issued = self.issue();
+            issued[BLOCKS - 1].0.0 - issued[0].0.0 == BLOCKS as u64 - 1
         }
 
         fn on_first_node(&self) -> usize {
@@ -255,8 +271,7 @@ mod tests {
 
     #[test]
     fn a_healthy_cluster_skips_no_id() {
-        let issued = Scene::new(6).issue();
-        assert_eq!(issued[BLOCKS - 1].0.sequence(), BLOCKS as u64 - 1);
+        assert!(Scene::new(6).skips_no_id());
     }
 
     #[test]
@@ -290,7 +305,7 @@ mod tests {
     fn a_majority_is_enough_when_no_id_is_whole() {
         let mut scene = Scene::new(3);
         scene.map.nodes.get_mut(&scene.nodes[0]).unwrap().up = false;
-        assert_eq!(scene.issue()[BLOCKS - 1].0.sequence(), BLOCKS as u64 - 1);
+        assert!(scene.skips_no_id());
     }
 
     #[test]

@@ -121,6 +121,7 @@ impl Namespace {
                 id: block.id,
                 length: block.length,
                 capability: self.security.grant(block.id, Access::Read),
+                tag: block.tag,
             });
         Ok(Finding::Opened {
             blocks: blocks.collect(),

@@ -5,6 +5,7 @@ mod bucket;
 mod change;
 mod chooser;
 mod chores;
+mod fresh_ids;
 mod gathering;
 mod inspect;
 mod lessor;

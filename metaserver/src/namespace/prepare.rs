@@ -18,6 +18,7 @@ use super::{
     ancestors::Pins,
     limits,
     machine::{
+        BucketMachine,
         access::{Caller, Denied, READ, WRITE},
         busy, closed_file,
         command::{Occupant, Operation, Site, Source},
@@ -163,12 +164,17 @@ impl<'a> Preparation<'a> {
     }
 
     fn choose_block(&self, preference: Preference) -> Routed<BlockId> {
-        let chosen = self
-            .owner
-            .tenure
-            .chooser
-            .lock()
-            .choose(&self.owner.namespace.directory, preference);
+        let Owner {
+            namespace,
+            bucket,
+            tenure,
+        } = self.owner;
+        let is_blank = |id| {
+            bucket
+                .group
+                .read(|_, store| BucketMachine::is_page_blank(store, id))
+        };
+        let chosen = (tenure.chooser.lock()).choose(&namespace.directory, preference, is_blank);
         chosen.map_err(|error| match error.kind() {
             // Datanodes may be on their way up.
             ErrorKind::Unavailable => busy(error.to_string()),

@@ -88,6 +88,7 @@ async fn block_write(namespace: Namespace) -> Vec<u8> {
         block,
         capability,
         action: Action::Write {
+            tag: Default::default(),
             epoch: 0,
             offset: 0,
             sums: Default::default(),

@@ -17,7 +17,7 @@ use rand::{Rng, RngExt, SeedableRng, rngs::SmallRng};
 use reckonfs_common::{
     ErrorKind, Result,
     blockio::packet::{PACKET_BYTES, Packet, chunk_start},
-    ids::BlockId,
+    ids::{BlockId, BlockTag},
     wire::datanode::{Commit, Span},
 };
 use tempfile::{TempDir, tempdir};
@@ -224,4 +224,60 @@ fn a_vanished_file_is_noticed_and_later_blocks_do_not_follow_it() {
     assert_eq!(disk.usage().blocks, 1);
     drop(disk);
     assert_holds(&open(&dir), BlockId(4), 100, true);
+}
+
+#[test]
+fn bytes_are_acknowledged_only_if_they_are_stored() {
+    let dir = tempdir().unwrap();
+    let disk = open(&dir);
+    let (packed, open, large) = (BlockId(1), BlockId(2), BlockId(3));
+    put_small(&disk, [packed.0], 100);
+    grow(&disk, open, 0, 100, Commit::Sync).unwrap();
+    grow(&disk, large, 0, PACKET_BYTES + 1, Commit::Seal).unwrap();
+    for block in [packed, open, large] {
+        let before = replica(&disk, block).unwrap();
+        let other_bytes = Packet::new(0, content(BlockId(9), 100));
+        let other_tag = Packet::new(0, content(block, 100)).tagged(BlockTag::random());
+        assert!(
+            disk.write(block, &other_tag, Commit::Sync, Caching::Keep)
+                .is_err()
+        );
+        for packet in [other_bytes, other_tag] {
+            let origin = Origin::Writer;
+            assert!(
+                disk.pack_all(&[Arrival {
+                    block,
+                    packet,
+                    origin
+                }])
+                .is_err()
+            );
+        }
+        assert_holds(&disk, block, before.length as usize, before.sealed);
+        // A repair may have come before the writer's own packet.
+        put_small(&disk, [block.0], 100);
+    }
+}
+
+#[test]
+fn a_tag_stays_with_its_replica() {
+    let (dir, tag) = (tempdir().unwrap(), BlockTag::random());
+    let disk = open(&dir);
+    let blocks = [(BlockId(1), Commit::Seal), (BlockId(2), Commit::Sync)];
+    for (block, commit) in blocks {
+        let packet = Packet::new(0, content(block, PACKET_BYTES)).tagged(tag);
+        disk.write(block, &packet, commit, caching(block)).unwrap();
+    }
+    let Place::Packed(spot) = disk.catalog.get(BlockId(1)).unwrap().unwrap().place else {
+        panic!("a small block is packed");
+    };
+    disk.compact(spot.pack).unwrap();
+    drop(disk);
+    let disk = open(&dir);
+    for (block, _) in blocks {
+        for end in [1, u64::MAX] {
+            let read = disk.read(block, Span::first_of(0..end), true, caching(block));
+            assert_eq!(read.unwrap().tag, tag);
+        }
+    }
 }

@@ -90,10 +90,7 @@ impl Owner {
         };
         failpoint::hit("recovery-before-seal").await;
         let capability = self.namespace.security.grant(block.id, Access::Write);
-        self.namespace
-            .blocks
-            .seal_at(block.id, block.length, &capability)
-            .await?;
+        self.namespace.blocks.seal_at(block, &capability).await?;
         self.bucket
             .commit(&Command::Recovered {
                 key: key.clone(),

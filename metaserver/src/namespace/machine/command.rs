@@ -1,5 +1,6 @@
 //! What a bucket's log holds. The encoding is positional, so variants are only ever appended.
 
+use reckonfs_common::level::Required;
 use std::sync::Arc;
 
 use reckonfs_common::{
@@ -126,6 +127,9 @@ pub struct Call {
     pub caller: Caller,
     pub now: u64,
     pub operation: Operation,
+    /// The count of inodes and the ledger's version skip ahead to this.
+    #[serde(with = "Required::<2>")]
+    pub floor: u64,
 }
 
 /// A record's key and its directory. The root has no directory.

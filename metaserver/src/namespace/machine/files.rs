@@ -170,7 +170,7 @@ impl Txn<'_> {
         }
         let file = File {
             block_size: new.block_size,
-            blocks: Vec::from_iter(new.block.map(|id| BlockEnd { id, length: 0 })),
+            blocks: Vec::from_iter(new.block.map(BlockEnd::empty)),
             writer: new
                 .writer
                 .map(|id| new_writer(id, caller, new.block.is_some())),
@@ -219,7 +219,7 @@ impl Txn<'_> {
                 check_block_count(file.blocks.len() + 1)?;
                 self.issue_block(id)?;
                 self.end_open_block(file)?;
-                file.blocks.push(BlockEnd { id, length: 0 });
+                file.blocks.push(BlockEnd::empty(id));
                 file.writer
                     .iter_mut()
                     .for_each(|writer| writer.has_open_block = true);
@@ -264,7 +264,7 @@ impl Txn<'_> {
 
     fn end_open_block(&mut self, file: &mut File) -> Result<()> {
         match file.open_block() {
-            Some(BlockEnd { id, length: 0 }) => {
+            Some(BlockEnd { id, length: 0, .. }) => {
                 file.blocks.pop();
                 self.advance_blocks([id], BlockState::Dead)
             }

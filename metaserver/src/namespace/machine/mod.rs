@@ -59,7 +59,7 @@ pub struct Header {
     /// Answers and forwarding entries are kept through the period after their own.
     pub period: u64,
     pub inodes_issued: u64,
-    /// Above the sequence of every block id issued.
+    /// Above the sequence of every block id issued. A 0.1.0 primary counts on from here.
     pub next_block: u64,
     pub ledger_version: u64,
 }
@@ -255,6 +255,9 @@ impl Txn<'_> {
         if (call.guard.term, call.guard.epoch) != (term, self.state.header.epoch) {
             return Err(contended().into());
         }
+        let header = &mut self.state.header;
+        header.inodes_issued = header.inodes_issued.max(call.floor);
+        header.ledger_version = header.ledger_version.max(call.floor);
         let id = call.id;
         let answer = match self.operate(call) {
             Err(Stop::Failed(error)) => Answer::Failed(error),

@@ -84,6 +84,7 @@ impl Replica {
             groups: Vec::new(),
         });
         Command::Call(Box::new(Call {
+            floor: 0,
             id: CallId {
                 slot: [0; 12],
                 sequence,

@@ -163,9 +163,9 @@ fn likely(
             }
             let record = BucketMachine::record(store, &handle.place.key).unwrap();
             let open = record.and_then(|record| record.file()?.open_block());
-            let grown = open.map(|BlockEnd { id, length }| BlockEnd {
-                id,
-                length: length + 1,
+            let grown = open.map(|open| BlockEnd {
+                length: open.length + 1,
+                ..open
             });
             *block = matches!(step, WriteStep::AddBlock { .. }).then_some(new_block);
             match step {
