@@ -34,6 +34,7 @@ fn main() -> ExitCode {
 fn run() -> Result<()> {
     let cli = parse::command_line()?;
     cli.logging.install(cli.command.default_log_level())?;
+    reckonfs_common::net::descriptors::raise_limit();
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     if let Some(threads) = cli.command.worker_threads() {
         builder.worker_threads(threads);

@@ -11,7 +11,7 @@ use reckonfs_common::{
     ErrorKind, Result,
     directory::Directory,
     ids::{BlockId, NodeId},
-    net::{Channel, Pool},
+    net::{Channel, Pool, descriptors},
     placement::DatanodeMap,
     wire::audit::{AuditClient, Holding},
 };
@@ -77,7 +77,7 @@ impl Datanodes {
         };
         let replies: Vec<_> = stream::iter(questions)
             .map(ask)
-            .buffer_unordered(NODES_AT_ONCE)
+            .buffer_unordered((descriptors::limit() / 8).clamp(1, NODES_AT_ONCE))
             .collect()
             .await;
         let mut found: HashMap<BlockId, Vec<(NodeId, Holding)>> = HashMap::new();
@@ -136,7 +136,7 @@ impl Datanodes {
         reply.or_else(|error| {
             if matches!(
                 error.kind(),
-                ErrorKind::PermissionDenied | ErrorKind::Unauthenticated
+                ErrorKind::PermissionDenied | ErrorKind::Unauthenticated | ErrorKind::LimitExceeded
             ) {
                 return Err(error);
             }

@@ -26,7 +26,10 @@ use crate::{
     directory::Directory,
     ids::NodeId,
     level::Level,
-    net::{Channel, Stream},
+    net::{
+        Channel, Stream,
+        descriptors::{self, Outgoing},
+    },
     wire::datanode::{Reply, Request},
 };
 
@@ -192,7 +195,7 @@ impl Connection {
                 return self.end(&error);
             }
         };
-        let level = stream.level();
+        let (level, _counted) = (stream.level(), Outgoing::count());
         let (source, sink) = tokio::io::split(stream);
         let cause = tokio::select! {
             Err(cause) = link.send(sink, level) => cause,
@@ -229,7 +232,7 @@ impl Connection {
             }
             // This task holds the link twice.
             let orphaned = Arc::strong_count(&self.link) <= 2;
-            if idle >= IDLE_TICKS || (orphaned && !waiting) {
+            if idle >= IDLE_TICKS || (!waiting && (orphaned || descriptors::are_scarce())) {
                 state.running = false;
                 self.ended = true;
                 return Ok(());

@@ -7,7 +7,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::{
-    Address, Channel, Stream,
+    Address, Channel, Stream, descriptors,
     handshake::{self, Hello},
     limits::CONNECT_TIMEOUT,
     stream,
@@ -150,7 +150,7 @@ async fn dial(address: &Address) -> Result<TcpStream> {
         })
     });
     let attempts: Vec<_> = attempts.collect();
-    let (socket, _) = select_ok(attempts).await?;
+    let (socket, _) = select_ok(attempts).await.map_err(descriptors::explain)?;
     // Dialling a closed local port can connect a socket to itself.
     if socket.local_addr()? == socket.peer_addr()? {
         return Err(io::Error::from(io::ErrorKind::ConnectionRefused).into());

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use super::descriptors;
 
 /// A handshake message, with its token or its list of groups.
 pub const MAX_HANDSHAKE_BYTES: usize = 16 << 10;
@@ -56,16 +56,6 @@ pub fn set_max_connections(connections: usize) {
 
 /// The limit on users' connections, lowered if need be to leave most descriptors for files and peers.
 pub fn max_connections() -> usize {
-    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    let affordable = usize::try_from(descriptors / 4).unwrap_or(usize::MAX);
+    let affordable = descriptors::limit() / 4;
     MAX_CONNECTIONS.load(Ordering::Relaxed).min(affordable)
-}
-
-/// Takes all the file descriptors allowed: the usual soft limit of 1,024 is too few for a server.
-pub(super) fn raise_descriptor_limit() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let current = maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current, maximum }) {
-        tracing::debug!(%error, "cannot raise the limit on open files");
-    }
 }

@@ -5,7 +5,7 @@ use std::{
     io,
     net::SocketAddr,
     sync::{Arc, LazyLock, OnceLock},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -98,6 +98,8 @@ pub struct Accepted {
     pub channel: Channel,
     pub principal: Principal,
     pub stream: Stream,
+    /// Just before the handshake was answered, and so before any request was sent.
+    pub greeted: Instant,
 }
 
 /// A bound port.
@@ -120,7 +122,7 @@ pub async fn bind_socket(address: &Address) -> Result<TcpListener> {
         socket.listen(BACKLOG)
     }
 
-    limits::raise_descriptor_limit();
+    super::descriptors::raise_limit();
     let mut candidates = address.resolve().await?;
     candidates.sort_by_key(SocketAddr::is_ipv6);
     let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
@@ -256,6 +258,7 @@ impl Door {
         });
         match admitted {
             Ok((channel, admission, seat)) => {
+                let greeted = Instant::now();
                 handshake::send(&mut stream, &Result::<()>::Ok(())).await?;
                 let principal = admission.principal.clone();
                 stream.between_servers = matches!(principal, Principal::Server);
@@ -264,6 +267,7 @@ impl Door {
                     channel,
                     principal,
                     stream,
+                    greeted,
                 };
                 Ok((accepted, admission))
             }

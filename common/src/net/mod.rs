@@ -2,6 +2,7 @@
 
 mod address;
 mod connector;
+pub mod descriptors;
 mod duplex;
 mod handshake;
 pub mod limits;

@@ -37,6 +37,7 @@ use crate::{
     level::Level,
     net::{
         Stream,
+        descriptors::Outgoing,
         limits::{
             CALLER_IDLE_TICKS, MAX_FRAME_BYTES, MAX_REQUESTS_IN_FLIGHT, SILENT_SERVER_TICKS, TICK,
         },
@@ -97,6 +98,7 @@ impl<Request, Answer> Line<Request, Answer> {
             expecting: false,
             concurrent: false,
             yielded: false,
+            _counted: Outgoing::count(),
         };
         tokio::spawn(driver.run());
         Self {
@@ -204,6 +206,7 @@ struct Driver<Answer> {
     /// Whether several calls were in flight together since the last write.
     concurrent: bool,
     yielded: bool,
+    _counted: Outgoing,
 }
 
 impl<Answer: DeserializeOwned> Driver<Answer> {

@@ -16,7 +16,7 @@ use crate::{
     Error, ErrorKind, Result,
     ids::NodeId,
     level::FINISH_COMMAND,
-    net::{Address, Channel, Connector, limits::MAX_CALL_TIME},
+    net::{Address, Channel, Connector, descriptors, limits::MAX_CALL_TIME},
     telemetry::RequestId,
 };
 
@@ -144,6 +144,11 @@ impl<C: RpcClient> Pool<C> {
         }
         if links.len() == links.capacity() {
             links.retain(|_, attempt| usable(attempt));
+        }
+        if descriptors::are_scarce() {
+            // Each closes once its calls are over. Two make room for one, so the number falls.
+            let open = links.extract_if(|_, attempt| attempt.peek().is_some());
+            open.take(2).for_each(drop);
         }
         let (connector, channel) = (self.0.connector.clone(), self.0.channel);
         let (address, node) = server.clone();
