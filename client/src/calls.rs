@@ -24,7 +24,7 @@ use reckonfs_common::{
     wire::routing::Refusal,
 };
 
-use crate::hints::Hints;
+use crate::{detour::Detour, hints::Hints};
 
 /// Slots kept for reuse. Servers remember one answer for each slot, so reuse keeps their tables small.
 const SPARE_SLOTS: usize = 4096;
@@ -37,7 +37,7 @@ pub(crate) struct Answered {
 }
 
 pub(crate) struct Calls {
-    router: Router<NamespaceClient>,
+    pub router: Router<NamespaceClient>,
     pub hints: Arc<Hints>,
     pub timeout: Duration,
     spare_slots: Mutex<Vec<CallId>>,
@@ -105,12 +105,19 @@ impl Calls {
 
     async fn inspect_once(&self, inspection: &Inspection, deadline: Instant) -> Result<Finding> {
         let mut trip = self.router.trip(Target::VNode(inspection.vnode), deadline);
+        let mut detour = Detour::default();
         loop {
             let send = |client: NamespaceClient, context, bucket| async move {
                 client.inspect(context, bucket, inspection.clone()).await
             };
             if let Some(finding) = trip.attempt(send).await? {
                 return Ok(finding);
+            }
+            let Inspection { vnode, path, query } = inspection;
+            if detour.is_due(&trip)
+                && let Some(hints) = Box::pin(self.detour(*vnode, path, query, deadline)).await?
+            {
+                return Ok(Finding::Elsewhere(hints));
             }
         }
     }
@@ -196,7 +203,7 @@ impl Calls {
     ) -> Result<Answered> {
         let call = self.take_slot();
         let mut trip = self.router.trip(Target::VNode(vnode), deadline);
-        let mut ticket = None;
+        let (mut ticket, mut detour) = (None, Detour::default());
         let answered = loop {
             let attempt = match trip.unanswered() {
                 true => Attempt::Repeat(ticket),
@@ -213,7 +220,24 @@ impl Calls {
                 client.change(context, bucket, request).await
             };
             match trip.attempt(send).await {
-                Ok(None) => {}
+                Ok(None) => {
+                    if let Change::At(path, _) = change
+                        && detour.is_due(&trip)
+                    {
+                        let found = Box::pin(self.detour(vnode, path, &Query::Stat, deadline));
+                        let found = found.await;
+                        // Only its own bucket knows what came of an unanswered attempt.
+                        if !trip.unanswered()
+                            && let Some(hints) = found?
+                        {
+                            return Ok(Answered {
+                                answer: Answer::Elsewhere(hints),
+                                capability: Capability::default(),
+                                datanode_map: 0,
+                            });
+                        }
+                    }
+                }
                 Ok(Some(ChangeReply::TicketNeeded(fresh))) => ticket = Some(fresh),
                 Ok(Some(ChangeReply::Answered {
                     answer,

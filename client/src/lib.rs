@@ -32,6 +32,7 @@ mod attributes;
 mod builder;
 mod calls;
 mod client;
+mod detour;
 mod files;
 mod hints;
 mod listing;

@@ -160,6 +160,11 @@ impl<C: RpcClient> Trip<'_, C> {
         self.unanswered
     }
 
+    /// What the primary last said stood in the way.
+    pub fn obstacle(&self) -> Option<&str> {
+        self.obstacle.as_deref()
+    }
+
     /// Sends once. `None` means that the caller should try again, and any pause has been made.
     pub async fn attempt<T, F, Fut>(&mut self, send: F) -> Result<Option<T>>
     where

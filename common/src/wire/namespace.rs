@@ -155,12 +155,13 @@ pub struct CallId {
     pub sequence: u64,
 }
 
-/// A bucket's present period of remembered answers. A client that got one within
-/// [`RETRY_WINDOW`] of its first attempt proves that any answer to that attempt is still kept.
+/// Given to a call that is sent back. A repeat that shows it proves that it was sent lately, and
+/// that any answer to an earlier attempt is still kept. Only its server can read the number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ticket {
     pub bucket: BucketId,
-    pub period: u64,
+    #[serde(rename = "period")]
+    pub number: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -2,6 +2,7 @@
 
 pub mod datanodes;
 mod group;
+mod late_orders;
 mod machine;
 mod overseer;
 pub mod plan;
@@ -9,6 +10,7 @@ mod rebalancer;
 pub mod upgrade;
 
 pub use group::ControlGroup;
+pub use late_orders::refuse_late_order;
 pub use machine::ControlMachine;
 pub use overseer::Overseer;
 pub use rebalancer::Rebalancer;

@@ -39,10 +39,10 @@ pub enum Revocation {
 pub struct Lease {
     pub owner: BucketId,
     pub grant: Grant,
-    /// The buckets in which calls may rely on it: those that the owner would fence.
-    covers: Arc<Vec<BucketId>>,
     expires: Mutex<Instant>,
     idle_renewals: AtomicU64,
+    /// On all its entries. A call may take longer to prepare than an idle lease lasts.
+    pins: AtomicUsize,
 }
 
 impl Lease {
@@ -101,19 +101,18 @@ impl State {
         let Fetched {
             owner,
             grant,
-            ref covers,
             asked,
             ..
         } = *fetched;
         let known = self.leases.get(&owner);
-        let lease = match known.filter(|lease| lease.grant == grant && lease.covers == *covers) {
+        let lease = match known.filter(|lease| lease.grant == grant) {
             Some(lease) => lease.clone(),
             None => Arc::new(Lease {
                 owner,
                 grant,
-                covers: covers.clone(),
                 expires: Mutex::new(asked),
                 idle_renewals: AtomicU64::new(0),
+                pins: AtomicUsize::new(0),
             }),
         };
         lease.extend(asked);
@@ -176,7 +175,9 @@ impl Ancestors {
     /// The leases that are worth renewing now.
     pub fn leases_in_use(&self) -> Vec<Arc<Lease>> {
         let state = self.state.lock();
-        let in_use = |lease: &&Arc<Lease>| lease.idle_renewals.fetch_add(1, SeqCst) < IDLE_RENEWALS;
+        let in_use = |lease: &&Arc<Lease>| {
+            lease.idle_renewals.fetch_add(1, SeqCst) < IDLE_RENEWALS || lease.pins.load(SeqCst) > 0
+        };
         state.leases.values().filter(in_use).cloned().collect()
     }
 }
@@ -186,14 +187,12 @@ pub struct Fetched {
     pub ancestor: Ancestor,
     pub owner: BucketId,
     pub grant: Grant,
-    pub covers: Arc<Vec<BucketId>>,
     pub asked: Instant,
 }
 
-/// The entries that one call in one bucket relies on.
+/// The entries that one call relies on.
 pub struct Pins {
     cache: Arc<Ancestors>,
-    bucket: BucketId,
     entries: Vec<Arc<Entry>>,
 }
 
@@ -219,10 +218,9 @@ impl Drop for Seat {
 }
 
 impl Pins {
-    pub fn new(cache: Arc<Ancestors>, bucket: BucketId) -> Self {
+    pub fn new(cache: Arc<Ancestors>) -> Self {
         Self {
             cache,
-            bucket,
             entries: Vec::new(),
         }
     }
@@ -231,13 +229,12 @@ impl Pins {
         let state = self.cache.state.lock();
         let entry = state.entries.get(&slot(parent, name))?;
         let key = &entry.ancestor.place.key;
-        let usable = (key.parent, key.name.as_str()) == (parent, name)
-            && entry.lease.holds_at(now)
-            && entry.lease.covers.contains(&self.bucket);
+        let usable = (key.parent, key.name.as_str()) == (parent, name) && entry.lease.holds_at(now);
         if !usable {
             return None;
         }
         entry.lease.idle_renewals.store(0, SeqCst);
+        entry.lease.pins.fetch_add(1, SeqCst);
         entry.pins.fetch_add(1, SeqCst);
         self.entries.push(entry.clone());
         Some(entry.ancestor.clone())
@@ -303,6 +300,12 @@ impl Pins {
             .ok_or_else(contended)
     }
 
+    /// When the first of their leases lapses, unless it is renewed.
+    pub fn expiry(&self) -> Option<Instant> {
+        let leases = self.entries.iter().map(|entry| &entry.lease);
+        leases.map(|lease| *lease.expires.lock()).min()
+    }
+
     /// Fails if a lease has lapsed, so that what was pinned may have changed.
     pub fn check_leases(&self) -> Routed<()> {
         let now = Instant::now();
@@ -333,9 +336,63 @@ impl Pins {
 impl Drop for Pins {
     fn drop(&mut self) {
         for entry in &self.entries {
+            entry.lease.pins.fetch_sub(1, SeqCst);
             if entry.pins.fetch_sub(1, SeqCst) == 1 && entry.revoked.load(SeqCst) {
                 self.cache.unpinned.notify_waiters();
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use reckonfs_common::{ids::NodeId, ring::Layout, wire::namespace::Place};
+
+    use super::{
+        super::{
+            lessor::Lessor,
+            machine::{
+                access::Permissions,
+                command::HolderId,
+                record::{Folder, ROOT_ID, root_key},
+            },
+        },
+        *,
+    };
+
+    #[tokio::test]
+    async fn a_lease_is_renewed_for_as_long_as_a_call_pins_it() {
+        let (cache, key) = (Arc::<Ancestors>::default(), root_key());
+        let (node, run) = (NodeId(1), 1);
+        let grant = Lessor::new(1)
+            .leases
+            .lock()
+            .grant(HolderId { node, run }, &key);
+        let ancestor = Ancestor {
+            id: ROOT_ID,
+            place: Place { key, moves: 0 },
+            permissions: Permissions {
+                owner: String::new(),
+                group: String::new(),
+                mode: 0,
+            },
+            folder: Folder {
+                layout: Layout::ROOT,
+                displaced: false,
+                times_epoch: 0,
+            },
+        };
+        let fetched = Fetched {
+            ancestor,
+            owner: BucketId(1),
+            grant: grant.unwrap(),
+            asked: Instant::now() + 100 * LEASE,
+        };
+        let mut pins = Pins::new(cache.clone());
+        let fetch = async { Ok(Ok::<_, ()>(fetched)) };
+        pins.fetch(&root_key(), fetch).await.unwrap().unwrap();
+        assert!((0..2 * IDLE_RENEWALS).all(|_| cache.leases_in_use().len() == 1));
+        drop(pins);
+        assert!(cache.leases_in_use().is_empty());
     }
 }

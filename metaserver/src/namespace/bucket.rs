@@ -34,6 +34,7 @@ use super::{
         contended,
         record::Record,
     },
+    underway::Underway,
 };
 
 /// After this, a caller that waits for a lock or a busy mark lets go of everything and starts over.
@@ -49,6 +50,7 @@ pub struct Bucket {
     pub outbox_filled: Notify,
     pub trash_filled: Notify,
     pub gathering: Mutex<Gathering>,
+    pub underway: Underway,
 }
 
 pub struct Tenure {
@@ -81,6 +83,7 @@ impl Bucket {
             outbox_filled: Notify::new(),
             trash_filled: Notify::new(),
             gathering: Mutex::default(),
+            underway: Underway::default(),
         }
     }
 
@@ -116,6 +119,7 @@ impl Bucket {
     }
 
     pub async fn commit(&self, command: &Command) -> Routed<Outcome> {
+        self.underway.await_overdue().await?;
         self.group.propose(command).await?
     }
 
@@ -131,6 +135,7 @@ impl Bucket {
         scope: Scope<'_>,
         read: impl Fn(&dyn StoreView) -> Result<T>,
     ) -> Routed<T> {
+        self.underway.await_overdue().await?;
         self.group.confirm_primary().await?;
         let mut awaited: Option<(Vec<TransactionId>, Instant)> = None;
         loop {

@@ -9,11 +9,10 @@ use reckonfs_common::{
     failpoint,
     ids::BucketId,
     level::Level,
-    router::Target,
     security::{Access, Capability},
     telemetry::RequestId,
     wire::{
-        namespace::{Answer, Attempt, Change, ChangeReply, ChangeRequest, Ticket, WriteStep},
+        namespace::{Answer, Attempt, Change, ChangeReply, ChangeRequest, WriteStep},
         routing::{Refusal, Routed},
     },
 };
@@ -24,12 +23,14 @@ use super::{
     busy_stopping,
     machine::{
         access::Caller,
+        busy,
         command::{Call, Command, Guard, Operation, Outcome},
         memos,
     },
     metrics,
     peer::misfit,
     prepare::Preparation,
+    recency::Arrival,
     revocation::Owner,
 };
 
@@ -51,6 +52,7 @@ impl Namespace {
         caller: Caller,
         bucket: BucketId,
         request: ChangeRequest,
+        arrival: Arrival,
     ) -> Routed<ChangeReply> {
         let permit = self
             .changes
@@ -63,7 +65,7 @@ impl Namespace {
             let _permit = permit;
             let owner = self.owner(self.bucket(bucket)?).await?;
             self.count_request(request.vnode);
-            let reply = owner.change(caller, request).await;
+            let reply = owner.change(caller, request, &arrival).await;
             failpoint::hit("change-before-reply").await;
             reply
         }));
@@ -88,7 +90,12 @@ impl Namespace {
 }
 
 impl Owner {
-    async fn change(&self, caller: Caller, request: ChangeRequest) -> Routed<ChangeReply> {
+    async fn change(
+        &self,
+        caller: Caller,
+        request: ChangeRequest,
+        arrival: &Arrival,
+    ) -> Routed<ChangeReply> {
         let ChangeRequest {
             vnode,
             call: id,
@@ -103,16 +110,12 @@ impl Owner {
             };
             Routed::Ok((machine.header, earlier))
         })?;
-        let ticket = Ticket {
-            bucket: self.bucket.id,
-            period: header.period,
-        };
-        match (earlier, attempt) {
-            (Some(answer), _) => return Ok(self.namespace.reply(answer)),
-            (None, Attempt::Repeat(shown)) if shown != Some(ticket) => {
-                return Ok(ChangeReply::TicketNeeded(ticket));
-            }
-            _ => {}
+        if let Some(answer) = earlier {
+            return Ok(self.namespace.reply(answer));
+        }
+        if !arrival.is_current(self.bucket.id, header.period) {
+            let ticket = arrival.send_back(self.bucket.id, header.period);
+            return Ok(ChangeReply::TicketNeeded(ticket));
         }
         let abandoned = match &change {
             Change::Write(handle, WriteStep::Abandon) => Some(handle.place.key.clone()),
@@ -123,7 +126,7 @@ impl Owner {
             term: self.tenure.term,
             epoch: header.epoch,
         };
-        let pins = Pins::new(self.namespace.ancestors.clone(), self.bucket.id);
+        let pins = Pins::new(self.namespace.ancestors.clone());
         let mut preparation = Preparation::new(self, &caller, pins);
         let operation = match preparation.prepare(vnode, change).await {
             Ok(operation) => operation,
@@ -155,6 +158,12 @@ impl Owner {
         failpoint::hit("change-before-commit").await;
         let skips_inodes = header.inodes_issued < self.tenure.inode_floor
             && self.namespace.directory.cluster_map().level > Level::FIRST;
+        let admission = self.bucket.underway.admit(pins).await?;
+        // Checking a tree may outlast any one attempt. The guard's epoch still keeps it to once.
+        if !arrival.is_awaited() && !fills_trash {
+            return Err(busy("the change took too long to prepare"));
+        }
+        failpoint::hit("change-after-admission").await;
         let call = Call {
             id,
             vnode,
@@ -169,7 +178,8 @@ impl Owner {
             },
         };
         metrics::CALL_COMMITS.inc();
-        let outcome = self.bucket.commit(&Command::Call(Box::new(call))).await;
+        let command = Command::Call(Box::new(call));
+        let outcome = self.bucket.group.propose(&command).await.flatten();
         failpoint::hit("change-after-commit").await;
         if let Some(transaction) = transaction
             && matches!(
@@ -180,10 +190,10 @@ impl Owner {
             transaction.hand_over();
         }
         if matches!(outcome, Err(Refusal::Interrupted)) {
-            tokio::spawn(self.clone().hold_until_decided(pins));
+            self.await_end_of_term().await;
             return Err(Refusal::Interrupted);
         }
-        drop((pins, mark));
+        drop((admission, mark));
 
         if fills_trash {
             self.bucket.trash_filled.notify_one();
@@ -199,29 +209,10 @@ impl Owner {
         }
     }
 
-    /// The next primary may yet commit the call, so its ancestors must not change until it has
-    /// committed something later.
-    async fn hold_until_decided(self, pins: Pins) {
-        let decided = async {
-            let target = Target::Bucket(self.bucket.id);
-            while self
-                .namespace
-                .submit(target, Command::Barrier)
-                .await
-                .is_err()
-            {
-                tokio::time::sleep(super::chores::TICK).await;
-            }
-        };
-        if self
-            .namespace
-            .shutdown
-            .run_until_cancelled(decided)
-            .await
-            .is_none()
-        {
-            // Still undecided, so this run must never acknowledge a revocation of them.
-            std::mem::forget(pins);
-        }
+    /// The call may yet be committed, so nothing more may be served in its term.
+    async fn await_end_of_term(&self) {
+        let (mut leadership, term) = (self.bucket.leadership.clone(), self.tenure.term);
+        let ended = leadership.wait_for(|now| !now.leading || now.term != term);
+        drop(ended.await);
     }
 }

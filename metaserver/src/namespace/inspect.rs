@@ -47,7 +47,7 @@ impl Namespace {
             bucket.group.confirm_primary().await?;
         }
         self.count_request(vnode);
-        let mut pins = Pins::new(self.ancestors.clone(), bucket.id);
+        let mut pins = Pins::new(self.ancestors.clone());
         let finding = match query {
             Query::Scan {
                 layout,

@@ -5,6 +5,7 @@ mod bucket;
 mod change;
 mod chooser;
 mod chores;
+mod fencing;
 mod fresh_ids;
 mod gathering;
 mod inspect;
@@ -12,18 +13,22 @@ mod lessor;
 mod limits;
 mod machine;
 mod metrics;
+mod outages;
 mod peer;
 mod prepare;
+mod recency;
 mod report;
 mod resolve;
 mod revocation;
 mod service;
 mod subtree;
 mod transaction;
+mod underway;
 
 use std::{
     collections::BTreeMap,
     sync::{Arc, Weak, atomic::AtomicU64},
+    time::Instant,
 };
 
 use arc_swap::ArcSwap;
@@ -43,7 +48,7 @@ use reckonfs_common::{
     },
 };
 use reckonfs_replication::Group;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use self::machine::BucketMachine;
@@ -51,7 +56,9 @@ use self::{
     ancestors::Ancestors,
     bucket::Bucket,
     machine::command::{Command, HolderId},
+    outages::Outages,
     peer::{PeerClient, PeerServer, PeerService},
+    recency::Recency,
     revocation::Owner,
     service::{LedgerServer, Session},
 };
@@ -72,10 +79,10 @@ pub struct Namespace {
     security: Security,
     shutdown: CancellationToken,
     buckets: ArcSwap<BTreeMap<BucketId, Hosted>>,
-    /// Every bucket in which this run could have proposed a call.
-    ever_hosted: ArcSwap<Vec<BucketId>>,
+    map_current_at: watch::Sender<Option<Instant>>,
     ancestors: Arc<Ancestors>,
     peers: Router<PeerClient>,
+    outages: Outages,
     blocks: BlockIo,
     changes: Arc<Semaphore>,
     /// By virtual node.
@@ -113,7 +120,8 @@ impl Namespace {
             peers: Router::new(directory.clone(), Channel::Peer),
             blocks: BlockIo::new(directory.clone()),
             buckets: ArcSwap::default(),
-            ever_hosted: ArcSwap::default(),
+            map_current_at: watch::Sender::default(),
+            outages: Outages::default(),
             ancestors: Arc::default(),
             changes: Arc::new(Semaphore::new(CHANGES_AT_ONCE)),
             requests: (0..VNODES).map(|_| AtomicU64::new(0)).collect(),
@@ -134,10 +142,6 @@ impl Namespace {
         };
         let id = hosted.bucket.id;
         self.detach(id);
-        self.ever_hosted.rcu(|ids| {
-            let others = ids.iter().copied().filter(|&other| other != id);
-            others.chain([id]).collect::<Vec<_>>()
-        });
         self.buckets.rcu(|buckets| {
             let mut buckets = BTreeMap::clone(buckets);
             buckets.insert(id, hosted.clone());
@@ -163,17 +167,13 @@ impl Namespace {
         let (namespace, stream) = (self.clone(), accepted.stream);
         match accepted.channel {
             Channel::Namespace => {
-                let (principal, level) = (accepted.principal, stream.level());
-                serve_rpc(
-                    stream,
-                    Session {
-                        namespace,
-                        principal,
-                        level,
-                    }
-                    .serve(),
-                )
-                .await;
+                let session = Session {
+                    namespace,
+                    principal: accepted.principal,
+                    level: stream.level(),
+                    recency: Recency::new(accepted.greeted),
+                };
+                serve_rpc(stream, session.serve()).await;
             }
             Channel::Peer => serve_rpc(stream, PeerServer(namespace).serve()).await,
             Channel::Ledger => serve_rpc(stream, LedgerServer(namespace).serve()).await,

@@ -1,6 +1,9 @@
 //! The calls between metaservers' namespaces.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use futures::{FutureExt, future::BoxFuture};
 use reckonfs_common::{
@@ -39,7 +42,8 @@ pub enum PeerRequest {
     Fetch {
         key: RecordKey,
         holder: HolderId,
-        covers: Arc<Vec<BucketId>>,
+        /// The buckets to fence if the holder goes silent. Only 0.1.0 names any.
+        covers: Vec<BucketId>,
     },
     /// With `revoke`, a directory at `key` is also taken out of every cache.
     Lock {
@@ -116,6 +120,12 @@ impl PeerService for PeerServer {
     }
 }
 
+/// Why a call to another bucket failed.
+pub enum Setback {
+    NoPrimary(String),
+    Other(String),
+}
+
 pub fn misfit() -> Refusal {
     ErrorKind::Internal
         .because("a metaserver's reply does not fit the call")
@@ -125,25 +135,45 @@ pub fn misfit() -> Refusal {
 impl Namespace {
     /// Every failure comes back as `Busy`, since it says nothing about the caller's own bucket.
     pub(super) async fn ask_peer(&self, target: Target, request: PeerRequest) -> Routed<PeerReply> {
-        let bucket = match target {
+        let bucket = || match target {
             Target::Bucket(bucket) => Some(bucket),
             Target::VNode(vnode) => self.directory.owner(vnode),
         };
-        if let Some(bucket) = bucket.and_then(|bucket| self.bucket(bucket).ok())
+        if let Some(bucket) = bucket().and_then(|bucket| self.bucket(bucket).ok())
             && bucket.is_leading()
             && let Ok(reply) = self.answer_peer(bucket.id, request.clone()).await
         {
             return Ok(reply);
         }
-        let request = &request;
+        bucket().map_or(Ok(()), |bucket| self.outages.check(bucket))?;
+        let reply = Box::pin(self.call_peer(target, &request)).await;
+        if let (Err(Setback::NoPrimary(cause)), Some(bucket)) = (&reply, bucket()) {
+            self.note_outage(bucket, cause.clone());
+        }
+        reply.map_err(|(Setback::NoPrimary(cause) | Setback::Other(cause))| busy(cause))
+    }
+
+    pub(super) async fn call_peer(
+        &self,
+        target: Target,
+        request: &PeerRequest,
+    ) -> Result<PeerReply, Setback> {
         let send = |client: PeerClient, context, bucket| async move {
             client.ask(context, bucket, request.clone()).await
         };
-        let reply = Box::pin(self.peers.call(target, PATIENCE, send)).await;
-        reply.map_err(|error| {
-            let message = error.to_string();
-            let cause = message.trim_start_matches("timed out because ");
-            busy(cause.trim_end_matches("; try again"))
+        let deadline = Instant::now() + PATIENCE;
+        let mut trip = self.peers.trip(target, deadline);
+        let error = loop {
+            match trip.attempt(&send).await {
+                Ok(Some(reply)) => return Ok(reply),
+                Ok(None) => {}
+                Err(error) => break error,
+            }
+        };
+        Err(match trip.obstacle() {
+            _ if Instant::now() < deadline => Setback::Other(error.to_string()),
+            Some(obstacle) => Setback::Other(obstacle.to_owned()),
+            None => Setback::NoPrimary(error.to_string()),
         })
     }
 

@@ -2,10 +2,11 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration, time::Instant};
 
-use futures::future::join_all;
+use futures::{StreamExt, stream::FuturesUnordered};
 use reckonfs_common::{
     ErrorKind,
-    ids::InodeId,
+    ids::{InodeId, NodeId},
+    net::Address,
     path::FsPath,
     router::Target,
     wire::{
@@ -27,7 +28,7 @@ use super::{
     peer::{PeerClient, PeerReply, PeerRequest, misfit},
 };
 
-const RENEWAL_INTERVAL: Duration = LEASE.checked_div(4).unwrap();
+pub const RENEWAL_INTERVAL: Duration = LEASE.checked_div(4).unwrap();
 
 pub fn refuse(denied: Denied) -> Refusal {
     denied.0.into()
@@ -109,11 +110,11 @@ impl Namespace {
         depth: usize,
     ) -> Routed<Arc<Ancestor>> {
         let ask = async {
-            let (covers, asked) = (self.ever_hosted.load_full(), Instant::now());
+            let asked = Instant::now();
             let request = PeerRequest::Fetch {
                 key: key.clone(),
                 holder: self.holder,
-                covers: covers.clone(),
+                covers: Vec::new(),
             };
             match self.ask_peer(Target::VNode(key.vnode), request).await? {
                 PeerReply::Leased {
@@ -124,7 +125,6 @@ impl Namespace {
                     ancestor,
                     owner,
                     grant,
-                    covers,
                     asked,
                 })),
                 PeerReply::NoDirectory { is_file } => Ok(Err(is_file)),
@@ -146,44 +146,41 @@ impl Namespace {
 
     /// Renews the leases in use, with one call to each server. A lapsed one comes back with a fetch.
     pub(super) async fn renew_leases(&self) {
+        // No round waits for the last, or a silent server would cost the leases of the others.
+        let mut renewals = FuturesUnordered::new();
+        let mut round = std::pin::pin!(beat(RENEWAL_INTERVAL));
         loop {
-            beat(RENEWAL_INTERVAL).await;
+            tokio::select! {
+                () = &mut round => round.set(beat(RENEWAL_INTERVAL)),
+                Some(()) = renewals.next() => continue,
+            }
             let mut by_server: HashMap<_, Vec<Arc<Lease>>> = HashMap::new();
             for lease in self.ancestors.leases_in_use() {
                 if let Some(server) = self.directory.primary(lease.owner) {
                     by_server.entry(server).or_default().push(lease);
                 }
             }
-            join_all(
-                by_server
-                    .into_iter()
-                    .map(|((node, address), leases)| async move {
-                        let grants: Vec<_> = leases
-                            .iter()
-                            .map(|lease| (lease.owner, lease.grant))
-                            .collect();
-                        let (holder, asked) = (self.holder, Instant::now());
-                        let renewed = if node == holder.node {
-                            self.renew_grants(holder, grants).await
-                        } else {
-                            let send = |client: PeerClient, context| async move {
-                                client.renew(context, holder, grants).await
-                            };
-                            let reply = self.peers.pool().call(
-                                &address,
-                                Some(node),
-                                2 * RENEWAL_INTERVAL,
-                                send,
-                            );
-                            reply.await.unwrap_or_default()
-                        };
-                        for (lease, _) in leases.iter().zip(renewed).filter(|(_, renewed)| *renewed)
-                        {
-                            lease.extend(asked);
-                        }
-                    }),
-            )
-            .await;
+            for ((node, address), leases) in by_server {
+                renewals.push(self.renew_at(node, address, leases));
+            }
+        }
+    }
+
+    async fn renew_at(&self, node: NodeId, address: Address, leases: Vec<Arc<Lease>>) {
+        let grants = leases.iter().map(|lease| (lease.owner, lease.grant));
+        let (holder, grants, asked) = (self.holder, grants.collect(), Instant::now());
+        let renewed = if node == holder.node {
+            self.renew_grants(holder, grants).await
+        } else {
+            let send = |client: PeerClient, context| async move {
+                client.renew(context, holder, grants).await
+            };
+            let pool = self.peers.pool();
+            let reply = pool.call(&address, Some(node), 2 * RENEWAL_INTERVAL, send);
+            reply.await.unwrap_or_default()
+        };
+        for (lease, _) in leases.iter().zip(renewed).filter(|(_, renewed)| *renewed) {
+            lease.extend(asked);
         }
     }
 }

@@ -2,17 +2,16 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures::future::{join_all, try_join_all};
+use futures::future::join_all;
 use reckonfs_common::{
     failpoint,
     ids::BucketId,
-    router::Target,
     wire::{
         namespace::RecordKey,
         routing::{Refusal, Routed},
     },
 };
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{
     Namespace,
@@ -22,10 +21,11 @@ use super::{
     lessor::Grant,
     machine::{
         BucketMachine,
-        command::{Command, Duty, HolderId},
+        command::{Duty, HolderId},
         contended,
     },
     peer::{PeerClient, PeerReply},
+    resolve::RENEWAL_INTERVAL,
 };
 
 /// A holder that takes longer to acknowledge is treated as silent.
@@ -187,8 +187,8 @@ impl Owner {
         join_all(revocations).await.into_iter().collect()
     }
 
-    /// Waits out a silent holder's lease. Calls that it began under the lease may still be on
-    /// their way into a log, so the epoch is then raised in each bucket where it could propose.
+    /// Waits out a silent holder's lease. The holder itself keeps the calls that it began under the
+    /// lease from coming late: see [`underway`](super::underway).
     async fn evict(self, holder: HolderId) -> Routed<()> {
         let lessor = &self.tenure.lessor;
         let _alone = lessor.evicting.lock().await;
@@ -202,11 +202,9 @@ impl Owner {
                 .bucket
                 .group
                 .read(|machine, _| machine.holders.get(&holder).cloned());
-            let fences = buckets.into_iter().flatten().map(|bucket| {
-                self.namespace
-                    .submit(Target::Bucket(bucket), Command::RaiseEpoch)
-            });
-            try_join_all(fences).await?;
+            self.namespace
+                .fence(holder, &buckets.unwrap_or_default())
+                .await?;
             self.bucket
                 .commit_duty(&self.tenure, Duty::Unregister(holder))
                 .await
@@ -252,7 +250,10 @@ impl Namespace {
         grants: Vec<(BucketId, Grant)>,
     ) -> Vec<bool> {
         let renewals = grants.into_iter().map(|(bucket, grant)| async move {
-            let tenure = self.bucket(bucket).ok()?.lead().await.ok()?;
+            // A bucket without a majority must not hold up the answer for the others.
+            let bucket = self.bucket(bucket).ok()?;
+            let led = timeout(RENEWAL_INTERVAL / 2, bucket.lead()).await;
+            let tenure = led.ok()?.ok()?;
             Some(tenure.lessor.leases.lock().renew(holder, grant))
         });
         join_all(renewals)

@@ -1,6 +1,6 @@
 //! The namespace and ledger as clients and datanodes call them.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use reckonfs_common::{
     ErrorKind, codec,
@@ -22,6 +22,7 @@ use super::{
     Namespace,
     bucket::Scope,
     machine::{BucketMachine, Whereabouts, access::Caller},
+    recency::Recency,
 };
 
 /// Keeps the reply to a batch inside one frame.
@@ -33,6 +34,7 @@ pub struct Session {
     pub principal: Principal,
     /// Of the connection.
     pub level: Level,
+    pub recency: Arc<Recency>,
 }
 
 impl Session {
@@ -106,12 +108,16 @@ impl NamespaceService for Session {
 
     async fn change(
         self,
-        _: Context,
+        context: Context,
         bucket: BucketId,
         request: ChangeRequest,
     ) -> Routed<ChangeReply> {
         let caller = self.caller()?;
-        self.namespace.change(caller, bucket, request).await
+        let timeout = context.deadline.saturating_duration_since(Instant::now());
+        let arrival = self.recency.note(request.call, request.attempt, timeout);
+        self.namespace
+            .change(caller, bucket, request, arrival)
+            .await
     }
 
     async fn renew_writer(

@@ -6,7 +6,7 @@ use std::{
 };
 
 use futures::future::try_join_all;
-use reckonfs_common::{ErrorKind, Result, cluster_map::ClusterMap, ids::BucketId};
+use reckonfs_common::{ErrorKind, Result, cluster_map::ClusterMap, failpoint, ids::BucketId};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Member, Replica, home::Home, steward::Steward};
@@ -47,6 +47,7 @@ impl Groups {
     }
 
     pub async fn reconcile(&mut self, map: &ClusterMap) -> Result<()> {
+        failpoint::hit("before-open-replica").await;
         let member = self.member.clone();
         let node = member.profile().node;
         let roles = map

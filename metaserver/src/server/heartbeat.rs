@@ -90,10 +90,12 @@ pub async fn beat(member: &Member, hold: bool) -> Routed<bool> {
         progress: member.progress(),
         known_ready: hold.then(|| member.ready.borrow().clone()),
     };
+    let asked = std::time::Instant::now();
     let HeartbeatReply::Member { view, ready } = member.line.send(heartbeat).await? else {
         return Ok(false);
     };
     member.directory.install(view);
+    member.namespace.note_current_map(asked);
     member
         .ready
         .send_if_modified(|shown| std::mem::replace(shown, ready) != *shown);

@@ -1,6 +1,6 @@
 //! Sends each connection to the part that serves it, and answers the cluster and control calls.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use futures::future::try_join_all;
@@ -23,7 +23,7 @@ use reckonfs_replication::Digest;
 use tarpc::context::Context;
 
 use super::{Front, Member, Replica, status};
-use crate::control::upgrade;
+use crate::control::{refuse_late_order, upgrade};
 
 pub async fn serve(front: Arc<Front>, accepted: Accepted) {
     let Accepted {
@@ -32,6 +32,7 @@ pub async fn serve(front: Arc<Front>, accepted: Accepted) {
     let calls = Calls {
         front: front.clone(),
         principal: principal.clone(),
+        greeted: accepted.greeted,
     };
     match channel {
         Channel::Cluster => return serve_rpc(accepted.stream, ClusterService::serve(calls)).await,
@@ -55,6 +56,7 @@ pub async fn serve(front: Arc<Front>, accepted: Accepted) {
 struct Calls {
     front: Arc<Front>,
     principal: Principal,
+    greeted: Instant,
 }
 
 impl Calls {
@@ -110,7 +112,9 @@ impl ClusterService for Calls {
     }
 
     async fn order(self, _: Context, order: Order) -> Routed<Arc<ClusterMap>> {
-        self.routed()?.overseer.obey(&order).await
+        let member = self.routed()?;
+        refuse_late_order(self.greeted)?;
+        member.overseer.obey(&order).await
     }
 
     async fn rebalance(self, _: Context) -> Routed<u64> {

@@ -1,6 +1,6 @@
 //! Answers the membership calls of one connection, as far as its principal may make them.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use reckonfs_common::{
     ErrorKind, Result,
@@ -18,10 +18,12 @@ use super::{
     state::State,
     tracker::{Seat, Tracker},
 };
+use crate::control::refuse_late_order;
 
 struct Session<S> {
     tracker: Arc<Tracker<S>>,
     principal: Principal,
+    greeted: Instant,
 }
 
 impl<S> Clone for Session<S> {
@@ -29,6 +31,7 @@ impl<S> Clone for Session<S> {
         Self {
             tracker: self.tracker.clone(),
             principal: self.principal.clone(),
+            greeted: self.greeted,
         }
     }
 }
@@ -38,6 +41,7 @@ impl<S: Seat> Tracker<S> {
         let session = Session {
             tracker: self,
             principal: accepted.principal,
+            greeted: accepted.greeted,
         };
         net::serve_rpc(accepted.stream, session.serve()).await;
     }
@@ -79,6 +83,7 @@ impl<S: Seat> MembershipService for Session<S> {
 
     async fn order(self, _: Context, order: DatanodeOrder) -> Routed<()> {
         self.require_superuser().await?;
+        refuse_late_order(self.greeted)?;
         self.tracker.obey(order).await
     }
 

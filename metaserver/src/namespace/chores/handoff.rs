@@ -1,8 +1,9 @@
 //! Drains `handoff` entries: carries virtual nodes to the buckets that the ring gives them to.
 
 use std::{
+    collections::HashSet,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use reckonfs_common::{
@@ -29,11 +30,13 @@ use crate::namespace::{
 const BATCH_VNODES: usize = 128;
 const BATCH_RECORDS: u64 = 50_000;
 const LOCK_POLL: Duration = Duration::from_millis(10);
+/// A lock that stands longer waits for a coordinator that is down.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 
 static IMPORTS: AtomicU64 = AtomicU64::new(0);
 
 /// What a virtual node needs next, most urgent first.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Stage {
     Activate,
     Copy,
@@ -53,29 +56,39 @@ struct Batch {
 impl Owner {
     pub(super) async fn hand_off(&self) {
         loop {
-            self.note("handoff", self.drain_handoffs().await);
+            self.drain_handoffs().await;
             beat(TICK).await;
         }
     }
 
-    async fn drain_handoffs(&self) -> Routed<()> {
-        let mut throttle = Throttle::new();
-        while let Some(batch) = self.next_batch() {
-            match batch.stage {
+    /// A step that fails is put off until the rest is done, so a target that is down holds up only
+    /// its own virtual nodes.
+    async fn drain_handoffs(&self) {
+        let (mut throttle, mut put_off) = (Throttle::new(), HashSet::new());
+        while let Some(batch) = self.next_batch(&put_off) {
+            let done = match batch.stage {
                 Stage::Begin => {
-                    self.bucket
-                        .commit_duty(&self.tenure, Duty::BeginHandoff(batch.moves))
-                        .await?;
+                    let begin = Duty::BeginHandoff(batch.moves);
+                    self.bucket.commit_duty(&self.tenure, begin).await.map(drop)
                 }
-                Stage::Copy => self.copy(&batch, &mut throttle).await?,
-                Stage::Activate => self.activate(&batch).await?,
-                Stage::Purge => self.purge(&batch, &mut throttle).await?,
+                Stage::Copy => self.copy(&batch, &mut throttle).await,
+                Stage::Activate => self.activate(&batch).await,
+                Stage::Purge => self.purge(&batch, &mut throttle).await,
+            };
+            match (&done, batch.stage) {
+                // Nothing more is frozen for a target that has yet to take what is.
+                (Err(_), Stage::Activate) => {
+                    put_off.extend([Stage::Activate, Stage::Copy].map(|stage| (stage, batch.to)));
+                }
+                (Err(_), stage) => _ = put_off.insert((stage, batch.to)),
+                // What is frozen must not wait for the whole backlog.
+                (Ok(()), _) => put_off.clear(),
             }
+            self.note("handoff", done);
         }
-        Ok(())
     }
 
-    fn next_batch(&self) -> Option<Batch> {
+    fn next_batch(&self, put_off: &HashSet<(Stage, BucketId)>) -> Option<Batch> {
         let map = self.namespace.directory.cluster_map();
         let mut pending: Vec<_> = self.bucket.group.read(|machine, _| {
             let pending = machine.vnodes.iter().filter_map(|(&vnode, state)| {
@@ -85,6 +98,7 @@ impl Owner {
                         let is_news = |step: &&Move| step.id > state.since && step.to != machine.id;
                         (Stage::Begin, *planned.filter(is_news)?)
                     }
+                    Phase::Closing(_) if machine.has_lock_in(vnode) => return None,
                     Phase::Copying(step) | Phase::Closing(step) => (Stage::Copy, step),
                     Phase::Frozen(step) => (Stage::Activate, step),
                     Phase::Leaving(step) => (Stage::Purge, step),
@@ -98,6 +112,7 @@ impl Owner {
         let (stage, to) = pending
             .iter()
             .map(|&(stage, _, step, _)| (stage, step.to))
+            .filter(|step| !put_off.contains(step))
             .min()?;
         pending.retain(|&(other, _, step, _)| (other, step.to) == (stage, to));
         let (mut moves, mut total) = (Vec::new(), 0);
@@ -168,9 +183,18 @@ impl Owner {
         // Silent lease holders are waited out now, and not while the virtual nodes are frozen.
         self.flush_all().await?;
         failpoint::hit("handoff-before-freeze").await;
-        let freeze = || Duty::Freeze(batch.vnodes.clone());
-        while let Outcome::Unfinished = self.bucket.commit_duty(&self.tenure, freeze()).await? {
+        let (mut vnodes, began) = (batch.vnodes.clone(), Instant::now());
+        while let Outcome::Unfinished = self
+            .bucket
+            .commit_duty(&self.tenure, Duty::Freeze(vnodes.clone()))
+            .await?
+        {
             tokio::time::sleep(LOCK_POLL).await;
+            if began.elapsed() >= LOCK_PATIENCE {
+                // Those that are left out are copied again once they are free.
+                let group = &self.bucket.group;
+                group.read(|machine, _| vnodes.retain(|&vnode| !machine.has_lock_in(vnode)));
+            }
         }
         Ok(())
     }

@@ -1,6 +1,9 @@
 //! Small recurring chores: stale locks and old memos.
 
-use std::{collections::HashSet, time::Duration};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
 
 use futures::{StreamExt, stream};
 use reckonfs_common::{
@@ -16,8 +19,8 @@ use crate::namespace::{
 };
 
 const AT_ONCE: usize = 64;
-/// A memo outlives one whole period, which must cover the retry window on a slow clock.
-const PERIOD: Duration = Duration::from_secs(RETRY_WINDOW.as_secs() * 6 / 5);
+/// Keeps memos from piling up under a writer lease of weeks.
+const LONGEST_SILENCE: Duration = Duration::from_secs(24 * 3600);
 
 impl Owner {
     /// Asks the coordinator about each lock that has stood through a whole tick.
@@ -52,9 +55,14 @@ impl Owner {
     }
 
     pub(super) async fn expire_memos(&self) {
+        let mut began = Instant::now();
         loop {
-            tokio::time::sleep(PERIOD).await;
-            self.note("expire", self.end_period().await);
+            beat(5 * TICK).await;
+            let map = self.namespace.directory.cluster_map();
+            if began.elapsed() >= period(map.settings.writer_lease) {
+                self.note("expire", self.end_period().await);
+                began = Instant::now();
+            }
         }
     }
 
@@ -67,5 +75,22 @@ impl Owner {
             from = key;
         }
         Ok(())
+    }
+}
+
+/// A memo outlives one whole period. Even on a slow clock, that must cover the retries of a call,
+/// and the silence of a writer whose file was renamed.
+fn period(writer_lease: Duration) -> Duration {
+    writer_lease.clamp(RETRY_WINDOW, LONGEST_SILENCE) * 6 / 5
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_period_covers_retries_and_a_silent_writer() {
+        let seconds = |lease| period(Duration::from_secs(lease)).as_secs();
+        assert_eq!([20, 3600, u64::MAX].map(seconds), [120, 4320, 103_680]);
     }
 }

@@ -30,8 +30,14 @@ impl Owner {
                 () = sleep_until(next_check) => {
                     let lease = self.namespace.directory.cluster_map().settings.writer_lease;
                     next_check = Instant::now() + lease / CHECKS_PER_LEASE;
-                    let overdue = self.overdue_writers().into_iter();
-                    waiting.extend(overdue.filter(|&(_, writer, _)| begun.insert(writer)));
+                    for (key, writer, shut_out) in self.overdue_writers() {
+                        // A first try goes before those that may be waiting for dead datanodes.
+                        match (begun.insert(writer), shut_out) {
+                            (true, false) => waiting.push_front((key, writer, shut_out)),
+                            (true, true) => waiting.push_back((key, writer, shut_out)),
+                            (false, _) => {}
+                        }
+                    }
                 }
             }
             while running.len() < RECOVERIES_AT_ONCE

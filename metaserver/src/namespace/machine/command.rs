@@ -103,7 +103,7 @@ pub enum Command {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Duty {
-    /// `buckets` are those in which the holder may propose calls.
+    /// `buckets` are those to fence if the holder goes silent. Only 0.1.0 names any.
     Register {
         holder: HolderId,
         buckets: Vec<BucketId>,

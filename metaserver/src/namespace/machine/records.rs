@@ -97,6 +97,10 @@ impl BucketMachine {
             .map(|(_, &transaction)| transaction)
     }
 
+    pub fn has_lock_in(&self, vnode: VNode) -> bool {
+        self.locks.keys().any(|key| key.vnode == vnode)
+    }
+
     pub fn may_change(&self, key: &RecordKey) -> Routed<()> {
         self.serves(key.vnode)?;
         match self.locks.contains_key(key) {

@@ -1,0 +1,191 @@
+//! A bucket that is down costs only its own paths, and is used again when it is back.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use futures::future::join_all;
+use reckonfs_client::{Client, ErrorKind};
+use reckonfs_common::{ring::Layout, wire::cluster::ClusterStatus};
+
+use super::{exists, holds_exactly, names, on, path_on, server_of, settled, spread_directory};
+use crate::harness::{Cluster, Node, Role, wait_until};
+
+/// Each bucket has one replica, so it is down with its server.
+struct Scene {
+    cluster: Cluster,
+    client: Client,
+    /// It does not have the root.
+    victim: Node,
+}
+
+impl Scene {
+    async fn start() -> Self {
+        let builder = Cluster::builder().datanodes(1).setting("--replicas", "1");
+        let builder = builder.flag(Role::Datanode, "--audit-interval", "200ms");
+        let cluster = builder.setting("--meta-replicas", "1").start().await;
+        settled(&cluster).await;
+        let client = cluster.client().await;
+        let root = client.locate("/").await.unwrap().metaserver;
+        let mut servers = cluster.metaservers().into_iter();
+        let victim = servers.find(|node| node.address() != root).unwrap();
+        Self {
+            cluster,
+            client,
+            victim,
+        }
+    }
+
+    /// A path whose record lies with the victim, or does not.
+    async fn path(&self, stem: &str, doomed: bool) -> String {
+        let wanted = |node: &Node| on(&self.victim)(node) == doomed;
+        path_on(&self.cluster, &self.client, stem, wanted).await
+    }
+
+    /// Makes a directory that survives, with entries on every server.
+    async fn directory(&self, stem: &str) -> String {
+        for round in 0.. {
+            let stem = format!("{stem}{round}-");
+            let path = spread_directory(&self.cluster, &self.client, &stem).await;
+            if !on(&self.victim)(&server_of(&self.cluster, &self.client, &path).await) {
+                return path;
+            }
+            self.client.remove(path).await.unwrap();
+        }
+        unreachable!()
+    }
+
+    async fn file(&self, directory: &str, doomed: bool) -> String {
+        let path = self.path(&format!("{directory}/f"), doomed).await;
+        self.client.write(&path, "bytes").await.unwrap();
+        path
+    }
+
+    async fn status(&self) -> ClusterStatus {
+        self.client.directory().status().await.unwrap()
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn directories_change_though_a_dead_server_had_cached_them() {
+    let scene = Scene::start().await;
+    let client = &scene.client;
+    let (top, moved) = (
+        scene.directory("/top").await,
+        scene.path("/to", false).await,
+    );
+    let (lost, kept) = (scene.file(&top, true).await, scene.file(&top, false).await);
+    scene.victim.kill();
+
+    client.set_mode(&top, 0o700).await.unwrap();
+    client.rename(&top, &moved).await.unwrap();
+    let [lost, kept] = [lost, kept].map(|path| path.replacen(&top, &moved, 1));
+    assert_eq!(client.read(&kept).await.unwrap(), "bytes");
+    let hasty = scene.cluster.client_builder("admin").await;
+    let hasty = hasty.timeout(Duration::from_secs(1)).connect().await;
+    let error = hasty.unwrap().stat(&lost).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}");
+
+    scene.victim.start().await;
+    assert_eq!(client.read(&lost).await.unwrap(), "bytes");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_path_is_found_though_its_first_guess_is_a_dead_bucket() {
+    let scene = Scene::start().await;
+    let (top, moved) = (scene.directory("/top").await, scene.directory("/to").await);
+    let mut name = String::new();
+    for round in 0.. {
+        name = scene.path(&format!("{top}/f{round}-"), false).await[top.len()..].to_owned();
+        let guess = server_of(&scene.cluster, &scene.client, &format!("{moved}{name}")).await;
+        if on(&scene.victim)(&guess) {
+            break;
+        }
+    }
+    scene
+        .client
+        .write(format!("{top}{name}"), "")
+        .await
+        .unwrap();
+    scene.client.rename_overwrite(&top, &moved).await.unwrap();
+    let (reader, changer) = (scene.cluster.client().await, scene.cluster.client().await);
+    scene.victim.kill();
+
+    let path = format!("{moved}{name}");
+    let (found, changed) = tokio::join!(exists(&reader, &path), changer.set_mode(&path, 0o600));
+    assert!(found && changed.is_ok(), "{changed:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn chores_go_on_around_a_dead_bucket_and_finish_when_it_is_back() {
+    let scene = Scene::start().await;
+    let client = &scene.client;
+    let (busy, tree) = (
+        scene.directory("/busy").await,
+        scene.directory("/tree").await,
+    );
+    let new = scene.path(&format!("{busy}/f"), false).await;
+    scene.file(&tree, true).await;
+    // One bucket gets more `rm` entries than it takes at once, and most wait for the dead one.
+    let map = client.directory().cluster_map();
+    let survives = |vnode| {
+        let bucket = &map.buckets[&map.ring.owner(vnode).unwrap()];
+        map.name_of(bucket.members[0]) != scene.victim.address()
+    };
+    let layout = Layout::ROOT.natural_child(&tree[1..]);
+    let stripe = layout.vnodes().find(|&vnode| survives(vnode)).unwrap();
+    let numbers = || (0..).map(|number: u32| number.to_string());
+    let fill = async |name: String| {
+        let below = layout.natural_child(&name);
+        let file = numbers().find(|file| survives(below.place(file))).unwrap();
+        client.mkdir(format!("{tree}/{name}")).await.unwrap();
+        let path = format!("{tree}/{name}/{file}");
+        client.write(path, "x").await.unwrap();
+    };
+    let directories = numbers().filter(|name| layout.place(name) == stripe);
+    join_all(directories.take(80).map(fill)).await;
+    client
+        .set_times(&busy, Some(UNIX_EPOCH), None)
+        .await
+        .unwrap();
+    let blocks = async || scene.status().await.datanodes.nodes[0].blocks;
+    wait_until("the blocks are counted", async || blocks().await == 81).await;
+    scene.victim.kill();
+
+    client.remove_all(&tree).await.unwrap();
+    client.write(new, "").await.unwrap();
+    wait_until("the directory has its new time", async || {
+        client.stat(&busy).await.unwrap().modified() > UNIX_EPOCH
+    })
+    .await;
+    wait_until("only the dead bucket's block is left", async || {
+        blocks().await == 1
+    })
+    .await;
+
+    scene.victim.start().await;
+    holds_exactly(client, 3, 0).await;
+    assert_eq!(names(client, &busy).await.len(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn directories_change_after_a_join_that_failed() {
+    let cluster = Cluster::builder().metaservers(1).datanodes(0).start().await;
+    let (founder, client) = (cluster.metaserver(0), cluster.client().await);
+    let joiner = cluster.new_node(Role::Metaserver);
+    joiner.arm("before-open-replica");
+    joiner.spawn();
+    wait_until("the joiner has buckets", async || {
+        let status = client.directory().status().await.unwrap();
+        status.map.namespace_buckets().count() == 8
+    })
+    .await;
+    joiner.kill();
+    client.mkdir_all("/a/b/c").await.unwrap();
+    let remove = cluster.run(["admin", "remove", "--force", &joiner.address()]);
+    remove.await.ok();
+    founder.restart().await;
+
+    client.set_mode("/a", 0o700).await.unwrap();
+    client.rename("/a/b", "/b").await.unwrap();
+    client.remove_all("/b").await.unwrap();
+    holds_exactly(&client, 2, 0).await;
+}
