@@ -19,6 +19,8 @@ use crate::{
     hints::Hints,
 };
 
+pub(crate) const MADE_ANCESTORS: &str = "directories above it were made";
+
 /// A connection to a cluster, as one user. Clones are cheap, and share sockets and caches.
 #[derive(Clone)]
 pub struct Client {
@@ -142,7 +144,8 @@ impl Client {
         match self.ensure_directory(&path, options).await {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 self.make_ancestors(&path, options.mode | 0o300).await?;
-                self.ensure_directory(&path, options).await
+                let made = self.ensure_directory(&path, options).await;
+                made.map_err(|error| error.after(MADE_ANCESTORS))
             }
             result => result,
         }
@@ -169,7 +172,8 @@ impl Client {
             }
         }
         for ancestor in missing.iter().rev() {
-            self.ensure_directory(ancestor, &options).await?;
+            let made = self.ensure_directory(ancestor, &options).await;
+            made.map_err(|error| error.after(MADE_ANCESTORS))?;
         }
         Ok(())
     }

@@ -8,8 +8,8 @@ use reckonfs_common::{
 };
 
 use crate::{
-    Client, CreateOptions, FileReader, FileWriter, calls::Answered, open_file::OpenFile,
-    session::WriteSession,
+    Client, CreateOptions, FileReader, FileWriter, calls::Answered, client::MADE_ANCESTORS,
+    open_file::OpenFile, session::WriteSession,
 };
 
 impl Client {
@@ -44,7 +44,7 @@ impl Client {
     }
 
     /// Creates a file with these bytes, in fewer calls than a writer needs.
-    /// As with a writer, a failure may leave the file empty or short.
+    /// As with a writer, a failure may leave the file empty or short, unless it is `Unavailable`.
     pub async fn write(&self, path: impl AsRef<str>, bytes: impl Into<Bytes>) -> Result<()> {
         self.write_with(path, bytes, &CreateOptions::new()).await
     }
@@ -73,7 +73,8 @@ impl Client {
             )
             .await?;
         let session = self.session(path, opened).await?;
-        Box::pin(FileWriter::write_whole(self.blocks.clone(), session, bytes)).await
+        let written = Box::pin(FileWriter::write_whole(self.blocks.clone(), session, bytes)).await;
+        written.map_err(|error| error.after("the file is left empty or short"))
     }
 
     /// Opens a file for reading. The reader sees the bytes that were flushed by now.
@@ -131,7 +132,8 @@ impl Client {
                 .is_err_and(|error| error.kind() == ErrorKind::NotFound)
         {
             Box::pin(self.make_ancestors(path, 0o755)).await?;
-            made = self.calls.change_at(path, change).await;
+            let again = self.calls.change_at(path, change).await;
+            made = again.map_err(|error| error.after(MADE_ANCESTORS));
         }
         made.map_err(|error| error.about(path))
     }

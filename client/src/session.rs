@@ -1,6 +1,9 @@
 //! A writer's hold on its file: the steps that it commits, and the lease that it renews.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use reckonfs_common::{
@@ -17,6 +20,8 @@ use crate::calls::{Answered, Calls, kept_moving, unexpected_reply};
 
 /// So that several renewals in a row may fail before the lease does.
 const RENEWALS_PER_LEASE: u32 = 5;
+/// A metaserver of 0.1.0 forgets after two minutes where a renamed file went.
+const LONGEST_SILENCE: Duration = Duration::from_secs(30);
 
 pub(crate) struct GrantedBlock {
     pub id: BlockId,
@@ -35,6 +40,9 @@ pub(crate) struct WriteSession {
     hold: Arc<Hold>,
     block_size: u64,
     first_block: Option<GrantedBlock>,
+    flushed: Option<BlockEnd>,
+    /// Whether the file has bytes beyond the last flush, since a block was finished.
+    outgrew_flush: bool,
     /// Gone once the file is let go.
     renewer: Option<AbortOnDropHandle<()>>,
 }
@@ -60,6 +68,8 @@ impl WriteSession {
             renewer: Some(AbortOnDropHandle::new(tokio::spawn(hold.clone().keep()))),
             first_block: block.map(|id| GrantedBlock { id, capability }),
             block_size,
+            flushed: None,
+            outgrew_flush: false,
             hold,
         };
         let calls = &session.hold.calls;
@@ -74,6 +84,10 @@ impl WriteSession {
 
     pub fn path(&self) -> &FsPath {
         &self.hold.path
+    }
+
+    pub fn outgrew_flush(&self) -> bool {
+        self.outgrew_flush
     }
 
     /// A fresh capability for the open block.
@@ -92,7 +106,7 @@ impl WriteSession {
 
     /// Ends the open block, if there is one, and attaches a new one.
     pub async fn add_block(
-        &self,
+        &mut self,
         finished: Option<BlockEnd>,
         preference: Preference,
     ) -> Result<GrantedBlock> {
@@ -103,6 +117,8 @@ impl WriteSession {
                 preference,
             })
             .await?;
+        self.outgrew_flush |=
+            finished.is_some_and(|end| end.length > 0) && finished != self.flushed;
         let Answer::Block(id) = added.answer else {
             return Err(unexpected_reply());
         };
@@ -113,8 +129,10 @@ impl WriteSession {
     }
 
     /// Shows readers this much of the open block, which must be durable.
-    pub async fn commit_length(&self, end: BlockEnd) -> Result<()> {
-        self.hold.step(WriteStep::Flush(end)).await.map(drop)
+    pub async fn commit_length(&mut self, end: BlockEnd) -> Result<()> {
+        self.hold.step(WriteStep::Flush(end)).await?;
+        (self.flushed, self.outgrew_flush) = (Some(end), false);
+        Ok(())
     }
 
     pub async fn close(&mut self, finished: Option<BlockEnd>) -> Result<()> {
@@ -173,7 +191,7 @@ impl Hold {
     async fn keep(self: Arc<Self>) {
         loop {
             let lease = self.calls.directory().cluster_map().settings.writer_lease;
-            tokio::time::sleep(lease / RENEWALS_PER_LEASE).await;
+            tokio::time::sleep(LONGEST_SILENCE.min(lease / RENEWALS_PER_LEASE)).await;
             // The writer learns of a loss at its next step.
             if let Ok(Renewal::Lost) = Box::pin(self.renew()).await {
                 return;

@@ -41,7 +41,7 @@ pub enum ErrorKind {
     StorageFull,
     /// Too few servers answer. The call had no effect.
     Unavailable,
-    /// The change may or may not have taken effect.
+    /// The change may or may not have taken effect, or only some of its steps have.
     OutcomeUnknown,
     /// Stored or received bytes fail their checks.
     Corrupt,
@@ -76,6 +76,19 @@ impl Error {
     /// Puts `subject: ` before the message.
     pub fn about(self, subject: impl fmt::Display) -> Self {
         Self::new(self.kind, format!("{subject}: {}", self.message))
+    }
+
+    /// The failure of a later step of a call, which must not claim that the call had no effect.
+    /// `done` says what the earlier steps did. No stable API.
+    #[doc(hidden)]
+    pub fn after(self, done: &str) -> Self {
+        match self.kind {
+            ErrorKind::Unavailable => {
+                let cause = self.message.trim_end_matches("; try again");
+                ErrorKind::OutcomeUnknown.because(format!("{cause}; {done}"))
+            }
+            _ => self,
+        }
     }
 }
 

@@ -41,6 +41,8 @@ enum State {
 /// dropped instead acts as if [aborted](Self::abort).
 ///
 /// The loss of a datanode is ridden out. Once a call has failed, every later one fails alike.
+/// After `Unavailable` the file has exactly the bytes that were flushed, and after
+/// `OutcomeUnknown` it may have more.
 pub struct FileWriter {
     state: State,
     staged: Vec<u8>,
@@ -75,6 +77,12 @@ impl FileWriter {
         }
         self.start(bytes, Goal::Sent);
         poll_fn(|context| self.poll_idle(context)).await.map(drop)
+    }
+
+    /// Frees the writer's buffers, and shows readers nothing. For the gateway; no stable API.
+    #[doc(hidden)]
+    pub async fn free_buffers(&mut self) -> Result<()> {
+        poll_fn(|context| self.poll_reach(Goal::Stored, context)).await
     }
 
     /// Makes every byte durable, and closes the file.

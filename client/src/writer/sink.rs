@@ -19,6 +19,8 @@ pub(super) enum Goal {
     /// All but the last packet are on their way. That one is held back, so that a close can go
     /// with it, and a small file takes one round trip.
     Sent,
+    /// They are durable, and need not be kept. Readers do not see them yet.
+    Stored,
     Flushed,
     Closed,
 }
@@ -57,6 +59,14 @@ impl Sink {
     }
 
     pub async fn reach(&mut self, goal: Goal) -> Result<()> {
+        let reached = self.send(goal).await;
+        reached.map_err(|error| match self.session.outgrew_flush() {
+            true => error.after("some of the bytes are in the file"),
+            false => error,
+        })
+    }
+
+    async fn send(&mut self, goal: Goal) -> Result<()> {
         while let Some((bytes, commit)) = self.next_packet(goal) {
             let mut upload = match self.upload.take() {
                 Some(upload) => self.renewed(upload).await?,
@@ -106,7 +116,7 @@ impl Sink {
         let bytes = left_in_block.min(room.min(waiting) as u64) as usize;
         let commit = match goal {
             _ if waiting > bytes => Commit::Later,
-            Goal::Flushed if waiting > 0 || durable < length => Commit::Sync,
+            Goal::Stored | Goal::Flushed if waiting > 0 || durable < length => Commit::Sync,
             Goal::Closed if waiting > 0 || length > 0 => Commit::Seal,
             _ => return None,
         };

@@ -211,3 +211,34 @@ async fn a_writer_that_stalls_with_replicas_of_10_10_and_4_bytes_is_fenced_and_l
     second.kill();
     assert_content(&client, "/stalled", b"0123456789").await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_failed_write_is_unavailable_only_if_it_had_no_effect() {
+    let builder = with_datanodes(1).setting("--replicas", "1");
+    let cluster = builder.setting("--block-size", "4KiB").prepare().await;
+    let client = connect(&cluster).await;
+    let hasty = cluster.client_builder("admin").await;
+    let hasty = hasty.timeout(Duration::from_secs(2)).connect().await;
+    let hasty = hasty.unwrap();
+    let mut grown = hasty.create("/grown").await.unwrap();
+    let mut untouched = hasty.create("/untouched").await.unwrap();
+    let mut flushed = hasty.create("/flushed").await.unwrap();
+    grown.write_bytes(random_bytes(1, 20 << 10)).await.unwrap();
+    untouched.write_all(b"lost").await.unwrap();
+    flushed.write_all(&[0; 10 << 10]).await.unwrap();
+    flushed.flush().await.unwrap();
+    flushed.write_all(b"lost").await.unwrap();
+    cluster.datanode(0).kill();
+
+    let outcomes = tokio::join!(grown.close(), untouched.close(), flushed.close());
+    let kinds = <[_; 3]>::from(outcomes).map(|outcome| outcome.unwrap_err().kind());
+    let (unknown, none) = (ErrorKind::OutcomeUnknown, ErrorKind::Unavailable);
+    assert_eq!(kinds, [unknown, none, none]);
+    for (path, length) in [
+        ("/grown", 16 << 10),
+        ("/untouched", 0),
+        ("/flushed", 10 << 10),
+    ] {
+        assert_eq!(client.stat(path).await.unwrap().length(), length, "{path}");
+    }
+}
