@@ -67,7 +67,9 @@ impl Service {
             return Ok(());
         };
         let access = match action {
-            Action::Read(_) | Action::Checksum(_) | Action::Doubt(_) => Access::Read,
+            Action::Read(_) | Action::Checksum(_) | Action::Doubt(_) | Action::JoinSums(..) => {
+                Access::Read
+            }
             Action::Write { .. } | Action::Seal { .. } => Access::Write,
         };
         self.security.check(caller, capability, *block, access)
@@ -100,6 +102,7 @@ impl Service {
                 None => self.read(block, span, may_send_files).boxed(),
             },
             Action::Checksum(span) | Action::Doubt(span) => self.checksum(block, span).boxed(),
+            Action::JoinSums(run, _) => self.join_sums(block, run).boxed(),
             Action::Write {
                 epoch,
                 offset,
@@ -169,6 +172,7 @@ impl Service {
     }
 
     async fn checksum(self: Arc<Self>, block: BlockId, span: Span) -> Outcome {
+        failpoint::hit("datanode-before-checksum").await;
         let packet = self
             .store
             .read_checked(block, span, self.caching(block))
@@ -177,6 +181,11 @@ impl Service {
             Reply::Checksum(crc32c(&packet.slice(span)?), packet.tag),
             Payload::NONE,
         ))
+    }
+
+    async fn join_sums(self: Arc<Self>, block: BlockId, run: Span) -> Outcome {
+        let (sum, tag) = self.store.join_sums(block, run).await?;
+        Ok((Reply::Checksum(sum, tag), Payload::NONE))
     }
 
     async fn seal(self: Arc<Self>, end: BlockEnd, epoch: u64) -> Outcome {

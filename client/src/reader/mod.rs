@@ -105,10 +105,9 @@ impl FileReader {
     /// The CRC32C of the whole file. The datanodes work it out, so no data crosses the network.
     pub async fn crc32c(&self) -> Result<u32> {
         let share = StreamShare::claim();
-        let sums =
-            stream::iter(self.source.pieces(0..self.source.length())).map(|piece| async move {
-                Ok((self.source.checksum(piece).await?, piece.span.length))
-            });
+        let sums = stream::iter(self.source.runs()).map(|piece| async move {
+            Ok((self.source.checksum(piece).await?, piece.span.length))
+        });
         let join = |whole, (sum, length): (u32, u32)| {
             std::future::ready(Ok(crc32c_joined(whole, sum, length.into())))
         };

@@ -5,7 +5,7 @@ use std::{collections::HashMap, ops::Range, time::Instant};
 use bytes::Bytes;
 use reckonfs_common::{
     ErrorKind, Result,
-    blockio::BlockIo,
+    blockio::{BlockIo, checksum::RUN_BYTES},
     ids::BlockId,
     security::Capability,
     wire::{datanode::Span, namespace::ReadableBlock},
@@ -68,6 +68,18 @@ impl Source {
         })
     }
 
+    /// The whole file, in the pieces that [`Self::checksum`] takes.
+    pub fn runs(&self) -> impl Iterator<Item = Piece> + Send + use<> {
+        let lengths = Vec::from_iter(self.file.blocks.iter().map(|block| block.length));
+        lengths.into_iter().enumerate().flat_map(|(block, end)| {
+            (0..end).step_by(RUN_BYTES as usize).map(move |offset| {
+                let length = (end - offset).min(RUN_BYTES.into()) as u32;
+                let span = Span { offset, length };
+                Piece { block, span }
+            })
+        })
+    }
+
     pub async fn read(&self, piece: Piece) -> Result<Bytes> {
         let (io, span, tag) = (&self.io, piece.span, self.file.blocks[piece.block].tag);
         self.authorized(piece, |block, capability| async move {
@@ -79,7 +91,7 @@ impl Source {
     pub async fn checksum(&self, piece: Piece) -> Result<u32> {
         let (io, span, tag) = (&self.io, piece.span, self.file.blocks[piece.block].tag);
         self.authorized(piece, |block, capability| async move {
-            io.checksum(block, tag, &capability, span).await
+            io.checksum_run(block, tag, &capability, span).await
         })
         .await
     }

@@ -1,6 +1,7 @@
 //! Reading and writing blocks on datanodes, for clients and servers alike.
 
 pub mod buffer;
+pub mod checksum;
 mod estimate;
 mod experience;
 pub mod frame;

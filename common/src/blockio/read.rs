@@ -145,7 +145,7 @@ impl BlockIo {
     }
 
     /// The CRC32C of `span`, worked out by a datanode from bytes that it has checked.
-    pub async fn checksum(
+    pub(super) async fn checksum(
         &self,
         block: BlockId,
         tag: BlockTag,

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Error,
     ids::{BlockId, BlockTag},
-    level::{Optional, Required},
+    level::{Optional, Required, Since},
     security::Capability,
 };
 
@@ -50,9 +50,12 @@ pub enum Action {
         #[serde(with = "Optional::<2>")]
         tag: BlockTag,
     },
+    /// Answered with the CRC32C of a run of whole packets, joined from their stored checksums.
+    /// Nothing is checked.
+    JoinSums(Span, Since<2>),
 }
 
-/// Bytes of a block that lie within one packet.
+/// Bytes of a block. They lie within one packet, unless they are called a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Span {
     pub offset: u64,

@@ -17,6 +17,7 @@ use reckonfs_common::{
     ErrorKind, Result,
     blockio::{
         buffer::{Buffer, PAGE_BYTES},
+        checksum::{RUN_BYTES, join_chunks},
         packet::{CHUNK_BYTES, PACKET_BYTES, Packet, SUM_BYTES, chunk_start, crc32c, sums_length},
     },
     codec,
@@ -319,6 +320,21 @@ impl BlockFile {
             file: self.file,
             data,
         })
+    }
+
+    /// The CRC32C of a run of whole packets, from their pages of checksums.
+    pub fn join_sums(&self, run: Span) -> Result<(u32, BlockTag)> {
+        let is_whole = run.offset.is_multiple_of(PACKET) && run.end().is_multiple_of(PACKET);
+        if !is_whole || run.length > RUN_BYTES || run.end() > self.committed.extent.length {
+            return Err(ErrorKind::InvalidInput.because("it has no such run of whole packets"));
+        }
+        let (mut whole, mut sums) = (0, vec![0; sums_length(PACKET_BYTES)]);
+        for offset in (run.offset..run.end()).step_by(PACKET_BYTES) {
+            let read = self.file.read_exact_at(&mut sums, sum_position(offset));
+            read.at(&self.path)?;
+            whole = join_chunks(whole, &masked(self.committed.block, offset, &sums));
+        }
+        Ok((whole, self.committed.extent.tag))
     }
 
     fn read_frame(&self, offset: u64, tag: BlockTag) -> io::Result<Packet> {

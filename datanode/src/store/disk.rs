@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result,
     blockio::packet::{PACKET_BYTES, Packet},
-    ids::BlockId,
+    ids::{BlockId, BlockTag},
     units::format_size,
     wire::datanode::Span,
 };
@@ -186,6 +186,14 @@ impl Disk {
         }
         let file = BlockFile::open(self.own_path(block), block).ok()?;
         file.stage(offset).ok()
+    }
+
+    pub fn join_sums(&self, block: BlockId, run: Span) -> Result<(u32, BlockTag)> {
+        let entry = self.catalog.get(block)?;
+        if !entry.is_some_and(|it| matches!(it.place, Place::Own(_)) && run.end() <= it.length) {
+            return Err(ErrorKind::NotFound.because("it has no file with those packets"));
+        }
+        BlockFile::open(self.own_path(block), block)?.join_sums(run)
     }
 
     pub fn read_entry(

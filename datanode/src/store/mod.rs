@@ -33,7 +33,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result,
     blockio::packet::{PACKET_BYTES, Packet},
-    ids::BlockId,
+    ids::{BlockId, BlockTag},
     wire::datanode::{Commit, Span},
 };
 use tokio::sync::{OwnedMutexGuard, oneshot};
@@ -182,6 +182,11 @@ impl Store {
         self.blocking(move |disk| Ok(disk.stage(block, offset)))
             .await
             .ok()?
+    }
+
+    /// The CRC32C of a run of whole packets, from their stored checksums alone.
+    pub async fn join_sums(&self, block: BlockId, run: Span) -> Result<(u32, BlockTag)> {
+        self.blocking(move |disk| disk.join_sums(block, run)).await
     }
 
     /// As [`read`](Self::read), but checks the chunks, and marks the replica if they fail.

@@ -2,6 +2,8 @@
 
 mod adaptation;
 mod benchmarks;
+mod checksums;
+mod descriptors;
 mod disks;
 mod failures;
 mod relay;

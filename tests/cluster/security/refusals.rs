@@ -321,7 +321,8 @@ impl Trial {
                 (secret.id, public.capability.clone()),
             ];
             match action {
-                Action::Read(_) | Action::Checksum(_) | Action::Doubt(_) => {}
+                Action::Read(_) | Action::Checksum(_) | Action::Doubt(_) | Action::JoinSums(..) => {
+                }
                 Action::Write { .. } | Action::Seal { .. } => {
                     attempts.push((public.id, public.capability.clone()));
                 }
