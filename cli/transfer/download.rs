@@ -1,9 +1,9 @@
 //! Fetches one file under a temporary name, and renames it once it is whole.
 
 use std::{
-    fs::{File, Permissions},
+    fs::File,
     io::{self, Write},
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
 };
 
@@ -75,12 +75,14 @@ impl Download {
 
     /// A rename replaces a symbolic link, and so never writes where one points.
     fn write_beside(&self, chunks: Chunks, replaces: bool) -> io::Result<()> {
+        // Opened here, since tempfile's own errors would name the temporary file.
+        let mut options = File::options();
+        let options = options.write(true).create_new(true);
+        let options = options.mode(u32::from(self.mode) & 0o777);
+        let folder = self.target.parent().unwrap_or(Path::new("."));
         let partial = tempfile::Builder::new()
             .prefix(PARTIAL_PREFIX)
-            .permissions(Permissions::from_mode(u32::from(self.mode) & 0o777))
-            .tempfile_in(self.target.parent().unwrap_or(Path::new(".")))
-            // Its own message would name the temporary file.
-            .map_err(|error| error.kind())?;
+            .make_in(folder, |path| options.open(path))?;
         if !drain(chunks, partial.as_file())? {
             return Ok(());
         }

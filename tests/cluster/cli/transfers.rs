@@ -112,6 +112,8 @@ async fn a_failed_copy_keeps_the_old_file_and_leaves_no_partial_one() {
     get.through(&small_disk)
         .await
         .refuses(1, &["cannot write", "large"]);
+    let get = cluster.run(["get", "/large", text(&here.join("no/x"))]);
+    get.await.refuses(1, &["no/x: No such file or directory"]);
     assert_eq!(fingerprint(&here), before);
 }
 
