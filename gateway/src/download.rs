@@ -16,9 +16,9 @@ use reckonfs_common::{
 };
 use tokio::io::AsyncSeekExt;
 
-use crate::server::Gateway;
+use crate::{limits::TRANSFER_STEP_BYTES, memory::Allowance, server::Gateway};
 
-/// Up to this many bytes are read in one call, and count as no transfer.
+/// Up to this many bytes are read in one call.
 const SMALL_BYTES: u64 = 64 << 10;
 
 static SENT: LazyLock<Counter> =
@@ -37,7 +37,12 @@ pub(crate) async fn respond(
         SENT.inc_by(length);
         Body::from(bytes)
     } else {
-        stream_range(gateway, reader, range).await?
+        let download = Download {
+            reader,
+            left: range,
+            allowance: gateway.memory.allowance(),
+        };
+        download.into_body().await?
     };
     let headers = [
         (CONTENT_TYPE, "application/octet-stream"),
@@ -47,36 +52,42 @@ pub(crate) async fn respond(
     Ok((headers, [(CONTENT_LENGTH, length)], body).into_response())
 }
 
-async fn stream_range(
-    gateway: &Gateway,
-    mut reader: FileReader,
-    range: Range<u64>,
-) -> Result<Body> {
-    let permit = gateway.begin_transfer().await?;
-    reader.seek(SeekFrom::Start(range.start)).await?;
-    reader.limit_read_ahead(range.end);
-    let mut left = range.end - range.start;
-    // Read before the status is sent, so that lost blocks are reported as an exception.
-    let first = next_chunk(&mut reader, &mut left).await?;
-    let rest = stream::try_unfold(
-        (reader, left, permit),
-        |(mut reader, mut left, permit)| async move {
-            if left == 0 {
-                return Ok(None);
-            }
-            let chunk = next_chunk(&mut reader, &mut left).await?;
-            Ok(Some((chunk, (reader, left, permit))))
-        },
-    );
-    let rest = rest.inspect_err(|error: &Error| tracing::warn!(%error, "a download failed midway"));
-    Ok(Body::from_stream(stream::iter([Ok(first)]).chain(rest)))
+struct Download {
+    reader: FileReader,
+    left: Range<u64>,
+    allowance: Allowance,
 }
 
-async fn next_chunk(reader: &mut FileReader, left: &mut u64) -> Result<Bytes> {
-    let ended = || ErrorKind::Internal.because("the file ended before its length");
-    let mut chunk = reader.next_chunk().await?.ok_or_else(ended)?;
-    chunk.truncate(usize::try_from(*left).unwrap_or(usize::MAX));
-    *left -= chunk.len() as u64;
-    SENT.inc_by(chunk.len() as u64);
-    Ok(chunk)
+impl Download {
+    async fn into_body(mut self) -> Result<Body> {
+        self.reader.limit_read_ahead(self.left.end);
+        // Read before the status is sent, so that lost blocks are reported as an exception.
+        let first = self.next_chunk().await?;
+        let rest = stream::try_unfold(self, |mut download| async move {
+            if download.left.is_empty() {
+                return Ok(None);
+            }
+            Ok(Some((download.next_chunk().await?, download)))
+        });
+        let warn = |error: &Error| tracing::warn!(%error, "a download failed midway");
+        let chunks = stream::iter([Ok(first)]).chain(rest.inspect_err(warn));
+        Ok(Body::from_stream(chunks))
+    }
+
+    async fn next_chunk(&mut self) -> Result<Bytes> {
+        let (offset, left) = (self.left.start, self.left.end - self.left.start);
+        let mut chunk = if self.allowance.covers(left) {
+            self.reader.seek(SeekFrom::Start(offset)).await?;
+            self.reader.next_chunk().await?.unwrap_or_default()
+        } else {
+            self.reader.read_at(offset, TRANSFER_STEP_BYTES).await?
+        };
+        if chunk.is_empty() {
+            return Err(ErrorKind::Internal.because("the file ended before its length"));
+        }
+        chunk.truncate(usize::try_from(left).unwrap_or(usize::MAX));
+        self.left.start += chunk.len() as u64;
+        SENT.inc_by(chunk.len() as u64);
+        Ok(chunk)
+    }
 }

@@ -113,12 +113,27 @@ impl Exception {
     }
 }
 
+/// The cluster's message, without the words that HDFS's has already.
+fn what_is_missing(message: &str) -> String {
+    let Some(missing) = message.strip_suffix(" does not exist") else {
+        return message.to_owned();
+    };
+    match (missing.strip_suffix(':'), missing.rsplit_once(": ")) {
+        (None, Some((path, ancestor))) => format!("{path} (there is no {ancestor})"),
+        (path, _) => path.unwrap_or(missing).to_owned(),
+    }
+}
+
 impl From<Error> for Exception {
     fn from(error: Error) -> Self {
         let class = match error.kind() {
-            ErrorKind::NotFound | ErrorKind::NotADirectory => return Self::not_found(error),
+            ErrorKind::NotFound | ErrorKind::NotADirectory => {
+                return Self::not_found(what_is_missing(&error.to_string()));
+            }
             ErrorKind::IsADirectory => {
-                return Class::FileNotFound.because(format!("Path is not a file: {error}"));
+                let message = error.to_string();
+                let path = message.trim_end_matches(": is a directory");
+                return Class::FileNotFound.because(format!("Path is not a file: {path}"));
             }
             ErrorKind::AlreadyExists => Class::FileAlreadyExists,
             ErrorKind::DirectoryNotEmpty => Class::NotEmpty,

@@ -9,6 +9,7 @@ mod download;
 mod exception;
 mod http;
 pub mod limits;
+mod memory;
 mod monitoring;
 mod routes;
 mod server;

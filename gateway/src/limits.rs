@@ -8,8 +8,10 @@ pub const MAX_HEADERS: usize = 100;
 pub const MAX_PARAMETERS: usize = 128;
 /// Connections that have yet to send a request. One more closes the oldest.
 pub const MAX_SILENT_CONNECTIONS: usize = 512;
-/// Uploads and streamed downloads at once. Each holds a few MiB.
-pub const MAX_TRANSFERS: usize = 512;
+/// The buffers of all uploads and downloads together.
+pub const SHARED_TRANSFER_BYTES: usize = 1 << 30;
+/// What a transfer may move at a time even when [`SHARED_TRANSFER_BYTES`] is used up.
+pub const TRANSFER_STEP_BYTES: usize = 128 << 10;
 /// Users whose connections to the cluster are kept open.
 pub const MAX_CACHED_USERS: usize = 256;
 
@@ -19,8 +21,6 @@ pub const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// A body may stand still this long, since a job may compute for minutes with a file open.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(600);
-/// How long a request waits for one of the [`MAX_TRANSFERS`] places.
-pub const TRANSFER_WAIT: Duration = Duration::from_secs(5);
 /// How long the body of a refused request is read and dropped.
 pub const DISCARD_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a call to the cluster keeps trying: less than the 60 s that Hadoop waits for a reply.

@@ -4,22 +4,20 @@ use std::sync::Arc;
 
 use axum::Router;
 use reckonfs_common::{
-    ErrorKind, Result,
+    Result,
     net::{self, Address},
     security::Security,
 };
-use tokio::{
-    net::TcpListener,
-    sync::{OwnedSemaphorePermit, Semaphore},
-    time::timeout,
-};
+use tokio::{net::TcpListener, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     cluster::Cluster,
     http::{self, TrustedHosts},
-    limits::{MAX_TRANSFERS, SHUTDOWN_GRACE, TRANSFER_WAIT},
+    limits::SHUTDOWN_GRACE,
+    memory::Memory,
     routes,
+    webhdfs::Openings,
 };
 
 /// What a gateway needs to start.
@@ -55,19 +53,8 @@ pub(crate) struct Gateway {
     pub allow_http: bool,
     /// Uploads, which outlive their connections in order to let go of their files.
     pub uploads: TaskTracker,
-    transfers: Arc<Semaphore>,
-}
-
-impl Gateway {
-    /// Waits a little for one of the places that bound the memory of transfers.
-    pub async fn begin_transfer(&self) -> Result<OwnedSemaphorePermit> {
-        match timeout(TRANSFER_WAIT, self.transfers.clone().acquire_owned()).await {
-            Ok(Ok(permit)) => Ok(permit),
-            _ => Err(ErrorKind::Unavailable.because(format!(
-                "the gateway is at its limit of {MAX_TRANSFERS} transfers; try later, or start another gateway"
-            ))),
-        }
-    }
+    pub openings: Openings,
+    pub memory: Memory,
 }
 
 /// Binds the port. The cluster need not be up yet.
@@ -79,7 +66,8 @@ pub async fn start(config: Config) -> Result<Running> {
         security: config.security,
         allow_http: config.allow_http,
         uploads: TaskTracker::new(),
-        transfers: Arc::new(Semaphore::new(MAX_TRANSFERS)),
+        openings: Openings::default(),
+        memory: Memory::new(),
     });
     let router = routes::router(gateway.clone());
     Running::bind(&config.listen, router, Some(gateway)).await

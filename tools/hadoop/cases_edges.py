@@ -164,6 +164,7 @@ def create_bad_parameters(t: Session) -> None:
     t.create("f", b"x", overwrite="TRUE", replication=2, buffersize=4096, unknown="ignored")
 
 
+@disputed("HDFS refuses it unless dfs.namenode.fs-limits.min-block-size is lowered; we round up")
 def create_small_block_size(t: Session) -> None:
     t.create("f", b"x", blocksize=512)
 

@@ -30,6 +30,11 @@ impl RequestBody {
         }
     }
 
+    /// Whether the client sends it unasked.
+    pub fn is_flowing(&self) -> bool {
+        self.flowing
+    }
+
     /// Cancel-safe. A body that is cut short is an error, and never an early end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Exception> {
         let Some(stream) = &mut self.stream else {

@@ -40,7 +40,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::stall::StallGuard;
+use super::stall::{ReadSide, StallGuard};
 use crate::{exception::Class, limits::*};
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
@@ -172,11 +172,12 @@ impl Port {
             encrypted: tls.is_some(),
         };
         let stream = StallGuard::new(stream, STALL_TIMEOUT);
+        let read_side = stream.read_side();
         match tls {
-            None => self.converse(stream, peer, arrival).await,
+            None => self.converse(stream, peer, read_side, arrival).await,
             Some(tls) => {
                 let secured = async {
-                    self.converse(tls.accept(stream).await?, peer, arrival)
+                    self.converse(tls.accept(stream).await?, peer, read_side, arrival)
                         .await
                 };
                 Box::pin(secured).await
@@ -188,6 +189,7 @@ impl Port {
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
         peer: Peer,
+        read_side: ReadSide,
         arrival: u64,
     ) -> io::Result<()> {
         let seat: OnceLock<Option<OwnedSemaphorePermit>> = OnceLock::new();
@@ -198,6 +200,7 @@ impl Port {
             });
             if seat.is_some() {
                 request.extensions_mut().insert(peer);
+                request.extensions_mut().insert(read_side.clone());
                 return Either::Left(self.service.call(request));
             }
             REFUSED.inc();

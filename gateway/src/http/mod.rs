@@ -10,3 +10,4 @@ pub(crate) use body::RequestBody;
 pub(crate) use listener::{Peer, serve};
 pub(crate) use origin::{PublicAddress, TrustedHosts, refuse_other_origins};
 pub(crate) use query::{Query, decode_path, encode_path, invalid_parameter};
+pub(crate) use stall::ReadSide;

@@ -1,28 +1,52 @@
-//! Ends a connection whose peer has stopped reading.
+//! Notices a peer that has stopped reading, or has closed its side.
 
 use std::{
     io::{self, IoSlice},
     pin::Pin,
+    sync::{Arc, Weak},
     task::{Context, Poll, ready},
     time::Duration,
 };
 
+use futures::FutureExt;
+use parking_lot::Mutex;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
+    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
+    net::TcpStream,
     time::{Sleep, sleep},
 };
 
 /// Fails a write that has made no progress for `patience`.
 pub(super) struct StallGuard<S> {
-    stream: S,
+    /// Shared with [`ReadSide`].
+    stream: Arc<Mutex<S>>,
     patience: Duration,
     blocked: Option<Pin<Box<Sleep>>>,
+}
+
+/// An extension of each request. The HTTP server does not read while a reply is being made.
+#[derive(Clone)]
+pub(crate) struct ReadSide(Weak<Mutex<TcpStream>>);
+
+impl ReadSide {
+    pub fn is_closed(&self) -> bool {
+        self.0.upgrade().is_none_or(|stream| {
+            let ready = stream.lock().ready(Interest::READABLE).now_or_never();
+            ready.is_some_and(|ready| ready.is_ok_and(|ready| ready.is_read_closed()))
+        })
+    }
+}
+
+impl StallGuard<TcpStream> {
+    pub fn read_side(&self) -> ReadSide {
+        ReadSide(Arc::downgrade(&self.stream))
+    }
 }
 
 impl<S> StallGuard<S> {
     pub fn new(stream: S, patience: Duration) -> Self {
         Self {
-            stream,
+            stream: Arc::new(Mutex::new(stream)),
             patience,
             blocked: None,
         }
@@ -47,11 +71,11 @@ impl<S> StallGuard<S> {
 
 impl<S: AsyncRead + Unpin> AsyncRead for StallGuard<S> {
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        Pin::new(&mut *self.stream.lock()).poll_read(context, buffer)
     }
 }
 
@@ -69,20 +93,20 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for StallGuard<S> {
         context: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        let written = Pin::new(&mut *self.stream.lock()).poll_write_vectored(context, slices);
         self.watch(written, context)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
+        self.stream.lock().is_write_vectored()
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.stream.lock()).poll_flush(context)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.stream.lock()).poll_shutdown(context)
     }
 }
 

@@ -4,7 +4,12 @@ use std::sync::Arc;
 
 use axum::{
     Json,
-    http::{StatusCode, header::LOCATION, request::Parts},
+    body::Body,
+    http::{
+        StatusCode,
+        header::{CONTENT_TYPE, LOCATION},
+        request::Parts,
+    },
     response::{IntoResponse, Response},
 };
 use percent_encoding::{CONTROLS, utf8_percent_encode};
@@ -13,7 +18,7 @@ use reckonfs_common::path::FsPath;
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Op, PREFIX, paths};
+use super::{Op, PREFIX, delegation, paths};
 use crate::{
     caller::{Caller, presented_token},
     exception::{Class, Exception},
@@ -37,7 +42,8 @@ pub(super) struct Call {
 impl Call {
     pub async fn decode(gateway: Arc<Gateway>, request: Parts) -> Result<Self, Exception> {
         let query = Query::decode(request.uri.query())?;
-        let token = presented_token(&request.headers, &query);
+        let token = delegation::token_at_issue(&request.method, &query)
+            .or_else(|| presented_token(&request.headers, &query));
         let Caller { client, token } = Caller::identify(&gateway, token, &query).await?;
         let raw_path = request.uri.path().strip_prefix(PREFIX).unwrap_or_default();
         Ok(Self {
@@ -92,6 +98,10 @@ impl Call {
 
 pub(super) fn json(body: impl Serialize) -> Reply {
     Ok(Json(body).into_response())
+}
+
+pub(super) fn raw_json(body: impl Into<Body>) -> Reply {
+    Ok(([(CONTENT_TYPE, "application/json")], body.into()).into_response())
 }
 
 pub(super) fn boolean(answer: bool) -> Reply {

@@ -2,17 +2,18 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use axum::{body::Body, http::header::CONTENT_TYPE, response::IntoResponse};
+use axum::body::Body;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
-use reckonfs_client::{FileStatus, Listing};
+use reckonfs_client::{FileStatus, Listing, Summary};
 use reckonfs_common::{Error, ErrorKind};
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
     Op,
-    call::{Call, Reply, json},
+    call::{Call, Reply, raw_json},
     paths,
+    slow_reply::slow_json,
 };
 use crate::exception::Exception;
 
@@ -73,10 +74,6 @@ fn write_entries(out: &mut Vec<u8>, entries: &[FileStatus], replicas: u8, contin
         }
         write_status(out, entry, entry.name(), replicas);
     }
-}
-
-fn raw_json(body: impl Into<Body>) -> Reply {
-    Ok(([(CONTENT_TYPE, "application/json")], body.into()).into_response())
 }
 
 pub(super) async fn status(call: &Call) -> Reply {
@@ -175,9 +172,15 @@ pub(super) async fn list_batch(call: &Call) -> Reply {
 }
 
 pub(super) async fn summary(call: &Call) -> Reply {
-    let summary = call.client.summary(call.path()?).await?;
-    let consumed = summary.bytes.saturating_mul(call.replicas().into());
-    json(match call.op {
+    let (client, path) = (call.client.clone(), call.path()?);
+    let (op, replicas) = (call.op, call.replicas());
+    let work = async move { Ok(summary_json(op, client.summary(path).await?, replicas)) };
+    slow_json(call, work).await
+}
+
+fn summary_json(op: Op, summary: Summary, replicas: u8) -> Value {
+    let consumed = summary.bytes.saturating_mul(replicas.into());
+    match op {
         Op::GetQuotaUsage => json!({"QuotaUsage": {
             "fileAndDirectoryCount": summary.files + summary.directories,
             "quota": -1,
@@ -199,5 +202,5 @@ pub(super) async fn summary(call: &Call) -> Reply {
             "spaceQuota": -1,
             "typeQuota": {},
         }}),
-    })
+    }
 }

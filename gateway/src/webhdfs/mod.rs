@@ -7,8 +7,10 @@ pub(crate) mod delegation;
 mod file_system;
 mod listing;
 mod op;
+mod openings;
 mod paths;
 mod read;
+mod slow_reply;
 mod tree;
 mod upload;
 mod write;
@@ -26,7 +28,7 @@ use axum::{
 use reckonfs_common::telemetry::{self, Counter, Family, Histogram, RequestId};
 
 use self::call::{Call, Reply};
-pub(crate) use self::op::Op;
+pub(crate) use self::{op::Op, openings::Openings};
 use crate::{exception::Class, http::RequestBody, server::Gateway};
 
 pub(crate) const PREFIX: &str = "/webhdfs/v1";
@@ -78,6 +80,7 @@ pub(crate) async fn serve(State(gateway): State<Arc<Gateway>>, request: Request)
 }
 
 async fn dispatch(call: Call, body: RequestBody) -> Reply {
+    call.gateway.openings.wait_for(&call.path_text).await;
     match call.op {
         Op::GetFileStatus | Op::GetFileLinkStatus => listing::status(&call).await,
         Op::ListStatus => listing::list(&call).await,
@@ -109,8 +112,8 @@ async fn dispatch(call: Call, body: RequestBody) -> Reply {
         Op::GetServerDefaults => file_system::server_defaults(&call),
         Op::GetStatus => file_system::capacity(&call).await,
         Op::GetDelegationToken => delegation::get(&call),
-        Op::RenewDelegationToken | Op::CancelDelegationToken => Err(Class::Unsupported
-            .because("tokens are made and revoked with `reckon token`, and are never renewed")),
+        Op::RenewDelegationToken => delegation::renew(&call),
+        Op::CancelDelegationToken => delegation::cancel(&call),
         Op::CreateSymlink => Err(Class::Unsupported.because("Symlinks not supported")),
         Op::GetLinkTarget => {
             let path = call.path()?;

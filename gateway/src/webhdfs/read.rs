@@ -5,8 +5,9 @@ use reckonfs_client::FileReader;
 use serde_json::json;
 
 use super::{
-    call::{Call, Reply, json},
+    call::{Call, Reply},
     paths,
+    slow_reply::slow_json,
 };
 use crate::{
     download,
@@ -46,7 +47,6 @@ pub(super) async fn checksum(call: &Call) -> Reply {
     if call.is_first_step()? {
         return call.redirect();
     }
-    let crc = reader.crc32c().await?;
     // Hadoop's WebHDFS client throws on every algorithm but its MD5 of MD5s. It gets the same CRC
     // in that 28-byte frame, under a name that no HDFS file has.
     let agent = call.request.headers.get(USER_AGENT);
@@ -55,9 +55,13 @@ pub(super) async fn checksum(call: &Call) -> Reply {
         true => ("MD5-of-0MD5-of-0CRC32C", 28),
         false => ("COMPOSITE-CRC32C", 4),
     };
-    json(json!({"FileChecksum": {
-        "algorithm": algorithm,
-        "bytes": format!("{crc:0digits$x}", digits = 2 * length),
-        "length": length,
-    }}))
+    let work = async move {
+        let crc = reader.crc32c().await?;
+        Ok(json!({"FileChecksum": {
+            "algorithm": algorithm,
+            "bytes": format!("{crc:0digits$x}", digits = 2 * length),
+            "length": length,
+        }}))
+    };
+    slow_json(call, work).await
 }

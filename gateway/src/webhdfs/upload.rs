@@ -5,7 +5,7 @@ use std::{sync::LazyLock, time::Duration};
 use bytes::{Bytes, BytesMut};
 use reckonfs_client::FileWriter;
 use reckonfs_common::{
-    ErrorKind, Result,
+    Error, ErrorKind, Result,
     telemetry::{self, Counter, RequestId},
 };
 use tokio::time::{Instant, sleep, timeout_at};
@@ -14,12 +14,14 @@ use super::call::Reply;
 use crate::{
     exception::{Class, Exception},
     http::RequestBody,
+    memory::Allowance,
     server::Gateway,
 };
 
 /// A body that ends within this size and time is written whole, in fewer calls than a stream needs.
 const SMALL_BYTES: usize = 256 << 10;
-const SMALL_WAIT: Duration = Duration::from_millis(100);
+/// No longer than opening the file takes anyway, since its name may pass to another meanwhile.
+const SMALL_WAIT: Duration = Duration::from_millis(2);
 /// A client that broke off can be back before any gateway has seen its old connection close.
 const WRITER_WAIT: Duration = Duration::from_secs(3);
 
@@ -36,12 +38,8 @@ pub(super) async fn detach(
     gateway: &Gateway,
     upload: impl Future<Output = Reply> + Send + 'static,
 ) -> Reply {
-    let permit = gateway.begin_transfer().await?;
     let id = RequestId::current().unwrap_or_else(RequestId::random);
-    let task = gateway.uploads.spawn(id.scope(async move {
-        let _permit = permit;
-        upload.await
-    }));
+    let task = gateway.uploads.spawn(id.scope(upload));
     let stopped = |_| Err(Class::ServerFault.because("the upload was stopped"));
     task.await.unwrap_or_else(stopped)
 }
@@ -61,41 +59,49 @@ pub(super) async fn once_free<T, F: Future<Output = Result<T>>>(open: impl Fn() 
 }
 
 pub(super) struct Upload {
-    /// What arrived first.
+    /// What was gathered.
     head: Bytes,
     /// None if that was all.
     rest: Option<RequestBody>,
+    allowance: Allowance,
 }
 
 impl Upload {
-    pub async fn begin(mut body: RequestBody) -> Result<Self, Exception> {
+    pub fn new(gateway: &Gateway, body: RequestBody) -> Self {
+        Self {
+            head: Bytes::new(),
+            rest: Some(body),
+            allowance: gateway.memory.allowance(),
+        }
+    }
+
+    /// Returns the whole body, if it is small and came with the request.
+    pub async fn gather(&mut self) -> Result<Option<&Bytes>, Exception> {
         let deadline = Instant::now() + SMALL_WAIT;
         let mut head = BytesMut::new();
-        let rest = loop {
-            match timeout_at(deadline, body.next()).await {
-                Ok(bytes) => match bytes? {
-                    Some(bytes) => head.extend_from_slice(&bytes),
-                    None => break None,
-                },
-                Err(_) => break Some(body),
+        while head.len() <= SMALL_BYTES
+            && let Some(body) = self.rest.as_mut().filter(|body| body.is_flowing())
+            && let Ok(bytes) = timeout_at(deadline, body.next()).await
+        {
+            match bytes? {
+                Some(bytes) => head.extend_from_slice(&bytes),
+                None => self.rest = None,
             }
-            if head.len() > SMALL_BYTES {
-                break Some(body);
-            }
-        };
+        }
         RECEIVED.inc_by(head.len() as u64);
-        let head = head.freeze();
-        Ok(Self { head, rest })
+        self.head = head.freeze();
+        Ok(self.rest.is_none().then_some(&self.head))
     }
 
-    pub fn whole(&self) -> Option<&Bytes> {
-        self.rest.is_none().then_some(&self.head)
-    }
-
-    /// Returns once the file is closed and durable, or else given up.
-    pub async fn finish(self, mut writer: FileWriter) -> Result<(), Exception> {
-        match self.copy_to(&mut writer).await {
-            Ok(()) => Ok(writer.close().await?),
+    /// Returns once the file is closed and durable, or else given up. The cluster's errors pass
+    /// through `explain`.
+    pub async fn finish(
+        self,
+        mut writer: FileWriter,
+        explain: fn(Error) -> Error,
+    ) -> Result<(), Exception> {
+        match self.copy_to(&mut writer, explain).await {
+            Ok(()) => Ok(writer.close().await.map_err(explain)?),
             Err(exception) => {
                 if let Err(error) = writer.abort().await {
                     tracing::warn!(%error, "a broken upload holds its file until its lease ends");
@@ -105,14 +111,27 @@ impl Upload {
         }
     }
 
-    async fn copy_to(self, writer: &mut FileWriter) -> Result<(), Exception> {
-        writer.write_bytes(self.head).await?;
-        if let Some(mut body) = self.rest {
-            while let Some(bytes) = body.next().await? {
-                RECEIVED.inc_by(bytes.len() as u64);
-                writer.write_bytes(bytes).await?;
+    async fn copy_to(
+        mut self,
+        writer: &mut FileWriter,
+        explain: fn(Error) -> Error,
+    ) -> Result<(), Exception> {
+        let (mut bytes, mut buffered) = (self.head, 0);
+        loop {
+            buffered += bytes.len() as u64;
+            writer.write_bytes(bytes).await.map_err(explain)?;
+            if !self.allowance.covers(buffered) {
+                writer.free_buffers().await.map_err(explain)?;
+                buffered = 0;
             }
+            let Some(body) = &mut self.rest else {
+                return Ok(());
+            };
+            let Some(next) = body.next().await? else {
+                return Ok(());
+            };
+            RECEIVED.inc_by(next.len() as u64);
+            bytes = next;
         }
-        Ok(())
     }
 }

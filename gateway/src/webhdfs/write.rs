@@ -1,5 +1,7 @@
 //! The calls that change a file's bytes.
 
+use std::convert::identity;
+
 use axum::{
     http::{StatusCode, header::LOCATION},
     response::IntoResponse,
@@ -7,7 +9,7 @@ use axum::{
 use bytes::Bytes;
 use reckonfs_client::{Access, Client, CreateOptions, FileWriter, MkdirOptions};
 use reckonfs_common::{
-    ErrorKind, Result,
+    Error, ErrorKind, Result,
     path::FsPath,
     wire::namespace::{MAX_BLOCK_SIZE, MAX_CONCAT_SOURCES, MIN_BLOCK_SIZE},
 };
@@ -59,12 +61,11 @@ impl NewFile {
             .number("blocksize", 1..=i64::MAX)?
             .map(i64::cast_unsigned)
         {
-            if !(MIN_BLOCK_SIZE..=MAX_BLOCK_SIZE).contains(&size) {
-                let message =
-                    format!("\"blocksize\" must be from {MIN_BLOCK_SIZE} to {MAX_BLOCK_SIZE}");
+            if size > MAX_BLOCK_SIZE {
+                let message = format!("\"blocksize\" must be at most {MAX_BLOCK_SIZE}");
                 return Err(Class::Io.because(message));
             }
-            options = options.block_size(size);
+            options = options.block_size(size.max(MIN_BLOCK_SIZE));
         }
         let path = paths::new(&call.path_text).map_err(|refusal| match refusal.class {
             Class::InvalidPath => Class::InvalidPathToCreate.because(refusal.message),
@@ -107,7 +108,8 @@ impl NewFile {
         match once_free(attempt).await {
             Err(error) if error.kind() == ErrorKind::NotFound && self.parents => {
                 Box::pin(make_parents(client, path)).await?;
-                once_free(attempt).await
+                let made = once_free(attempt).await;
+                made.map_err(|error| error.after("directories above it were made"))
             }
             outcome => outcome,
         }
@@ -142,12 +144,14 @@ pub(super) async fn create(call: Call, body: RequestBody) -> Reply {
         address.authority,
         encode_path(file.path.as_str())
     );
-    let client = call.client;
+    let (client, mut upload) = (call.client, Upload::new(&call.gateway, body));
+    let opening = call.gateway.openings.begin(&call.path_text);
     detach(&call.gateway, async move {
-        let upload = Upload::begin(body).await?;
-        let writer = file.make(&client, upload.whole()).await;
+        let writer = file.make(&client, upload.gather().await?).await;
+        drop(opening);
         if let Some(writer) = writer.map_err(Exception::of_creation)? {
-            upload.finish(writer).await?;
+            let created = |error: Error| error.after("the file is left empty or short");
+            upload.finish(writer, created).await?;
         }
         Ok((StatusCode::CREATED, [(LOCATION, location)]).into_response())
     })
@@ -170,12 +174,15 @@ pub(super) async fn append(call: Call, body: RequestBody) -> Reply {
         call.client.check_access(&path, Access::WRITE).await?;
         return call.redirect();
     }
-    let client = call.client;
+    let (client, upload) = (call.client, Upload::new(&call.gateway, body));
+    let opening = call.gateway.openings.begin(&call.path_text);
     detach(&call.gateway, async move {
-        let upload = Upload::begin(body).await?;
-        match once_free(|| client.append(&path)).await {
+        let writer = once_free(|| client.append(&path)).await;
+        drop(opening);
+        match writer {
             Err(error) if error.kind() == ErrorKind::IsADirectory => return Err(directory(path)),
-            writer => upload.finish(writer?).await?,
+            // The writer's own errors say whether the file has grown.
+            writer => upload.finish(writer?, identity).await?,
         }
         done()
     })

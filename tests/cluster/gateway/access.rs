@@ -1,5 +1,8 @@
 //! Who gets in, from where, and how many at once.
 
+use std::time::UNIX_EPOCH;
+
+use reckonfs_common::security::Token;
 use tokio::{io::AsyncWriteExt, net::TcpStream};
 
 use super::http::{Http, Reply, op};
@@ -50,6 +53,18 @@ async fn a_token_gives_its_own_users_rights_and_no_others() {
         ))
         .await;
     assert_eq!(home.json()["Path"], "/user/alice");
+    // Hadoop sends nothing but the token itself with these two.
+    let renew = |token: &str| op("PUT", &format!("/?op=RENEWDELEGATIONTOKEN&token={token}"));
+    let expires = token.parse::<Token>().unwrap().expires();
+    let expires = expires.duration_since(UNIX_EPOCH).unwrap().as_millis() as u64;
+    assert_eq!(http.ask(&renew(wrapped)).await.json()["long"], expires);
+    let refused = alice.ask(&renew(&token[..token.len() - 4])).await;
+    refused.refusal(401, "SecurityException");
+    let cancel = op(
+        "PUT",
+        &format!("/?op=CANCELDELEGATIONTOKEN&token={wrapped}"),
+    );
+    assert_eq!(http.ask(&cancel).await.status, 200);
 
     let forged = &token[..token.len() - 4];
     let refused = http

@@ -25,7 +25,6 @@ async fn append_back_to_back(appends: u32) {
     let (http, client) = (Http::to(&cluster), cluster.client().await);
     client.write("/log", "").await.unwrap();
     let append = op("POST", "/log?op=APPEND&data=true");
-    // More than the gateway gathers before it opens the file.
     let fragment = vec![b'!'; 300_000];
     let mut expected = String::new();
     for number in 0..appends {
@@ -105,4 +104,105 @@ async fn bodies_stream_both_ways_in_bounded_memory() {
         peak < (whole.len() * 2 / 3) as u64,
         "the gateway held {peak} bytes"
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_upload_keeps_to_the_file_that_it_began_on() {
+    let cluster = Cluster::builder().dev().start().await;
+    let (http, client) = (Http::to(&cluster), cluster.client().await);
+    client.write("/log", "old ").await.unwrap();
+    for (method, name, status) in [("POST", "APPEND", 200), ("PUT", "CREATE", 201)] {
+        cluster.arm("change-before-commit");
+        let request = op(method, &format!("/log?op={name}&data=true&overwrite=true"));
+        let mut upload = http.begin(&request, 4).await;
+        cluster.reached("change-before-commit").await;
+        cluster.release("change-before-commit");
+        let rotate = op("PUT", &format!("/log?op=RENAME&destination=/{name}"));
+        assert_eq!(http.ask(&rotate).await.json()["boolean"], true);
+        client.write("/log", "").await.unwrap();
+        upload.write_all(b"data").await.unwrap();
+        assert_eq!(Reply::read(upload).await.status, status);
+    }
+    for (path, content) in [("/APPEND", "old data"), ("/CREATE", "data"), ("/log", "")] {
+        assert_eq!(client.read(path).await.unwrap(), content);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "waits out the gateway's 30 s of patience"]
+async fn a_failed_upload_is_a_503_only_if_it_had_no_effect() {
+    let builder = Cluster::builder().metaservers(1).datanodes(1).gateway();
+    let builder = builder.setting("--replicas", "1");
+    let cluster = builder.setting("--block-size", "4KiB").start().await;
+    let (http, client) = (Http::to(&cluster), cluster.client().await);
+    let mut uploads = Vec::new();
+    for (path, method, name, early, status) in [
+        ("/grown", "POST", "APPEND", 2 << 20, 500),
+        ("/untouched", "POST", "APPEND", 0, 503),
+        ("/replaced", "PUT", "CREATE", 0, 500),
+    ] {
+        client.write(path, "").await.unwrap();
+        let request = op(
+            method,
+            &format!("{path}?op={name}&data=true&overwrite=true"),
+        );
+        let mut upload = http.begin(&request, early + 1).await;
+        upload.write_all(&vec![0; early]).await.unwrap();
+        wait_until("the upload has begun", async || {
+            let status = client.stat(path).await.unwrap();
+            status.is_being_written() && (status.length() > 0) == (early > 0)
+        })
+        .await;
+        uploads.push((upload, status));
+    }
+    cluster.datanode(0).kill();
+    for (upload, _) in &mut uploads {
+        upload.write_all(b"x").await.unwrap();
+    }
+    for (upload, status) in uploads {
+        let reply = Reply::read(upload).await;
+        assert_eq!(reply.status, status, "{}", reply.text());
+    }
+    assert_eq!(client.stat("/untouched").await.unwrap().length(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn hundreds_of_idle_streams_keep_nobody_out() {
+    const STREAMS: u64 = 600;
+    reckonfs_common::net::descriptors::raise_limit();
+    let cluster = Cluster::builder().dev().start().await;
+    let (http, client) = (Http::to(&cluster), cluster.client().await);
+    let mut streams = Vec::new();
+    for number in 0..STREAMS {
+        let create = op("PUT", &format!("/{number}?op=CREATE&data=true"));
+        streams.push(http.begin(&create, 1).await);
+        if number % 100 == 99 {
+            let open = async || client.summary("/").await.unwrap().files > number;
+            wait_until("all are open", open).await;
+        }
+    }
+    let bytes = random_bytes(1, 300_000);
+    let create = op("PUT", "/more?op=CREATE&data=true");
+    assert_eq!(http.send(&create, &bytes).await.status, 201);
+    assert!(http.ask(&op("GET", "/more?op=OPEN&data=true")).await.body == bytes);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_the_memory_taken_transfers_go_on_in_small_steps() {
+    let cluster = Cluster::builder().dev().start().await;
+    let (http, client) = (Http::to(&cluster), cluster.client().await);
+    let bytes = random_bytes(1, 2_500_001);
+    cluster.arm("transfer-memory-taken");
+    let create = op("PUT", "/f?op=CREATE&data=true");
+    let mut upload = http.begin(&create, bytes.len()).await;
+    upload.write_all(&bytes[..1_500_000]).await.unwrap();
+    cluster.reached("transfer-memory-taken").await;
+    assert_eq!(client.stat("/f").await.unwrap().length(), 0);
+    upload.write_all(&bytes[1_500_000..]).await.unwrap();
+    assert_eq!(Reply::read(upload).await.status, 201);
+
+    cluster.arm("transfer-memory-taken");
+    let open = op("GET", "/f?op=OPEN&data=true&offset=7&length=2400000");
+    assert!(http.ask(&open).await.body == bytes[7..2_400_007]);
+    assert!(cluster.gateway().has_reached("transfer-memory-taken"));
 }

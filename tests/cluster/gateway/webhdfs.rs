@@ -4,7 +4,7 @@ use futures::{StreamExt, stream};
 use reckonfs_client::CreateOptions;
 use serde_json::{Value, json};
 
-use super::http::{Http, op};
+use super::http::{Http, Reply, op};
 use crate::harness::*;
 
 fn names(statuses: &Value) -> Vec<String> {
@@ -162,4 +162,68 @@ async fn a_gateway_started_before_its_cluster_says_so_and_then_serves() {
     );
     assert_eq!(http.ask("GET /health").await.status, 200);
     assert!(cluster.gateway().terminate().await.success());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_tiny_block_size_is_rounded_up_and_a_missing_path_is_named_once() {
+    let cluster = Cluster::builder().dev().start().await;
+    let (http, client) = (Http::to(&cluster), cluster.client().await);
+    let create = op("PUT", "/f?op=CREATE&data=true&blocksize=1024");
+    assert_eq!(http.send(&create, b"x").await.status, 201);
+    assert_eq!(client.stat("/f").await.unwrap().block_size(), 4096);
+    for (path, message) in [
+        ("/nope", "File does not exist: /nope"),
+        ("/no/x", "File does not exist: /no/x (there is no /no)"),
+        ("/", "Path is not a file: /"),
+    ] {
+        let reply = http.ask(&op("GET", &format!("{path}?op=OPEN"))).await;
+        assert_eq!(reply.refusal(404, "FileNotFoundException"), message);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_slow_reply_keeps_its_caller_waiting_and_ends_when_it_goes() {
+    let builder = Cluster::builder().metaservers(1).datanodes(1).gateway();
+    let cluster = builder.setting("--replicas", "1").start().await;
+    let (http, client) = (Http::to(&cluster), cluster.client().await);
+    client.write("/f", "123456789").await.unwrap();
+    let checksum = op("GET", "/f?op=GETFILECHECKSUM&data=true");
+    let abandoned = async || {
+        let name = "reckon_gateway_abandoned_replies_total";
+        cluster.gateway().metric(name).await
+    };
+    cluster.arm("datanode-before-checksum");
+    let gone = http.begin(&checksum, 0).await;
+    cluster.reached("datanode-before-checksum").await;
+    drop(gone);
+    wait_until("the work is dropped", async || abandoned().await == 1.0).await;
+
+    cluster.arm("no-status-wait");
+    let summary = op("GET", "/?op=GETCONTENTSUMMARY");
+    cluster.metaserver(0).freeze();
+    let slow = http.begin(&summary, 0).await;
+    until_it_sends_a_space(&slow).await;
+    cluster.metaserver(0).thaw();
+    assert_eq!(
+        Reply::read(slow).await.json()["ContentSummary"]["length"],
+        9
+    );
+
+    let slow = http.begin(&checksum, 0).await;
+    until_it_sends_a_space(&slow).await;
+    cluster.release("datanode-before-checksum");
+    assert_eq!(
+        Reply::read(slow).await.json()["FileChecksum"]["bytes"],
+        "e3069283"
+    );
+    assert_eq!(abandoned().await, 1.0);
+}
+
+async fn until_it_sends_a_space(socket: &tokio::net::TcpStream) {
+    wait_until("the reply has begun", async || {
+        let mut bytes = [0; 1024];
+        let length = socket.peek(&mut bytes).await.unwrap();
+        bytes[..length].windows(5).any(|it| it == b"\r\n\r\n ")
+    })
+    .await;
 }

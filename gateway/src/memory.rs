@@ -1,0 +1,76 @@
+//! The memory that uploads and downloads share.
+//!
+//! Hadoop keeps a transfer open for each of its streams, however idle, so their number says little.
+//! One that finds the memory taken is not refused, but moves in small steps until some is free.
+
+use std::sync::Arc;
+
+use reckonfs_common::failpoint;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::limits::{SHARED_TRANSFER_BYTES, TRANSFER_STEP_BYTES};
+
+/// What one of many streams holds: a packet in flight, one in the making, and HTTP's buffer.
+const STREAM_BYTES: u64 = 3 << 20;
+
+/// One transfer's part. A new one has nothing.
+pub(crate) struct Allowance {
+    shared: Arc<Semaphore>,
+    held: Option<OwnedSemaphorePermit>,
+}
+
+pub(crate) struct Memory(Arc<Semaphore>);
+
+impl Memory {
+    pub fn new() -> Self {
+        Self(Arc::new(Semaphore::new(SHARED_TRANSFER_BYTES)))
+    }
+
+    pub fn allowance(&self) -> Allowance {
+        Allowance {
+            shared: self.0.clone(),
+            held: None,
+        }
+    }
+}
+
+impl Allowance {
+    /// Whether the transfer may stream this many bytes at full speed. It grows to that if it can.
+    pub fn covers(&mut self, bytes: u64) -> bool {
+        let held = self.held.as_ref().map_or(0, |held| held.num_permits());
+        let wanted = bytes.min(STREAM_BYTES) as usize;
+        let lacking = wanted.saturating_sub(TRANSFER_STEP_BYTES + held);
+        if lacking == 0 {
+            return true;
+        }
+        let more = self.shared.clone().try_acquire_many_owned(lacking as u32);
+        match (more, &mut self.held) {
+            (Err(_), _) => return false,
+            _ if failpoint::enabled("transfer-memory-taken") => return false,
+            (Ok(more), Some(held)) => held.merge(more),
+            (Ok(more), held) => *held = Some(more),
+        }
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_streams_use_up_the_memory_and_give_it_back() {
+        let memory = Memory::new();
+        let stream = || {
+            let mut allowance = memory.allowance();
+            (allowance.covers(1 << 20) && allowance.covers(u64::MAX)).then_some(allowance)
+        };
+        let mut streams: Vec<_> = std::iter::from_fn(stream).collect();
+        let each = STREAM_BYTES as usize - TRANSFER_STEP_BYTES;
+        assert_eq!(streams.len(), SHARED_TRANSFER_BYTES / each);
+        assert!(streams.iter_mut().all(|stream| stream.covers(u64::MAX)));
+        assert!(memory.allowance().covers(TRANSFER_STEP_BYTES as u64));
+        streams.pop();
+        assert!(stream().is_some());
+    }
+}
