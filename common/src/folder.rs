@@ -13,6 +13,7 @@ use crate::{
     Error, ErrorKind, Result,
     ids::{ClusterId, NodeId},
     level::{Build, Level},
+    spare,
 };
 
 const IDENTITY_FILE: &str = "identity";
@@ -66,6 +67,7 @@ impl Folder {
                 .because("another server is using this folder; stop it, or choose another --dir"),
             TryLockError::Error(error) => error.into(),
         })?;
+        spare::mend(&path.join(IDENTITY_FILE), is_sound_identity)?;
         let identity = match fs::read(path.join(IDENTITY_FILE)) {
             Ok(bytes) => parse_identity(&String::from_utf8_lossy(&bytes), role)?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
@@ -173,13 +175,25 @@ fn write_identity(path: &Path, identity: Identity) -> Result<()> {
         text += &format!("cluster {cluster}\n");
     }
     text += &checksum_line(&text);
-    write_atomic(path.join(IDENTITY_FILE), text)
+    spare::write(&path.join(IDENTITY_FILE), text.as_bytes(), format)
+}
+
+fn is_sound_identity(bytes: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(bytes);
+    // A far later version may sum the file otherwise, and damage hardly adds a digit.
+    let format = text
+        .lines()
+        .next()
+        .and_then(|it| it.strip_prefix("format "));
+    let is_far_later = format.is_some_and(|it| it.parse().is_ok_and(|it: u32| it >= 10));
+    let parts = text.rfind("checksum ").map(|at| text.split_at(at));
+    is_far_later || parts.is_some_and(|(body, sum)| sum == checksum_line(body))
 }
 
 fn parse_identity(text: &str, role: Role) -> Result<Identity> {
     let damaged = || {
         ErrorKind::Corrupt.because(format!(
-            "the `{IDENTITY_FILE}` file is damaged; restore it, or empty the folder to join as a new node"
+            "the `{IDENTITY_FILE}` file is damaged; put back a sound copy, or set the folder aside and start on a new one"
         ))
     };
     let field = |name: &str| {

@@ -41,6 +41,7 @@ pub mod router;
 
 pub mod security;
 
+pub mod spare;
 pub mod telemetry;
 
 pub mod units;

@@ -26,8 +26,12 @@ tests:
       - {series: 'reckon_raft_log_sync_seconds_bucket{instance="sick",le="+Inf"}', values: 0+9x60}
       - {series: 'reckon_raft_log_sync_seconds_bucket{instance="sound",le="0.1"}', values: 0+9x60}
       - {series: 'reckon_raft_log_sync_seconds_bucket{instance="sound",le="+Inf"}', values: 0+9x60}
+      - {series: 'reckon_metadata_findings{instance="sick"}', values: 1x60}
+      - {series: 'reckon_metadata_findings{instance="sound"}', values: 0x60}
+      - {series: 'reckon_metaserver_low_on_room{instance="sick"}', values: 1x60}
+      - {series: 'reckon_metaserver_low_on_room{instance="sound"}', values: 0x60}
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 60m
         exp_samples:
-          - {labels: '{instance="sick"}', value: 8}
+          - {labels: '{instance="sick"}', value: 10}

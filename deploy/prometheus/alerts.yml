@@ -63,3 +63,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} takes over 250 ms to sync its log"
           remedy: "Give the metaserver a faster disk, or one of its own."
+
+      - alert: ReckonMetadataDamaged
+        expr: reckon_metadata_findings > 0 or reckon_metadata_replicas_mending > 0
+        for: 1m
+        labels: {severity: warn}
+        annotations:
+          summary: "{{ $labels.instance }} has found damage in its metadata"
+          remedy: "`reckon status` names the file, and says whether it is mended. Check the disk."
+
+      - alert: ReckonMetaserverNearlyFull
+        expr: reckon_metaserver_low_on_room > 0
+        for: 5m
+        labels: {severity: warn}
+        annotations:
+          summary: "{{ $labels.instance }} is running out of room for metadata"
+          remedy: "Make room on its disk, delete files, or add metaservers."

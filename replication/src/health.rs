@@ -36,6 +36,7 @@ impl Health {
             ErrorKind::StorageFull => ErrorKind::StorageFull.because(format!(
                 "the disk under {dir} is full; nothing is lost, so make room and start the server again"
             )),
+            _ if error.to_string().contains(&dir.to_string()) => error,
             _ => error.about(dir),
         };
         if !self.stop.is_cancelled() {
@@ -43,6 +44,19 @@ impl Health {
             self.stop.cancel();
         }
         error
+    }
+
+    /// Stops the host if a read has met damage. The caller should then try another replica.
+    pub fn check_read(&self, error: Error) -> Error {
+        if error.kind() != ErrorKind::Corrupt {
+            return error;
+        }
+        self.fail(error);
+        ErrorKind::Unavailable.because("the metaserver has found damage on its disk")
+    }
+
+    pub fn has_met_damage(&self) -> bool {
+        (self.failure.get()).is_some_and(|error| error.kind() == ErrorKind::Corrupt)
     }
 
     pub async fn failed(&self) -> Error {
@@ -75,12 +89,6 @@ impl Health {
 
 pub fn stopped() -> Error {
     ErrorKind::Unavailable.because("the metaserver is stopping")
-}
-
-pub fn incomplete(what: &str) -> Error {
-    ErrorKind::Corrupt.because(format!(
-        "{what}; put the missing files back, or empty this folder to rejoin from the other replicas"
-    ))
 }
 
 /// raft-engine panics when an fsync fails, and the server should still stop with one clear line.

@@ -2,7 +2,6 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fs,
     path::PathBuf,
     sync::Arc,
     time::Duration,
@@ -15,20 +14,25 @@ use reckonfs_common::{
     Error, ErrorKind, Result,
     ids::{BucketId, NodeId},
     net::{Address, Connector, Stream},
+    wire::cluster::Problem,
 };
 
 use crate::{
-    folders::{sync_folder, sync_tree},
     group::{Group, Lead, Replica, Rounds},
-    health::{Health, incomplete, stopped},
+    health::{Health, stopped},
     log::{GroupLog, Log, Standing},
     machine::Machine,
     network::{self, Network},
+    recovery::{self, Incidents, Mending, Opened, Remains, Stamps, scrub},
+    standings::Standings,
     state::{self, Loader, Marker, Tables},
+    timing::beat,
     types::{LogId, Position, Vote},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+const COMPACTION_INTERVAL: Duration = Duration::from_secs(1);
+const COMPACTION_PAUSE: Duration = Duration::from_millis(10);
 
 pub struct HostConfig {
     /// The host keeps `raft` and `tables` in this folder.
@@ -37,19 +41,31 @@ pub struct HostConfig {
     pub connector: Connector,
     /// Asked at each connect, so that peers may move.
     pub addresses: Arc<dyn Fn(NodeId) -> Option<Address> + Send + Sync>,
+    /// Whom a replica asks that has forgotten its group's members.
+    pub holders: Holders,
+    /// A host has been opened here before, so an empty folder means a loss.
+    pub was_used: bool,
+    /// Others hold each of its groups too. If not, damage is refused and no file is moved.
+    pub has_peers: bool,
+    pub incidents: Incidents,
 }
+
+type Holders = Arc<dyn Fn(BucketId) -> Vec<NodeId> + Send + Sync>;
 
 /// One server's share of all its groups. It runs until [`Host::shutdown`].
 #[derive(Clone)]
 pub struct Host(Arc<Shared>);
 
-struct Shared {
-    log: Log,
-    tables: Arc<Tables>,
-    network: Arc<Network>,
-    rounds: Arc<Rounds>,
-    health: Health,
-    standings: Mutex<BTreeMap<BucketId, Standing>>,
+pub struct Shared {
+    pub dir: PathBuf,
+    pub log: Log,
+    pub tables: Arc<Tables>,
+    pub network: Arc<Network>,
+    pub rounds: Arc<Rounds>,
+    pub health: Health,
+    pub standings: Standings,
+    pub holders: Holders,
+    pub mending: Mending,
     running: RwLock<BTreeMap<BucketId, Arc<Replica>>>,
     /// Opening, importing and removing one group take turns.
     turns: Mutex<BTreeMap<BucketId, Arc<tokio::sync::Mutex<()>>>>,
@@ -99,8 +115,7 @@ impl Host {
 
     /// The groups that this folder holds, running or not.
     pub fn stored_groups(&self) -> Vec<BucketId> {
-        let standings = self.0.standings.lock();
-        let held = standings.values().filter(|standing| standing.held);
+        let held = self.0.standings.held().into_iter();
         held.map(|standing| standing.group).collect()
     }
 
@@ -125,9 +140,25 @@ impl Host {
         self.in_turn(id, self.0.clone().import(id, term, records))
     }
 
-    /// Returns if the disk fails or fills. All groups have then stopped, and so should the server.
+    /// Damage, mending and a lack of room, each worded to follow the server's name.
+    pub fn problems(&self) -> Vec<Problem> {
+        self.0.problems()
+    }
+
+    /// To be called every few seconds. `has_every_role` says that the running groups are those of
+    /// a current map, and until then no damage counts as mended.
+    pub fn review(&self, has_every_role: bool) -> BoxFuture<'_, Result<()>> {
+        self.0.review(has_every_role).boxed()
+    }
+
+    /// Returns if the disk fails, fills or is damaged. All groups have then stopped. After
+    /// [`Self::shutdown`], [`Incidents::call_for_mending`] says whether to open the folder again.
     pub async fn failed(&self) -> Error {
         self.0.health.failed().await
+    }
+
+    pub fn has_met_damage(&self) -> bool {
+        self.0.health.has_met_damage()
     }
 
     /// Stops all groups and closes the folder.
@@ -136,6 +167,9 @@ impl Host {
         shared.health.stop.cancel();
         shared.health.tasks.close();
         shared.health.tasks.wait().await;
+        if shared.health.has_met_damage() {
+            shared.network.incidents.close(shared.remains());
+        }
         shared.running.write().clear();
         shared.log.close().await;
         let tables = shared.tables.clone();
@@ -166,105 +200,94 @@ impl Host {
 
 impl Shared {
     async fn open(config: HostConfig, health: Health) -> Result<Arc<Self>> {
-        let (dir, for_disk) = (config.dir.clone(), health.clone());
-        let open = move || {
-            let (log, tables) = (dir.join("raft"), dir.join("tables"));
-            // The log is made first, so tables without one mean that votes have been forgotten.
-            if tables.try_exists()? && fs::read_dir(&log).map_or(0, Iterator::count) == 0 {
-                return Err(incomplete("its Raft log is gone"));
-            }
-            fs::create_dir_all(&log)?;
-            let log = Log::open(&log, for_disk.clone())?;
-            // raft-engine does not sync the name of its first file, and a killed process may have
-            // left any name unsynced.
-            sync_tree(&dir)?;
-            sync_folder(&dir.join(".."))?;
-            Ok((log, Tables::open(&tables, for_disk)?))
-        };
-        let (log, tables) = health.blocking(open).await?;
-        let standings = log.standings().await?;
-        let (leftovers, known) = (tables.clone(), standings.clone());
-        health.blocking(move || tidy(&leftovers, &known)).await?;
-        health.tasks.spawn(sweep(tables.clone()));
-        Ok(Arc::new(Self {
+        let Opened {
             log,
+            standings,
             tables,
-            network: Network::new(config, health.clone()),
-            health,
-            standings: Mutex::new(standings.iter().map(|one| (one.group, *one)).collect()),
+        } = recovery::open(&config, health.clone()).await?;
+        let stamps = Stamps::load(log.clone()).await?;
+        let host = Arc::new(Self {
+            dir: config.dir.clone(),
+            holders: config.holders.clone(),
+            mending: Mending::new(&config.dir),
+            network: Network::new(config, stamps, health.clone()),
+            log,
+            tables: tables.clone(),
+            health: health.clone(),
+            standings,
             rounds: Arc::default(),
             running: RwLock::default(),
             turns: Mutex::default(),
-        }))
-    }
-
-    /// The group's present stay, or else its next, which is not yet `held`.
-    fn standing(&self, group: BucketId) -> Standing {
-        let known = self.standings.lock().get(&group).copied();
-        let mut standing = known.unwrap_or(Standing {
-            group,
-            stay: 0,
-            held: false,
-            vote: None,
-            floor: None,
         });
-        standing.stay += u32::from(!standing.held);
-        standing
+        host.network.room.measure(&host.dir);
+        health.tasks.spawn(sweep(tables.clone()));
+        health.tasks.spawn(compact(tables));
+        health.tasks.spawn(scrub::run(host.clone()));
+        Ok(host)
     }
 
-    async fn save(&self, standing: Standing) -> Result<()> {
-        self.log.save_standing(standing).await?;
-        self.standings.lock().insert(standing.group, standing);
-        Ok(())
+    pub fn replicas(&self) -> Vec<Arc<Replica>> {
+        self.running.read().values().cloned().collect()
+    }
+
+    /// For a host that has stopped. `None` unless every stored group was running.
+    fn remains(&self) -> Option<Remains> {
+        let (mut standings, mut are_saved) = (self.standings.all(), true);
+        for standing in standings.iter_mut().filter(|it| it.held) {
+            let (remains, is_saved) = self.running.read().get(&standing.group)?.remains(*standing);
+            (*standing, are_saved) = (remains, are_saved && is_saved);
+        }
+        Some(Remains {
+            standings,
+            are_saved,
+        })
     }
 
     async fn start(self: Arc<Self>, id: BucketId, loader: Loader) -> Result<Arc<Replica>> {
         if let Some(replica) = self.running.read().get(&id) {
             return Ok(replica.clone());
         }
-        let mut standing = self.standing(id);
+        let mut standing = self.standings.of(id);
         if !std::mem::replace(&mut standing.held, true) {
-            self.save(standing).await?;
+            self.standings.save(standing).await?;
         }
-        let (log, tables, network) = (self.log.clone(), self.tables.clone(), self.network.clone());
-        let rounds = self.rounds.clone();
-        let replica = Replica::start(standing, loader, log, tables, network, rounds).await?;
+        let replica = Replica::start(&self, standing, loader).await?;
         self.running.write().insert(id, replica.clone());
         replica.lead_if_alone().await;
         Ok(replica)
     }
 
     async fn remove(self: Arc<Self>, id: BucketId) -> Result<()> {
-        let standing = self.standing(id);
-        if !standing.held {
-            return Ok(());
-        }
         let replica = self.running.write().remove(&id);
         if let Some(replica) = replica {
             replica.shut_down().await;
+        }
+        let standing = self.standings.of(id);
+        if !standing.held {
+            return Ok(());
         }
         let log = GroupLog::open(self.log.clone(), standing, Arc::new(Lead::default())).await?;
         let (tables, region) = (self.tables.clone(), standing.region());
         let saved = self.health.vital(move || tables.newest(region)).await?;
         let saved = saved.and_then(|(_, marker)| marker.applied);
-        self.save(Standing {
+        let remains = log.remains(standing);
+        let remains = Standing {
             held: false,
-            vote: log.vote(),
-            floor: standing.floor.max(log.last()).max(saved),
-            ..standing
-        })
-        .await?;
+            floor: remains.floor.max(saved),
+            ..remains
+        };
+        self.standings.save(remains).await?;
         let tables = self.tables.clone();
         let erase = move || tables.delete_regions(|other| other == region);
         self.health.vital(erase).await
     }
 
     async fn import(self: Arc<Self>, id: BucketId, term: u64, records: Records) -> Result<()> {
-        if self.standings.lock().contains_key(&id) {
+        if self.standings.all().iter().any(|it| it.group == id) {
             let message = format!("this folder has held {id}; restore into an empty one");
             return Err(ErrorKind::AlreadyExists.because(message));
         }
-        let (standing, node) = (self.standing(id), self.network.node.0);
+        let (standing, node) = (self.standings.of(id), self.network.node.0);
         // With no log before it, every later member must start from this state.
         let first = Some(LogId::new_term_index(term, 1));
         let members = Membership::new_with_defaults(vec![BTreeSet::from([node])], []);
@@ -282,22 +305,26 @@ impl Shared {
             staged.finish(&Marker::new(&position, 0)).map(drop)
         };
         self.health.blocking(fill).await?;
-        self.save(Standing {
-            held: true,
-            vote: Some(Vote::new(term, node)),
-            ..standing
-        })
-        .await
+        self.standings
+            .save(Standing {
+                held: true,
+                vote: Some(Vote::new(term, node)),
+                ..standing
+            })
+            .await
     }
 }
 
-/// Finishes removals that a crash cut short. A table that the log has never heard of is kept.
-fn tidy(tables: &Tables, standings: &[Standing]) -> Result<()> {
-    let unknown = |region| !standings.iter().any(|it| it.covers(region));
-    if !tables.tables_of(unknown)?.is_empty() {
-        return Err(incomplete("its Raft log is older than its tables"));
+/// Keeps the tables' first levels small.
+async fn compact(tables: Arc<Tables>) {
+    let (health, mut pause) = (&tables.health, COMPACTION_INTERVAL);
+    while health.stop.run_until_cancelled(beat(pause)).await.is_some() {
+        let tables = tables.clone();
+        pause = match health.vital(move || tables.compact()).await {
+            Ok(true) => COMPACTION_PAUSE,
+            _ => COMPACTION_INTERVAL,
+        };
     }
-    tables.delete_regions(|region| !standings.iter().any(|it| it.held && it.region() == region))
 }
 
 /// Sweeps after tables are written, and once more for the compactions that this set off.

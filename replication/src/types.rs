@@ -28,6 +28,9 @@ pub type LogId = alias::LogIdOf<Types>;
 pub type Vote = alias::VoteOf<Types>;
 pub type Metrics = openraft::RaftMetrics<Types>;
 
+/// Voting for it is how a vote is spent, which openraft has no call for.
+pub const NOBODY: u64 = u64::MAX;
+
 /// The last entry that a state includes, and the members at that entry.
 pub type Position = alias::SnapshotMetaOf<Types>;
 

@@ -2,6 +2,7 @@
 
 mod chaos;
 mod cli;
+mod damage;
 mod data;
 mod formats;
 mod gateway;

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    cluster::{Versions, View},
+    cluster::{Problem, Versions, View},
     membership::Datanodes,
     report::BucketReport,
     routing::Routed,
@@ -112,6 +112,9 @@ pub struct ServerReport {
     pub control: Option<ControlReport>,
     #[serde(with = "Optional::<2>")]
     pub build: Build,
+    /// Of its disk, worded to follow its name.
+    #[serde(with = "Optional::<2>")]
+    pub disk_problems: Vec<Problem>,
 }
 
 #[tarpc::service]

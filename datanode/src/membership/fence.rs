@@ -45,7 +45,13 @@ impl Fence {
     pub fn open(dir: &Path) -> Result<Self> {
         let path = dir.join(FILE);
         let known = match fs::read(&path) {
-            Ok(bytes) => decode(&bytes).map_err(|error| error.about(path.display()))?,
+            Ok(bytes) => match decode(&bytes) {
+                Err(error) if error.kind() == ErrorKind::Corrupt => {
+                    tracing::error!("{} is damaged, and is fetched again", path.display());
+                    Known::default()
+                }
+                known => known.map_err(|error| error.about(path.display()))?,
+            },
             Err(error) if error.kind() == io::ErrorKind::NotFound => Known::default(),
             Err(error) => return Err(Error::from(error).about(path.display())),
         };
@@ -128,10 +134,7 @@ fn checksum(bytes: &[u8]) -> [u8; 8] {
 fn decode(bytes: &[u8]) -> Result<Known> {
     match bytes.split_last_chunk() {
         Some((body, sum)) if checksum(body) == *sum => codec::decode(body),
-        _ => {
-            Err(ErrorKind::Corrupt
-                .because("the file is damaged; delete it, and it is fetched again"))
-        }
+        _ => Err(ErrorKind::Corrupt.because("the file is damaged")),
     }
 }
 

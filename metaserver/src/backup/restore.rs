@@ -13,7 +13,7 @@ use reckonfs_common::{
     ErrorKind, Result, codec, ids::BucketId, level::Build, net::Connector, security::Security,
     wire::control::Profile,
 };
-use reckonfs_replication::{Host, HostConfig, Machine, MemoryStore};
+use reckonfs_replication::{Host, HostConfig, Incidents, Machine, MemoryStore};
 
 use super::{
     Summary,
@@ -56,6 +56,10 @@ pub async fn restore(backup: &Path, dir: &Path) -> Result<Summary> {
         node: server.node,
         connector: Connector::for_server(&Security::insecure()),
         addresses: Arc::new(|_| None),
+        holders: Arc::new(|_| Vec::new()),
+        was_used: false,
+        has_peers: false,
+        incidents: Incidents::default(),
     })
     .await?;
     let imported = import(&host, backup, control).await;

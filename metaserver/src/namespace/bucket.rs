@@ -158,6 +158,10 @@ impl Bucket {
                     Err(locks)
                 })
             });
+            if found.is_err() && self.group.has_stopped() {
+                // The read has met damage, and another replica can answer.
+                return Err(Refusal::NotPrimary { primary: None });
+            }
             let locks = match found? {
                 Ok(value) => return Ok(value),
                 Err(locks) => locks,

@@ -7,14 +7,15 @@ use std::{
 
 use parking_lot::Mutex;
 use reckonfs_common::wire::namespace::RecordKey;
+use reckonfs_replication::lease_within;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::machine::command::HolderId;
 
 /// How long a holder trusts its cache after it asks for a lease.
-pub const LEASE: Duration = Duration::from_millis(1200);
-/// How long the owner waits. Monotonic clocks may differ in rate by up to 5%.
+pub const LEASE: Duration = lease_within(LEASE_AT_OWNER);
+/// How long the owner waits.
 const LEASE_AT_OWNER: Duration = Duration::from_millis(1260);
 /// Past this many cached directories the primary forgets them all, as a new one has.
 const TRACKED: usize = 32_768;

@@ -55,6 +55,16 @@ pub fn check(path: &FsPath, change: &PathChange) -> Result<()> {
     }
 }
 
+/// Whether the namespace grows by it. Files that are open may still be finished.
+pub fn takes_room(change: &PathChange) -> bool {
+    matches!(
+        change,
+        PathChange::Mkdir { .. }
+            | PathChange::Create { .. }
+            | PathChange::Set(Attribute::Xattr { .. })
+    )
+}
+
 fn check_attribute(attribute: &Attribute) -> Result<()> {
     match attribute {
         Attribute::Mode(mode) => check_mode(*mode),

@@ -82,6 +82,10 @@ impl<'a> Preparation<'a> {
             }
         };
         limits::check(&path, &change)?;
+        if limits::takes_room(&change) && !self.owner.bucket.group.has_room() {
+            let message = "the metaservers' disks are nearly full; delete files, or make room";
+            return Err(ErrorKind::StorageFull.because(message).into());
+        }
         let (site, hints) = self
             .owner
             .namespace

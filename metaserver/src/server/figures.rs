@@ -95,6 +95,7 @@ impl Figures {
                 .flatten(),
             led,
             build: member.profile().build.clone(),
+            disk_problems: member.host.problems(),
         }
     }
 }

@@ -67,6 +67,11 @@ impl Greeter {
         self.directory.get_or_init(|| directory.clone());
     }
 
+    /// Once the server has been a member.
+    pub fn directory(&self) -> Option<Directory> {
+        self.directory.get().cloned()
+    }
+
     pub fn take_invitation(&self) -> Option<Greeting> {
         self.invitation.lock().take()
     }

@@ -3,13 +3,17 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
+    time::Duration,
 };
 
 use futures::future::try_join_all;
 use reckonfs_common::{ErrorKind, Result, cluster_map::ClusterMap, failpoint, ids::BucketId};
+use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Member, Replica, home::Home, steward::Steward};
+
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Groups {
     member: Arc<Member>,
@@ -35,14 +39,28 @@ impl Groups {
     /// Returns only if the disk fails.
     pub async fn follow_map(&mut self) -> Result<()> {
         let mut maps = self.member.directory.watch();
+        let mut next_review = Instant::now();
         loop {
             let map = maps.borrow_and_update().clone();
             // Stored first, or after a crash an older map could have an erased group started anew.
             store_map(&self.member.home, &map).await?;
             self.reconcile(&map).await?;
-            if maps.changed().await.is_err() {
-                return Ok(());
+            while timeout_at(next_review, maps.changed()).await.is_err() {
+                self.review(map.version).await;
+                next_review = Instant::now() + REVIEW_INTERVAL;
             }
+        }
+    }
+
+    /// Follows the mending of damage, once this version of the map has been acted on.
+    async fn review(&self, version: u64) {
+        let (member, home) = (&self.member, self.member.home.clone());
+        let is_current =
+            !member.touch.lock().is_lost() && member.directory.cluster_map().version == version;
+        let mended = tokio::task::spawn_blocking(move || home.mend_map()).await;
+        let reviewed = member.host.review(is_current).await;
+        if let Err(error) = reviewed.and(mended.unwrap_or(Ok(()))) {
+            tracing::debug!(%error, "cannot review the folder");
         }
     }
 

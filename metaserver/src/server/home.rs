@@ -9,9 +9,10 @@ use reckonfs_common::{
     Error, ErrorKind, Result,
     cluster_map::ClusterMap,
     codec,
-    folder::{self, Folder, Role},
+    folder::{Folder, Role},
     ids::{ClusterId, NodeId},
     level::Level,
+    spare,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -39,9 +40,14 @@ impl Home {
         self.0.cluster().is_none() && !self.groups_folder().exists()
     }
 
+    pub fn has_map(&self) -> bool {
+        self.0.path().join(MAP_FILE).exists()
+    }
+
     /// `None` if the server has never been in a cluster.
     pub fn cached_map(&self) -> Result<Option<ClusterMap>> {
         let path = self.0.path().join(MAP_FILE);
+        self.mend_map()?;
         let bytes = match fs::read(&path) {
             Ok(bytes) => bytes,
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
@@ -50,16 +56,16 @@ impl Home {
             Err(_) if self.0.cluster().is_none() => return Ok(None),
             Err(_) => return Err(self.damaged("its `map` file is missing")),
         };
-        let checked = bytes.split_last_chunk();
-        let Some((body, _)) = checked.filter(|(body, sum)| xxh3_64(body).to_le_bytes() == **sum)
-        else {
-            return Err(self.damaged("its `map` file fails its checksum"));
+        let Some(body) = checked(&bytes) else {
+            return Err(self.damaged("its `map` file is damaged"));
         };
-        if !fs::read_dir(self.groups_folder()).is_ok_and(|mut entries| entries.next().is_some()) {
-            return Err(self.damaged("its `groups` folder is missing or empty"));
-        }
         let map = codec::decode(body).map_err(|error| error.about(path.display()))?;
         Ok(Some(map))
+    }
+
+    /// Blocks. It must not overlap with [`Self::store_map`].
+    pub fn mend_map(&self) -> Result<()> {
+        spare::mend(&self.0.path().join(MAP_FILE), |it| checked(it).is_some())
     }
 
     /// Blocks until the map is durable.
@@ -67,7 +73,7 @@ impl Home {
         self.raise_level(map.level)?;
         let mut bytes = codec::encode(map)?;
         bytes.extend(xxh3_64(&bytes).to_le_bytes());
-        folder::write_atomic(self.0.path().join(MAP_FILE), bytes)?;
+        spare::write(&self.0.path().join(MAP_FILE), &bytes, self.0.level())?;
         self.bind(map.cluster)
     }
 
@@ -81,8 +87,13 @@ impl Home {
 
     fn damaged(&self, what: &str) -> Error {
         ErrorKind::Corrupt.because(format!(
-            "{} is incomplete: {what}; empty it to rejoin as a new member, or restore a backup",
+            "{} is incomplete: {what}; put that back; or set the folder aside, and rejoin on a new one or restore a backup",
             self.0.path().display()
         ))
     }
+}
+
+fn checked(bytes: &[u8]) -> Option<&[u8]> {
+    let (body, sum) = bytes.split_last_chunk()?;
+    (xxh3_64(body).to_le_bytes() == *sum).then_some(body)
 }

@@ -16,7 +16,7 @@ use reckonfs_common::{
     security::Security,
     wire::control::{Profile, Progress},
 };
-use reckonfs_replication::{Host, HostConfig, beat};
+use reckonfs_replication::{Host, HostConfig, Incidents, beat};
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -63,7 +63,7 @@ pub struct Member {
     pub ready: watch::Sender<BTreeSet<NodeId>>,
     pub stopping: CancellationToken,
     /// Ends the background work, once the primaries are handed over.
-    closed: CancellationToken,
+    pub closed: CancellationToken,
     greeter: Arc<Greeter>,
     replicas: RwLock<BTreeMap<BucketId, Replica>>,
     steps: Mutex<BTreeMap<BucketId, Step>>,
@@ -72,20 +72,31 @@ pub struct Member {
 impl Member {
     /// Also opens the groups that `map` gives this server.
     pub async fn open(
-        home: Home,
+        home: Arc<Home>,
         map: Arc<ClusterMap>,
         greeter: Arc<Greeter>,
         security: &Security,
+        incidents: Incidents,
     ) -> Result<(Arc<Self>, Groups)> {
         let Profile { node, address, .. } = greeter.profile().clone();
-        let directory = Directory::from_map(Vec::new(), greeter.connector().clone(), map.clone());
+        let first = || Directory::from_map(Vec::new(), greeter.connector().clone(), map.clone());
+        let directory = greeter.directory().unwrap_or_else(first);
+        let map = directory.cluster_map();
         directory.note_address(node, address);
-        let book = directory.clone();
+        let (book, plan) = (directory.clone(), directory.clone());
+        let mut held = map.buckets.values().filter(|it| it.is_held_by(node));
         let host = Host::open(HostConfig {
             dir: home.groups_folder(),
             node,
             connector: directory.connector().clone(),
             addresses: Arc::new(move |node| book.address(node)),
+            holders: Arc::new(move |id| {
+                let map = plan.cluster_map();
+                (map.buckets.get(&id)).map_or(Vec::new(), |it| it.holders().collect())
+            }),
+            was_used: home.has_map(),
+            has_peers: held.all(|it| it.holders().any(|holder| holder != node)),
+            incidents,
         })
         .await?;
         let closed = CancellationToken::new();
@@ -95,7 +106,7 @@ impl Member {
             Poller::new(directory.clone()),
         );
         let member = Arc::new(Self {
-            home: Arc::new(home),
+            home,
             host,
             namespace: Namespace::new(node, directory.clone(), security.clone(), closed.clone()),
             overseer: Overseer::new(

@@ -27,10 +27,11 @@ use reckonfs_common::{
     security::Security,
     wire::control::Profile,
 };
+use reckonfs_replication::Incidents;
 pub(crate) use replica::Replica;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use tracing::info;
+use tracing::{info, warn};
 
 pub struct Config {
     pub server: ServerConfig,
@@ -68,6 +69,8 @@ enum Phase {
     /// With what it is waiting for.
     Entering(String),
     Member(Arc<Member>),
+    /// Between a host that met damage and the next.
+    Mending,
     Stopped,
 }
 
@@ -77,6 +80,7 @@ impl Front {
         let why = match &*self.phase.borrow() {
             Phase::Member(member) => return Ok(member.clone()),
             Phase::Entering(obstacle) => format!("{address} is in no cluster yet: {obstacle}"),
+            Phase::Mending => format!("{address} is setting damaged files aside"),
             Phase::Stopped => format!("{address} is stopping"),
         };
         Err(ErrorKind::Unavailable.because(why))
@@ -86,7 +90,7 @@ impl Front {
     async fn member_soon(&self) -> Result<Arc<Member>> {
         const PATIENCE: Duration = Duration::from_secs(2);
         let mut phase = self.phase.subscribe();
-        let entered = phase.wait_for(|phase| !matches!(phase, Phase::Entering(_)));
+        let entered = phase.wait_for(|phase| !matches!(phase, Phase::Entering(_) | Phase::Mending));
         drop(tokio::time::timeout(PATIENCE, entered).await);
         self.member()
     }
@@ -185,13 +189,31 @@ impl Running {
                 return Ok(());
             };
             identity.set_cluster(map.cluster);
-            let (member, groups) =
-                Member::open(home, map, front.greeter.clone(), &self.security).await?;
-            front.phase.send_replace(Phase::Member(member.clone()));
-            let outcome = member.run(groups, &shutdown).await;
-            closing.cancel();
-            member.close().await;
-            outcome
+            let (home, incidents) = (Arc::new(home), Incidents::default());
+            loop {
+                let (home, map, greeter) = (home.clone(), map.clone(), front.greeter.clone());
+                let opened = Member::open(home, map, greeter, &self.security, incidents.clone());
+                let outcome = match opened.await {
+                    Ok((member, groups)) => {
+                        front.phase.send_replace(Phase::Member(member.clone()));
+                        let outcome = member.run(groups, &shutdown).await;
+                        if member.host.has_met_damage() {
+                            front.phase.send_replace(Phase::Mending);
+                        } else {
+                            closing.cancel();
+                        }
+                        member.close().await;
+                        outcome
+                    }
+                    Err(error) => Err(error),
+                };
+                match outcome {
+                    Err(error) if incidents.call_for_mending() && !shutdown.is_cancelled() => {
+                        warn!("opening the folder again, to mend damage: {error}");
+                    }
+                    outcome => return outcome,
+                }
+            }
         };
         let outcome = outcome.await;
         front.phase.send_replace(Phase::Stopped);

@@ -42,6 +42,12 @@ pub async fn serve(front: Arc<Front>, accepted: Accepted) {
     let Ok(member) = front.member_soon().await else {
         return;
     };
+    // A member that is replaced must not keep its callers.
+    let serve = serve_member(&member, accepted);
+    member.closed.run_until_cancelled(serve).await;
+}
+
+async fn serve_member(member: &Member, accepted: Accepted) {
     match accepted.channel {
         Channel::Raft => member.host.serve(accepted.stream).await,
         Channel::Placement => member.tracker.clone().serve(accepted).await,

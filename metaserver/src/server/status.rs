@@ -38,6 +38,7 @@ pub fn assess(map: Arc<ClusterMap>, reports: &Reports) -> ClusterStatus {
     let control = survey.control();
     let mut problems = survey.metaserver_problems();
     problems.extend(survey.group_problems());
+    problems.extend(survey.disk_problems());
     if let Some(control) = control {
         problems.extend(survey.storage_problem());
         problems.extend(datanode_problems(&control.datanodes));
@@ -233,6 +234,17 @@ impl<'a> Survey<'a> {
         if !self.map.ring.moves.is_empty() {
             let what = format!("{} virtual nodes are moving", self.map.ring.moves.len());
             problems.push(problem(Severity::Notice, what, ""));
+        }
+        problems
+    }
+
+    fn disk_problems(&self) -> Vec<Problem> {
+        let mut problems = Vec::new();
+        for (&node, report) in &self.up {
+            problems.extend(report.disk_problems.iter().map(|it| Problem {
+                what: format!("metaserver {}: {}", self.map.name_of(node), it.what),
+                ..it.clone()
+            }));
         }
         problems
     }

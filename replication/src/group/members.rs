@@ -16,6 +16,7 @@ use tokio::time::timeout;
 use super::{Replica, lead::is_sole_voter};
 use crate::{
     health::stopped,
+    recovery::Doubt,
     timing::{READ_LEASE, SILENCE},
     types::{Metrics, Types},
 };
@@ -58,6 +59,10 @@ impl Replica {
     }
 
     pub async fn initialize(&self, members: &[NodeId]) -> Result<()> {
+        if !self.is_whole() {
+            let message = format!("{} may have been founded already", self.id);
+            return Err(ErrorKind::Unavailable.because(message));
+        }
         match self.raft.initialize(raft_ids(members)).await {
             Ok(()) => drop(self.until(|raft| raft.last_log_index).await),
             Err(RaftError::APIError(InitializeError::NotAllowed(_))) => {}
@@ -73,7 +78,12 @@ impl Replica {
 
     /// A sole voter has nobody to wait for, so its callers need not see it without a primary.
     pub async fn lead_if_alone(&self) {
-        let ready = |raft: &Metrics| !is_sole_voter(raft) || self.lead.current().leading;
+        let is_stuck = self
+            .trust
+            .doubt()
+            .map_or(!self.is_whole(), |it| it > Doubt::LastWrite);
+        let ready =
+            |raft: &Metrics| is_stuck || !is_sole_voter(raft) || self.lead.current().leading;
         let leads = self.until(|raft| ready(raft).then_some(()));
         drop(timeout(CATCH_UP_TIMEOUT, leads).await);
     }

@@ -7,6 +7,7 @@ mod proposals;
 mod replica;
 mod rounds;
 mod supervisor;
+mod trust;
 mod upkeep;
 
 use std::{marker::PhantomData, sync::Arc, time::Duration};
@@ -25,6 +26,7 @@ pub use self::{
     members::Members,
     replica::Replica,
     rounds::Rounds,
+    trust::Trust,
 };
 use crate::machine::{Machine, StoreView};
 
@@ -100,6 +102,18 @@ impl<M: Machine> Group<M> {
 
     pub fn leadership(&self) -> watch::Receiver<Leadership> {
         self.handle.0.lead.subscribe()
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        self.handle.0.stop.is_cancelled()
+    }
+
+    /// Whether most of the group's disks have more than the reserve that is kept for deletions.
+    pub fn has_room(&self) -> bool {
+        let replica = &self.handle.0;
+        replica
+            .room
+            .suffices(replica.node(), || replica.members().voters)
     }
 
     pub fn members(&self) -> Members {

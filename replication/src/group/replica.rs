@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use openraft::{ServerState, async_runtime::WatchReceiver, raft::VoteRequest};
+use openraft::{ServerState, async_runtime::WatchReceiver};
 use reckonfs_common::{
     ErrorKind, Result,
     ids::BucketId,
@@ -15,14 +15,17 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Lead, Rounds, proposals::Proposals, supervisor};
+use super::{Lead, Rounds, Trust, lead::is_sole_voter, proposals::Proposals, supervisor};
 use crate::{
-    health::{Health, incomplete, stopped},
-    log::{GroupLog, Log, Standing},
-    network::{Network, Peers},
-    state::{Loader, RaftMachine, State, Tables},
+    health::{Health, stopped},
+    host::Shared,
+    log::{GroupLog, Standing},
+    network::Peers,
+    recovery::{Incidents, inquiry},
+    room::Room,
+    state::{Loader, RaftMachine, State},
     timing::VOTE_PROMISE,
-    types::{LogId, Metrics, Raft, Types, raft_config},
+    types::{LogId, Metrics, Raft, raft_config},
 };
 
 /// How long a call waits for an election or a majority before it is turned away.
@@ -37,6 +40,8 @@ pub struct Replica {
     pub lead: Arc<Lead>,
     pub proposals: Proposals,
     pub rounds: Arc<Rounds>,
+    pub room: Arc<Room>,
+    pub incidents: Incidents,
     pub health: Health,
     pub cluster_level: ClusterLevel,
     pub stop: CancellationToken,
@@ -46,34 +51,31 @@ pub struct Replica {
     pub receiving: Mutex<()>,
     /// A restart forgets when the vote was last promised, so the promise is kept from the start.
     pub may_vote_from: Instant,
-    floor: Option<LogId>,
+    pub trust: Arc<Trust>,
+    pub applied_when_opened: Option<LogId>,
     tasks: TaskTracker,
 }
 
 impl Replica {
     pub async fn start(
+        host: &Arc<Shared>,
         standing: Standing,
         loader: Loader,
-        log: Log,
-        tables: Arc<Tables>,
-        network: Arc<Network>,
-        rounds: Arc<Rounds>,
     ) -> Result<Arc<Self>> {
+        let (tables, network) = (host.tables.clone(), host.network.clone());
         let (id, health, node) = (standing.group, tables.health.clone(), network.node.0);
         let opened = Instant::now();
         let lead = Arc::new(Lead::default());
-        let log = GroupLog::open(log, standing, lead.clone()).await?;
+        let log = GroupLog::open(host.log.clone(), standing, lead.clone()).await?;
         let promised = log
             .vote()
             .is_some_and(|vote| vote.committed && vote.leader_id.voted_for != node);
         let open = move || State::open(id, standing.region(), tables, loader);
         let state = Arc::new(health.blocking(open).await?);
-        if log.purged() > state.applied() {
-            let what = format!("the table of {id} is gone or out of date");
-            return Err(health.fail(incomplete(&what)));
-        }
+        let applied_when_opened = state.applied();
+        let trust = Arc::new(Trust::new(standing.floor, log.vote()));
         let cluster_level = network.connector.cluster_level().clone();
-        let peers = Peers::new(network, id, log.clone());
+        let peers = Peers::new(network, id, log.clone(), trust.clone());
         let machine = RaftMachine(state.clone());
         let raft = Raft::new(node, raft_config(id)?, peers.clone(), log.clone(), machine)
             .await
@@ -86,7 +88,9 @@ impl Replica {
             peers,
             lead,
             proposals: Proposals::default(),
-            rounds,
+            rounds: host.rounds.clone(),
+            room: host.network.room.clone(),
+            incidents: host.network.incidents.clone(),
             stop: health.stop.child_token(),
             health,
             cluster_level,
@@ -94,13 +98,18 @@ impl Replica {
             changing_members: Mutex::default(),
             receiving: Mutex::default(),
             may_vote_from: opened + VOTE_PROMISE * u32::from(promised),
-            floor: standing.floor,
+            trust,
+            applied_when_opened,
             tasks: TaskTracker::new(),
         });
         // Answered once Raft has published its recovered state.
         replica.raft.is_initialized().await.map_err(|_| stopped())?;
+        if replica.observe(is_sole_voter) {
+            replica.trust.vouch();
+        }
         replica.spawn(replica.clone().write_proposals());
         replica.spawn(supervisor::run(replica.clone()));
+        replica.spawn(inquiry::run(host.clone(), replica.clone()));
         replica.tasks.close();
         Ok(replica)
     }
@@ -115,14 +124,22 @@ impl Replica {
         self.tasks.wait().await;
     }
 
-    pub fn may_vote_for(&self, candidate: &VoteRequest<Types>) -> bool {
-        let free = candidate.leadership_transfer || Instant::now() >= self.may_vote_from;
-        free && candidate.last_log_id >= self.floor
-    }
-
-    /// A campaign is a vote for oneself.
-    pub fn may_campaign(&self) -> bool {
-        Instant::now() >= self.may_vote_from && self.log.last() >= self.floor
+    /// For a replica that has stopped: its standing without the log, and whether the loss of the
+    /// log would cost nothing that another voter lacks.
+    pub fn remains(&self, standing: Standing) -> (Standing, bool) {
+        let remains = self.log.remains(standing);
+        if !self.observe(is_sole_voter) {
+            return (remains, true);
+        }
+        // Once it has applied an entry of its own term, it acknowledges only what it has applied.
+        let (applied, floor) = (self.state.applied(), standing.floor);
+        let has_led =
+            applied.map(|it| it.leader_id.term) == remains.vote.map(|it| it.leader_id.term);
+        let is_saved = self.state.saved() == applied && (has_led || applied == self.log.last());
+        match is_saved {
+            true => (Standing { floor, ..remains }, true),
+            false => (remains, false),
+        }
     }
 
     /// Looks at Raft's figures, and renews the lease and the published leadership from them.

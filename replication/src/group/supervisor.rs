@@ -3,9 +3,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use openraft::{
-    Instant as _, ServerState, async_runtime::WatchReceiver, errors::Fatal, raft::VoteRequest,
-};
+use openraft::{Instant as _, ServerState, async_runtime::WatchReceiver, errors::Fatal};
 use reckonfs_common::{ErrorKind, ids::NodeId};
 use tokio::time::{Instant, sleep_until};
 
@@ -13,14 +11,11 @@ use super::{Replica, lead::is_sole_voter, upkeep::Upkeep};
 use crate::{
     metrics,
     timing::{ABDICATION, HEARTBEAT, SILENCE, STAGGER, TICK, VOTE_PROMISE, next_beat},
-    types::{LogId, Metrics, Types, Vote},
+    types::{Metrics, Types},
 };
 
 /// A tick this late means that this process stood still, so silence proves nothing for a while.
 const STALL: Duration = Duration::from_millis(400);
-
-/// Voting for it is how a primary is made to step down, which openraft has no call for.
-const NOBODY: u64 = u64::MAX;
 
 struct Supervisor {
     replica: Arc<Replica>,
@@ -65,6 +60,10 @@ pub async fn run(replica: Arc<Replica>) {
         tracing::debug!(%error, "{} did not stop cleanly", replica.id);
     }
     replica.log.record_committed();
+    if replica.health.has_met_damage() {
+        // The log may be about to be set aside.
+        drop(replica.state.save().await);
+    }
     let state = replica.state.clone();
     let close = move || {
         state.close();
@@ -213,15 +212,7 @@ impl Supervisor {
             tracing::warn!("no longer primary of {}: no majority answers", replica.id);
         }
         replica.lead.end_terms_before(self.term + 1);
-        let request = VoteRequest {
-            vote: Vote::new(self.term + 1, NOBODY),
-            last_log_id: Some(LogId::new_term_index(self.term, u64::MAX)),
-            leadership_transfer: true,
-        };
-        match replica.raft.vote(request).await {
-            Ok(_) => Ok(()),
-            Err(_) => Err(Fatal::Stopped),
-        }
+        replica.spend_vote(self.term + 1).await
     }
 }
 

@@ -14,10 +14,9 @@ use openraft::{
 };
 use parking_lot::Mutex;
 use raft_engine::{Command, Engine};
-use reckonfs_common::{Result, codec};
-use serde::de::DeserializeOwned;
+use reckonfs_common::Result;
 
-use super::{Job, Log, Standing, StoredEntry, put};
+use super::{Job, Log, Standing, StoredEntry, get, put};
 use crate::{
     group::Lead,
     types::{Entry, LogId, Types, Vote, weight},
@@ -107,13 +106,6 @@ impl Tail {
     }
 }
 
-fn get<T: DeserializeOwned>(engine: &Engine, region: u64, key: &[u8]) -> Result<Option<T>> {
-    match engine.get(region, key) {
-        Some(value) => codec::decode(&value),
-        None => Ok(None),
-    }
-}
-
 impl GroupLog {
     pub async fn open(log: Log, standing: Standing, lead: Arc<Lead>) -> Result<Self> {
         let region = standing.region();
@@ -160,6 +152,15 @@ impl GroupLog {
         self.tail.lock().committed
     }
 
+    /// What must be remembered if the group's part of the log is given up.
+    pub fn remains(&self, standing: Standing) -> Standing {
+        Standing {
+            vote: self.vote(),
+            floor: standing.floor.max(self.last()),
+            ..standing
+        }
+    }
+
     /// Whether the shared log wants this group's old entries gone. Asking clears the wish.
     pub fn take_crowded(&self) -> bool {
         self.log.crowded.lock().remove(&self.region)
@@ -192,7 +193,8 @@ impl GroupLog {
         };
         let region = self.region;
         let fetch = move |engine: &Engine| StoredEntry::fetch(engine, region, range, max_bytes);
-        Ok(self.log.read(fetch).await?)
+        let entries = self.log.read(fetch).await;
+        Ok(entries.map_err(|error| self.log.health.check_read(error))?)
     }
 }
 

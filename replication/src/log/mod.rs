@@ -1,19 +1,36 @@
 //! The one log that all of a server's groups share.
 
+mod check;
 mod group_log;
+mod notes;
+mod reach;
 mod writer;
 
 use std::{collections::BTreeSet, ops::Range, path::Path, sync::Arc};
 
 use parking_lot::Mutex;
 use raft_engine::{Command, Config, Engine, LogBatch, ReadableSize};
-use reckonfs_common::{Error, ErrorKind, Result, codec, ids::BucketId};
-use serde::{Deserialize, Serialize};
+use reckonfs_common::{
+    Error, ErrorKind, Result, codec,
+    ids::BucketId,
+    level::{ClusterLevel, Level},
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::sync::{mpsc, oneshot};
 
-pub use self::group_log::GroupLog;
-use self::writer::{Job, Writer};
+pub use self::{
+    check::{BadTail, Queue, inspect, verify, verify_newest},
+    group_log::GroupLog,
+    notes::Note,
+    reach::Reach,
+};
+use self::{
+    notes::Age,
+    reach::{Recorder, Written},
+    writer::{Job, Writer},
+};
 use crate::{
+    folders::is_damage,
     health::{Health, stopped},
     types::{Entry, LogId, Vote},
 };
@@ -42,6 +59,17 @@ pub struct Standing {
 }
 
 impl Standing {
+    /// The stay that `region` names, with nothing known of it.
+    pub fn at(region: u64) -> Self {
+        Self {
+            group: BucketId(region as u16),
+            stay: (region >> 16) as u32,
+            held: false,
+            vote: None,
+            floor: None,
+        }
+    }
+
     /// Names this stay in the log and among the tables.
     pub fn region(&self) -> u64 {
         u64::from(self.stay) << 16 | u64::from(self.group.0)
@@ -60,12 +88,15 @@ type Crowded = Arc<Mutex<BTreeSet<u64>>>;
 pub struct Log {
     jobs: mpsc::Sender<Job>,
     crowded: Crowded,
+    reach: Arc<Mutex<Reach>>,
+    age: Arc<Age>,
+    health: Health,
 }
 
 impl Log {
     /// Recovers the log and starts its thread. Blocks.
-    pub fn open(dir: &Path, health: Health) -> Result<Self> {
-        let dir = dir.to_str().ok_or_else(|| {
+    pub fn open(folder: &Path, level: ClusterLevel, health: Health) -> Result<Self> {
+        let dir = folder.to_str().ok_or_else(|| {
             ErrorKind::InvalidInput.because("the folder's path is not UTF-8; choose another")
         })?;
         let config = Config {
@@ -76,16 +107,38 @@ impl Log {
             batch_compression_threshold: ReadableSize(0),
             ..Config::default()
         };
-        let engine = Engine::open(config).map_err(log_error)?;
+        let written = Arc::<Written>::default();
+        let engine = Engine::open_with_listeners(config, vec![written.clone()]);
+        let engine = engine.map_err(|error| log_error(error).about(dir))?;
         // After a kill, the recovered tail may be in the page cache only.
         let mut batch = LogBatch::default();
         batch.add_command(STANDINGS, Command::Compact { index: 0 });
+        // A peer that meets this run can then tell any copy from before it.
+        let age = Age::recover(&engine)?;
+        let started = keeps_records(&level)
+            .then(|| age.advance(&mut batch))
+            .transpose()?;
         engine.write(&mut batch, true).map_err(log_error)?;
+        started
+            .into_iter()
+            .for_each(|started| age.note_sync(started));
 
         let (jobs, queue) = mpsc::channel(QUEUED_JOBS);
-        let crowded = Crowded::default();
-        Writer::spawn(engine, queue, crowded.clone(), health)?;
-        Ok(Self { jobs, crowded })
+        let recorder = Recorder::new(folder, level, written, &engine)?;
+        let log = Self {
+            jobs,
+            crowded: Crowded::default(),
+            reach: recorder.durable.clone(),
+            age: Arc::new(age),
+            health,
+        };
+        Writer::spawn(engine, recorder, queue, &log)?;
+        Ok(log)
+    }
+
+    /// How far the files are durable.
+    pub fn reach(&self) -> Reach {
+        *self.reach.lock()
     }
 
     /// Finishes the queued writes and closes the files.
@@ -149,6 +202,18 @@ impl Log {
     }
 }
 
+/// Whether the log's age and reach are recorded. 0.1.0 would write on and leave them behind.
+fn keeps_records(level: &ClusterLevel) -> bool {
+    level.get() >= Level(2)
+}
+
+fn get<T: DeserializeOwned>(engine: &Engine, region: u64, key: &[u8]) -> Result<Option<T>> {
+    match engine.get(region, key) {
+        Some(value) => codec::decode(&value),
+        None => Ok(None),
+    }
+}
+
 fn put(batch: &mut LogBatch, region: u64, key: &[u8], value: &impl Serialize) -> Result<()> {
     batch
         .put(region, key.to_vec(), codec::encode(value)?)
@@ -199,7 +264,10 @@ impl StoredEntry {
         if start < end {
             engine
                 .fetch_entries_to::<Self>(region, start, end, Some(max_bytes), &mut stored)
-                .map_err(log_error)?;
+                .map_err(|error| match error {
+                    raft_engine::Error::Io(error) if is_damage(&error) => damaged(error),
+                    error => log_error(error),
+                })?;
         }
         let decode = |stored: Opaque| codec::decode(stored.value.get(8..).unwrap_or_default());
         stored.into_iter().map(decode).collect()
@@ -211,8 +279,10 @@ fn log_error(error: raft_engine::Error) -> Error {
         raft_engine::Error::Io(error) => Error::from(error).about("the log"),
         // The engine asks for another try only when it ran out of space.
         raft_engine::Error::TryAgain(cause) => ErrorKind::StorageFull.because(cause),
-        error => ErrorKind::Corrupt.because(format!(
-            "the log is damaged ({error}); empty this folder to rejoin from the other replicas"
-        )),
+        error => damaged(error),
     }
+}
+
+fn damaged(error: impl std::fmt::Display) -> Error {
+    ErrorKind::Corrupt.because(format!("the log is damaged ({error})"))
 }

@@ -1,16 +1,13 @@
 //! The log's thread: everything queued during one fsync shares the next.
 
-use std::{mem, thread, time::Instant};
+use std::{mem, sync::Arc, thread, time::Instant};
 
 use raft_engine::{Engine, LogBatch};
 use reckonfs_common::{Result, failpoint};
 use tokio::sync::mpsc;
 
-use super::{Crowded, log_error};
-use crate::{
-    health::{Health, contain_panic},
-    metrics,
-};
+use super::{Age, Crowded, Log, Recorder, log_error};
+use crate::{health::contain_panic, metrics};
 
 const MAX_BATCH_BYTES: usize = 4 << 20;
 
@@ -29,6 +26,8 @@ pub enum Job {
 
 pub struct Writer {
     engine: Engine,
+    recorder: Recorder,
+    age: Arc<Age>,
     crowded: Crowded,
     batch: LogBatch,
     waiting: Vec<Synced>,
@@ -38,13 +37,16 @@ pub struct Writer {
 impl Writer {
     pub fn spawn(
         engine: Engine,
+        recorder: Recorder,
         mut queue: mpsc::Receiver<Job>,
-        crowded: Crowded,
-        health: Health,
+        log: &Log,
     ) -> Result<()> {
+        let health = log.health.clone();
         let mut writer = Self {
             engine,
-            crowded,
+            recorder,
+            age: log.age.clone(),
+            crowded: log.crowded.clone(),
             batch: LogBatch::default(),
             waiting: Vec::new(),
             bytes_since_purge: 0,
@@ -89,16 +91,22 @@ impl Writer {
         let sync = !self.waiting.is_empty() && !failpoint::enabled("skip-log-fsync");
         let started = Instant::now();
         let mut batch = mem::take(&mut self.batch);
+        let is_counted = sync && self.recorder.is_kept();
+        let age = is_counted
+            .then(|| self.age.advance(&mut batch))
+            .transpose()?;
         self.bytes_since_purge += self.engine.write(&mut batch, sync).map_err(log_error)?;
         if sync {
             metrics::LOG_SYNC_SECONDS.observe(started.elapsed().as_secs_f64());
+            self.recorder.note_sync()?;
+            age.into_iter().for_each(|age| self.age.note_sync(age));
         }
         for synced in self.waiting.drain(..) {
             synced(Ok(()));
         }
-        if self.bytes_since_purge >= PURGE_EVERY_BYTES {
+        if sync && self.bytes_since_purge >= PURGE_EVERY_BYTES {
             self.bytes_since_purge = 0;
-            let crowded = self.engine.purge_expired_files().map_err(log_error)?;
+            let crowded = self.recorder.purge(&self.engine)?;
             *self.crowded.lock() = crowded.into_iter().collect();
         }
         Ok(())

@@ -8,13 +8,17 @@ use openraft::raft::{
 use reckonfs_common::{
     ErrorKind, Result, codec,
     ids::{BucketId, NodeId},
+    level::Since,
     net::Stream,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio_util::codec::{FramedRead, LengthDelimitedCodec};
 
-use crate::types::{Position, Types, Vote};
+use crate::{
+    recovery::{Hello, Testimony},
+    types::{Position, Types, Vote},
+};
 
 const MAX_FRAME_BYTES: usize = 64 << 20;
 
@@ -48,6 +52,9 @@ pub enum Request {
     Vote(VoteRequest<Types>),
     PreVote(VoteRequest<Types>),
     Transfer(TransferLeaderRequest<Types>),
+    Testify(Since<2>),
+    /// For the server, and not for a group.
+    Hello(Hello),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -57,6 +64,8 @@ pub enum Reply {
     Append(AppendEntriesResponse<Types>),
     Vote(VoteResponse<Types>),
     Transfer(TransferLeaderResponse<Types>),
+    Testimony(Since<2>, Testimony),
+    Hello(Hello),
 }
 
 pub fn frame(buffer: &mut Vec<u8>, message: &impl Serialize) -> Result<()> {

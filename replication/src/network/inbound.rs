@@ -26,7 +26,9 @@ pub async fn serve(
     let from = match reader.next().await? {
         Opening::Calls { from } => from,
         Opening::Checkpoint(offer) => {
-            let Some(replica) = find(offer.group) else {
+            let follows =
+                |it: &Arc<Replica>| it.may_follow(&offer.vote, offer.position.last_log_id);
+            let Some(replica) = find(offer.group).filter(follows) else {
                 return Ok(());
             };
             let receive = checkpoint::receive(&replica, offer, reader, writer);
@@ -41,7 +43,7 @@ pub async fn serve(
         Some((call, (reader, caller)))
     });
     let mut replies = calls
-        .map(|call| answer(find(call.group), call))
+        .map(|call| answer(network, from, find(call.group), call))
         .buffer_unordered(MAX_CALLS_IN_FLIGHT)
         .ready_chunks(64)
         .boxed();
@@ -56,25 +58,51 @@ pub async fn serve(
     Ok(())
 }
 
-async fn answer(replica: Option<Arc<Replica>>, call: Call) -> (u64, Reply) {
-    let Some(replica) = replica else {
-        return (call.id, Reply::Absent);
+async fn answer(
+    network: &Network,
+    from: NodeId,
+    replica: Option<Arc<Replica>>,
+    call: Call,
+) -> (u64, Reply) {
+    let reply = match (call.request, replica) {
+        (Request::Hello(hello), _) => {
+            let heard = network.hear_hello(from, hello).ok();
+            heard.map(|()| Reply::Hello(network.hello(from)))
+        }
+        (request, Some(replica)) => answer_for(&replica, request).await,
+        (_, None) => None,
     };
+    (call.id, reply.unwrap_or(Reply::Absent))
+}
+
+async fn answer_for(replica: &Replica, request: Request) -> Option<Reply> {
     let raft = &replica.raft;
-    let reply = match call.request {
+    match request {
+        Request::Testify(since) => Some(Reply::Testimony(since, replica.testimony())),
+        Request::Hello(_) => None,
+        _ if replica.trust.doubt().is_some() => None,
         Request::Append(append) => {
+            let entries = append.entries.iter().map(|entry| entry.log_id);
+            if !replica.may_follow(&append.vote, entries.chain(append.prev_log_id)) {
+                return None;
+            }
             replica.lead.hear_primary(append.vote.leader_id.term);
             raft.append_entries(append).await.map(Reply::Append).ok()
         }
         Request::Vote(ask) | Request::PreVote(ask) if !replica.may_vote_for(&ask) => None,
-        Request::Vote(ask) => raft.vote(ask).await.map(Reply::Vote).ok(),
+        Request::Vote(ask) => {
+            if let Some(term) = replica.trust.term_to_skip(&ask) {
+                replica.spend_vote(term).await.ok()?;
+            }
+            raft.vote(ask).await.map(Reply::Vote).ok()
+        }
         Request::PreVote(ask) => raft.pre_vote(ask).await.map(Reply::Vote).ok(),
+        Request::Transfer(_) if !replica.is_whole() => None,
         Request::Transfer(transfer) => {
             let reply = raft.handle_transfer_leader(transfer).await;
             reply.map(Reply::Transfer).ok()
         }
-    };
-    (call.id, reply.unwrap_or(Reply::Absent))
+    }
 }
 
 /// Counts a peer as connected while it lives.

@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     ErrorKind, Result,
     ids::{BucketId, NodeId},
+    level::Level,
 };
 use tokio::{
     sync::{Notify, oneshot},
@@ -15,6 +16,10 @@ use tokio::{
 use super::{
     Network,
     frame::{Call, Opening, Reader, Reply, Request, Writer, frame, split},
+};
+use crate::{
+    recovery::Hello,
+    timing::{HEARTBEAT, beat},
 };
 
 /// A connection that answers nothing for this long is made anew: the peer may have moved, and TCP
@@ -27,6 +32,8 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(20);
 pub struct Link {
     queue: Mutex<Queue>,
     filled: Notify,
+    /// Of the latest connection.
+    level: Mutex<Level>,
 }
 
 /// Bounded by its callers: each group has one append in flight, and the rest are small and timed.
@@ -40,6 +47,10 @@ struct Queue {
 }
 
 impl Link {
+    pub fn level(&self) -> Level {
+        *self.level.lock()
+    }
+
     /// The receiver fails if the connection does.
     pub fn call(
         self: &Arc<Self>,
@@ -66,9 +77,20 @@ impl Link {
 
     async fn run(self: Arc<Self>, network: Arc<Network>, peer: NodeId) {
         let talk = async {
-            let (reader, mut writer) = split(network.connect(peer).await?);
+            let stream = network.connect(peer).await?;
+            *self.level.lock() = stream.level();
+            let (mut reader, mut writer) = split(stream);
             writer.send(&Opening::Calls { from: network.node }).await?;
+            // No vote may be asked for until each side knows whether it was rolled back.
+            let said = self.hello(&network, peer);
+            if let Some(hello) = said {
+                let (id, group, request) = (0, BucketId::CONTROL, Request::Hello(hello));
+                writer.send(&Call { id, group, request }).await?;
+                let (_, reply): (u64, Reply) = reader.next().await?;
+                hear_hello(&network, peer, Some(reply))?;
+            }
             tokio::select! {
+                ended = self.keep_greeting(&network, peer, said) => ended,
                 ended = self.send(writer) => ended,
                 ended = self.receive(reader) => ended,
             }
@@ -80,6 +102,28 @@ impl Link {
         }
         sleep(RECONNECT_PAUSE).await;
         *self.queue.lock() = Queue::default();
+    }
+
+    fn hello(&self, network: &Network, peer: NodeId) -> Option<Hello> {
+        let level = self.level().min(network.connector.cluster_level().get());
+        (level >= Level(2)).then(|| network.hello(peer))
+    }
+
+    async fn keep_greeting(
+        self: &Arc<Self>,
+        network: &Arc<Network>,
+        peer: NodeId,
+        mut said: Option<Hello>,
+    ) -> Result<Infallible> {
+        loop {
+            beat(HEARTBEAT).await;
+            let is_news = |hello: &Hello| said.is_none_or(|said| hello.is_news_since(&said));
+            if let Some(hello) = self.hello(network, peer).filter(is_news) {
+                said = Some(hello);
+                let reply = self.call(network, peer, BucketId::CONTROL, Request::Hello(hello))?;
+                hear_hello(network, peer, reply.await.ok())?;
+            }
+        }
     }
 
     async fn send(&self, mut writer: Writer) -> Result<Infallible> {
@@ -116,5 +160,12 @@ impl Link {
                 return;
             }
         }
+    }
+}
+
+fn hear_hello(network: &Network, peer: NodeId, reply: Option<Reply>) -> Result<()> {
+    match reply {
+        Some(Reply::Hello(hello)) => network.hear_hello(peer, hello),
+        _ => Err(ErrorKind::Unavailable.because("the peer did not return a hello")),
     }
 }

@@ -18,28 +18,43 @@ use reckonfs_common::{
 
 use self::link::Link;
 pub use self::{inbound::serve, peer::Peers};
-use crate::health::Health;
+use crate::{
+    HostConfig,
+    health::Health,
+    recovery::{Incidents, Stamps},
+    room::Room,
+};
 
 pub struct Network {
     pub node: NodeId,
     pub connector: Connector,
+    pub health: Health,
+    pub stamps: Stamps,
+    pub incidents: Incidents,
+    pub room: Arc<Room>,
     addresses: Arc<dyn Fn(NodeId) -> Option<Address> + Send + Sync>,
-    health: Health,
     links: Mutex<HashMap<NodeId, Arc<Link>>>,
     /// How many connections each peer has open to this server.
     callers: Mutex<HashMap<NodeId, usize>>,
 }
 
 impl Network {
-    pub fn new(config: crate::HostConfig, health: Health) -> Arc<Self> {
+    pub fn new(config: HostConfig, stamps: Stamps, health: Health) -> Arc<Self> {
         Arc::new(Self {
             node: config.node,
             connector: config.connector,
-            addresses: config.addresses,
             health,
+            stamps,
+            incidents: config.incidents,
+            room: Arc::default(),
+            addresses: config.addresses,
             links: Mutex::default(),
             callers: Mutex::default(),
         })
+    }
+
+    pub fn name_of(&self, peer: NodeId) -> String {
+        (self.addresses)(peer).map_or_else(|| peer.to_string(), |it| it.to_string())
     }
 
     /// False soon after a peer's process dies, since the kernel then closes its connections.

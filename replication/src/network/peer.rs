@@ -19,7 +19,10 @@ use openraft::{
     },
     type_config::alias::SnapshotOf,
 };
-use reckonfs_common::ids::{BucketId, NodeId};
+use reckonfs_common::{
+    ids::{BucketId, NodeId},
+    level::{Level, Since},
+};
 use tokio::time::timeout;
 
 use super::{
@@ -28,13 +31,16 @@ use super::{
     link::Link,
 };
 use crate::{
+    group::Trust,
     log::GroupLog,
+    recovery::Testimony,
     state::Checkpoint,
     timing::{LINGER, beat},
-    types::{LogId, Types, Vote},
+    types::{LogId, NOBODY, Types, Vote},
 };
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+const INQUIRY_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Called<T> = Result<T, RPCError<Types>>;
 
@@ -43,21 +49,29 @@ pub struct Peers {
     network: Arc<Network>,
     group: BucketId,
     log: GroupLog,
+    trust: Arc<Trust>,
     checkpoints_in_flight: Arc<AtomicUsize>,
 }
 
 impl Peers {
-    pub fn new(network: Arc<Network>, group: BucketId, log: GroupLog) -> Self {
+    pub fn new(network: Arc<Network>, group: BucketId, log: GroupLog, trust: Arc<Trust>) -> Self {
         Self {
             network,
             group,
             log,
+            trust,
             checkpoints_in_flight: Arc::default(),
         }
     }
 
     pub fn is_connected(&self, peer: NodeId) -> bool {
         self.network.is_connected(peer)
+    }
+
+    /// `None` if the peer does not answer for this group.
+    pub async fn ask(&self, node: NodeId) -> Option<Testimony> {
+        let peer = self.clone().new_client(node.0, &()).await;
+        timeout(INQUIRY_TIMEOUT, peer.ask()).await.ok()?
     }
 
     pub fn is_sending_checkpoint(&self) -> bool {
@@ -98,6 +112,29 @@ impl Peer {
         match timeout(CALL_TIMEOUT, reply.map_err(|_| unreachable())?).await {
             Ok(Ok(reply)) => Ok(reply),
             _ => Err(unreachable()),
+        }
+    }
+
+    async fn ask(&self) -> Option<Testimony> {
+        if self.link.level() < Level(2) {
+            // 0.1.0 has no such call, but names its term and last entry in answer to a pre-vote.
+            let probe = VoteRequest {
+                vote: Vote::new(0, NOBODY),
+                last_log_id: Some(LogId::new_term_index(u64::MAX, u64::MAX)),
+                leadership_transfer: true,
+            };
+            let reply = self.ask_vote(Request::PreVote(probe)).await;
+            if self.link.level() < Level(2) {
+                return reply.ok().map(|reply| Testimony {
+                    term: reply.vote.leader_id.term,
+                    last: reply.last_log_id,
+                    ..Testimony::default()
+                });
+            }
+        }
+        match self.call(Request::Testify(Since)).await.ok()? {
+            Reply::Testimony(_, testimony) => Some(testimony),
+            _ => None,
         }
     }
 
@@ -185,7 +222,11 @@ impl RaftNetworkV2<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Called<VoteResponse<Types>> {
-        self.ask_vote(Request::Vote(request)).await
+        match self.peers.trust.term_to_skip(&request) {
+            // Raft takes up the term of a refusal, and campaigns again.
+            Some(term) => Ok(VoteResponse::new(Vote::new(term, NOBODY), None, false)),
+            None => self.ask_vote(Request::Vote(request)).await,
+        }
     }
 
     async fn pre_vote(

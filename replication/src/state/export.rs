@@ -5,8 +5,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use reckonfs_common::Result;
 
-use super::tables::{Table, table_error};
-use crate::{health::stopped, types::Position};
+use super::tables::{Table, read_error};
+use crate::{
+    health::{Health, stopped},
+    types::Position,
+};
 
 const CHUNK_BYTES: usize = 512 << 10;
 
@@ -19,14 +22,16 @@ pub struct Export {
     keys: Arc<Mutex<fjall::Iter>>,
     /// A deleted table keeps its files for as long as it has a handle.
     _table: Table,
+    health: Health,
 }
 
 impl Export {
-    pub(super) fn new(position: Position, keys: fjall::Iter, table: Table) -> Self {
+    pub(super) fn new(position: Position, keys: fjall::Iter, table: Table, health: Health) -> Self {
         Self {
             position,
             keys: Arc::new(Mutex::new(keys)),
             _table: table,
+            health,
         }
     }
 
@@ -38,14 +43,15 @@ impl Export {
 
     /// The next keys and values in order, about half a MiB of them. Not cancel-safe.
     pub async fn next_chunk(&mut self) -> Result<Option<Chunk>> {
-        let keys = self.keys.clone();
+        let (keys, health) = (self.keys.clone(), self.health.clone());
         let read = tokio::task::spawn_blocking(move || {
             let (mut chunk, mut bytes) = (Chunk::new(), 0);
+            let check = |error| health.check_read(read_error(error));
             let mut keys = keys.lock();
             while bytes < CHUNK_BYTES
                 && let Some(next) = keys.next()
             {
-                let (key, value) = next.into_inner().map_err(table_error)?;
+                let (key, value) = next.into_inner().map_err(check)?;
                 bytes += key.len() + value.len();
                 chunk.push((key.to_vec(), value.to_vec()));
             }
@@ -56,8 +62,9 @@ impl Export {
 
     /// Blocks.
     pub(crate) fn for_each(self, mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+        let check = |error| self.health.check_read(read_error(error));
         self.keys.lock().try_for_each(|next| {
-            let (key, value) = next.into_inner().map_err(table_error)?;
+            let (key, value) = next.into_inner().map_err(check)?;
             visit(&key, &value)
         })
     }

@@ -9,11 +9,11 @@ use std::{
 };
 
 use fjall::Slice;
-use reckonfs_common::{ErrorKind, Result};
+use reckonfs_common::{Error, ErrorKind, Result};
 
-use super::tables::{MARKER_KEY, Table, table_error};
+use super::tables::{MARKER_KEY, Table, read_error};
 use crate::{
-    health::stopped,
+    health::{Health, stopped},
     machine::{Store, StoreView, Visitor},
     metrics,
 };
@@ -73,21 +73,28 @@ fn cost(key: &[u8], value: &Option<Slice>) -> usize {
     WRITE_OVERHEAD + key.len() + value.as_ref().map_or(0, |value| value.len())
 }
 
-#[derive(Default)]
 pub struct Layers {
     active: Overlay,
     frozen: Arc<Overlay>,
     /// `None` until the first checkpoint.
     table: Option<Table>,
     closed: bool,
+    health: Health,
 }
 
 impl Layers {
-    pub fn new(table: Option<Table>) -> Self {
+    pub fn new(table: Option<Table>, health: Health) -> Self {
         Self {
+            active: Overlay::default(),
+            frozen: Arc::default(),
             table,
-            ..Self::default()
+            closed: false,
+            health,
         }
+    }
+
+    fn check(&self, error: fjall::Error) -> Error {
+        self.health.check_read(read_error(error))
     }
 
     pub fn table(&self) -> Option<Table> {
@@ -114,7 +121,7 @@ impl Layers {
     }
 
     pub fn close(&mut self) {
-        *self = Self::default();
+        *self = Self::new(None, self.health.clone());
         self.closed = true;
     }
 
@@ -125,7 +132,7 @@ impl Layers {
     fn below_active(&self, key: &[u8]) -> Result<Option<Slice>> {
         match (self.frozen.writes.get(key), &self.table) {
             (Some(value), _) => Ok(value.clone()),
-            (None, Some(table)) => table.get(key).map_err(table_error),
+            (None, Some(table)) => table.get(key).map_err(|error| self.check(error)),
             (None, None) if self.closed => Err(stopped()),
             (None, None) => Ok(None),
         }
@@ -155,7 +162,7 @@ impl StoreView for Layers {
             None => Ok(true),
         };
         for stored in self.table.iter().flat_map(|table| table.range(start..end)) {
-            let (key, value) = stored.into_inner().map_err(table_error)?;
+            let (key, value) = stored.into_inner().map_err(|error| self.check(error))?;
             while let Some(write) = recent.next_if(|(recent, _)| **recent < key) {
                 if !visit_write(write)? {
                     return Ok(());

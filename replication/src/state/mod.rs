@@ -3,14 +3,17 @@
 //! The Raft log is the only write-ahead log. A checkpoint writes the recent writes and their
 //! position to the table as one sorted run, which becomes durable whole or not at all.
 
+pub mod check;
 mod export;
 mod layers;
 mod raft_machine;
+mod starts;
 mod tables;
 
 use std::{
     any::Any,
     mem,
+    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -94,7 +97,7 @@ impl State {
     pub fn open(group: BucketId, region: u64, tables: Arc<Tables>, loader: Loader) -> Result<Self> {
         let (table, marker) = tables.newest(region)?.unzip();
         let marker = marker.unwrap_or_default();
-        let layers = Layers::new(table);
+        let layers = Layers::new(table, tables.health.clone());
         let current = Current {
             mirror: loader(group, &layers)?,
             layers,
@@ -123,6 +126,15 @@ impl State {
 
     pub fn applied(&self) -> Option<LogId> {
         self.current.read().position.last_log_id
+    }
+
+    /// The last entry that a checkpoint includes. Blocks while one is made.
+    pub fn saved(&self) -> Option<LogId> {
+        self.durable.lock().applied
+    }
+
+    pub fn table_path(&self) -> Option<PathBuf> {
+        Some(self.current.read().layers.table()?.path().to_owned())
     }
 
     pub fn backlog(&self) -> Backlog {
@@ -230,7 +242,7 @@ impl State {
             return Ok(());
         }
         let marker = Marker::new(&position, 0);
-        let layers = Layers::new(Some(staged.finish(&marker)?));
+        let layers = Layers::new(Some(staged.finish(&marker)?), self.tables.health.clone());
         let installed = Current {
             mirror: (self.loader)(self.group, &layers)?,
             layers,

@@ -4,6 +4,7 @@
 //! when its marker is written, and the old one's files are deleted whole.
 
 use std::{
+    collections::BTreeSet,
     path::Path,
     sync::{
         Arc,
@@ -14,19 +15,20 @@ use std::{
 };
 
 use fjall::{
-    CompressionType, Database, KeyspaceCreateOptions, PersistMode, Readable, Slice,
+    AbstractTree, CompressionType, Database, KeyspaceCreateOptions, PersistMode, Readable, Slice,
     compaction::Leveled,
     config::{BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry},
 };
 use openraft::type_config::alias::StoredMembershipOf;
 use parking_lot::Mutex;
-use reckonfs_common::{Error, ErrorKind, Result, codec, folder::write_atomic};
+use reckonfs_common::{Error, ErrorKind, Result, codec};
 use serde::{Deserialize, Serialize};
 
-use super::{Export, layers::Write};
+use super::{Export, check, layers::Write, starts};
 use crate::{
-    folders::{sync_folder, sync_tree},
+    folders::{Source, is_damage, sync_folder, sync_tree},
     health::{Health, stopped},
+    metrics,
     types::{LogId, Position, Types},
 };
 
@@ -43,10 +45,6 @@ const RUNS_BEFORE_COMPACTION: u8 = 6;
 const MAX_RUNS: usize = 24;
 
 const SWEEPER: &str = "sweeper";
-
-const STARTS_FILE: &str = "starts";
-/// Only whole runs take sequence numbers, and fjall allows 63 bits.
-const SEQUENCE_BITS_PER_START: u32 = 31;
 
 /// Says how much of the log a table includes.
 #[derive(Default, Serialize, Deserialize)]
@@ -91,12 +89,14 @@ impl Tables {
                 std::fs::remove_dir_all(&unfinished)?;
             }
             drop(open_database(&unfinished)?);
+            starts::begin(&unfinished)?;
             sync_tree(&unfinished)?;
             std::fs::rename(&unfinished, dir)?;
             sync_folder(&dir.join(".."))?;
         }
+        check::reset_scaffolding(dir)?;
         let database = open_database(dir)?;
-        skip_used_sequence_numbers(&database, dir)?;
+        starts::skip_used_sequence_numbers(&database, dir)?;
         Ok(Arc::new(Self {
             database: Mutex::new(Some(database)),
             health,
@@ -114,9 +114,14 @@ impl Tables {
         self.database.lock().clone().ok_or_else(stopped)
     }
 
+    /// The regions that have tables, in order.
+    pub fn regions(&self) -> Result<BTreeSet<u64>> {
+        let names = self.database()?.list_keyspace_names();
+        Ok(names.iter().filter_map(|name| region(name)).collect())
+    }
+
     pub fn tables_of(&self, wanted: impl Fn(u64) -> bool) -> Result<Vec<Table>> {
         let database = self.database()?;
-        let region = |name: &str| u64::from_str_radix(name.split_once('-')?.0, 16).ok();
         let names = database.list_keyspace_names();
         names
             .iter()
@@ -129,7 +134,7 @@ impl Tables {
     pub fn newest(&self, region: u64) -> Result<Option<(Table, Marker)>> {
         let mut tables = Vec::new();
         for table in self.tables_of(|other| other == region)? {
-            match table.get(MARKER_KEY).map_err(table_error)? {
+            match table.get(MARKER_KEY).map_err(read_error)? {
                 Some(marker) => tables.push((table, codec::decode::<Marker>(&marker)?)),
                 None => self.delete(table)?,
             }
@@ -186,7 +191,8 @@ impl Tables {
             thread::sleep(Duration::from_millis(20));
         }
         // This is how a failed compaction comes to light.
-        database.persist(PersistMode::Buffer).map_err(table_error)?;
+        let poisoned = |error| self.find_damage().err().unwrap_or(table_error(error));
+        database.persist(PersistMode::Buffer).map_err(poisoned)?;
         let mut run = table.start_ingestion().map_err(table_error)?;
         for (key, value) in writes {
             match value {
@@ -203,12 +209,51 @@ impl Tables {
         run.finish().map_err(table_error)
     }
 
+    /// Fails if any table is damaged.
+    fn find_damage(&self) -> Result<()> {
+        for table in self.tables_of(|_| true)? {
+            for run in check::runs(table.path(), Source::Cache)? {
+                run.verify(Source::Cache)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes one step in each table whose first level is crowded, and says whether any was.
+    ///
+    /// fjall takes one step for each run that is added. In a large table that step goes to a
+    /// deeper level, and the first fills up.
+    pub fn compact(&self) -> Result<bool> {
+        let (database, mut tables) = (self.database()?, self.tables_of(|_| true)?);
+        let most = tables.iter().map(Table::l0_table_count).max();
+        metrics::FIRST_LEVEL_RUNS.set(most.unwrap_or(0) as i64);
+        tables.retain(|table| table.l0_table_count() >= RUNS_BEFORE_COMPACTION.into());
+        for table in &tables {
+            let strategy = table.config.compaction_strategy.clone();
+            let unread = database.supervisor.snapshot_tracker.get_seqno_safe_to_gc();
+            if let Err(error) = table.tree.compact(strategy, unread) {
+                return Err(self
+                    .find_damage()
+                    .err()
+                    .unwrap_or(table_error(error.into())));
+            }
+            self.written.store(true, Relaxed);
+        }
+        Ok(!tables.is_empty())
+    }
+
     pub fn export(&self, table: Table) -> Result<Export> {
         let snapshot = self.database()?.snapshot();
-        let marker = snapshot.get(&table, MARKER_KEY).map_err(table_error)?;
+        let marker = snapshot.get(&table, MARKER_KEY);
+        let marker = marker.map_err(|error| self.health.check_read(read_error(error)))?;
         let marker: Marker = codec::decode(&marker.unwrap_or_else(Slice::empty))?;
         let keys = snapshot.range(&table, ..MARKER_KEY);
-        Ok(Export::new(marker.position(), keys, table))
+        Ok(Export::new(
+            marker.position(),
+            keys,
+            table,
+            self.health.clone(),
+        ))
     }
 
     /// Whether any table was written since the last call.
@@ -225,6 +270,10 @@ impl Tables {
     }
 }
 
+fn region(table_name: &str) -> Option<u64> {
+    u64::from_str_radix(table_name.split_once('-')?.0, 16).ok()
+}
+
 fn open_database(dir: &Path) -> Result<Database> {
     Database::builder(dir)
         .cache_size(CACHE_BYTES)
@@ -233,24 +282,6 @@ fn open_database(dir: &Path) -> Result<Database> {
         .max_cached_files(Some(400))
         .open()
         .map_err(table_error)
-}
-
-/// fjall resumes its sequence numbers above those in the keyspaces, but not above those in its own
-/// list of them. It also reuses keyspace ids, so an old entry in that list could outrank a new one,
-/// and rename or delete a live table. Each start therefore takes a range of its own.
-fn skip_used_sequence_numbers(database: &Database, dir: &Path) -> Result<()> {
-    let path = dir.join(STARTS_FILE);
-    let earlier: u32 = match path.try_exists()? {
-        true => codec::decode(&std::fs::read(&path)?)?,
-        false => 0,
-    };
-    let start = earlier.saturating_add(1);
-    write_atomic(&path, &codec::encode(&start)?)?;
-    database
-        .supervisor
-        .seqno
-        .fetch_max(u64::from(start) << SEQUENCE_BITS_PER_START);
-    Ok(())
 }
 
 fn options() -> KeyspaceCreateOptions {
@@ -319,7 +350,22 @@ impl Drop for Staged {
     }
 }
 
-pub fn table_error(error: fjall::Error) -> Error {
+pub fn read_error(error: fjall::Error) -> Error {
+    match error {
+        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error))
+            if is_damage(&error) =>
+        {
+            damaged(error)
+        }
+        error => table_error(error),
+    }
+}
+
+fn damaged(error: impl std::fmt::Display) -> Error {
+    ErrorKind::Corrupt.because(format!("the tables are damaged ({error})"))
+}
+
+fn table_error(error: fjall::Error) -> Error {
     match error {
         fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => {
             Error::from(error).about("the tables")
@@ -328,9 +374,7 @@ pub fn table_error(error: fjall::Error) -> Error {
             "the tables cannot be written; see that the disk is sound and has room, and start the server again",
         ),
         fjall::Error::Locked => ErrorKind::Io.because("another server is using the tables"),
-        error => ErrorKind::Corrupt.because(format!(
-            "the tables are damaged ({error}); empty this folder to rejoin from the other replicas"
-        )),
+        error => damaged(error),
     }
 }
 

@@ -8,18 +8,21 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures::FutureExt;
 use parking_lot::Mutex;
 use reckonfs_common::{
     Result,
     ids::{BucketId, NodeId},
+    level::Level,
     net::{Accepted, Address, Connector, Listener, LocalIdentity},
     security::Security,
+    wire::cluster::Problem,
 };
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Digest, Group, Host, HostConfig, Machine, Store, StoreView};
+use crate::{Digest, Group, Host, HostConfig, Incidents, Machine, Store, StoreView};
 
 pub const GROUP: BucketId = BucketId(1);
 
@@ -81,6 +84,17 @@ pub fn folder_bytes(path: &Path) -> u64 {
     entries.map(size).sum()
 }
 
+pub fn copy_folder(from: &Path, to: &Path) {
+    let _ = std::fs::remove_dir_all(to);
+    std::fs::create_dir(to).unwrap();
+    for entry in std::fs::read_dir(from).unwrap().map(|it| it.unwrap()) {
+        match entry.path().is_dir() {
+            true => copy_folder(&entry.path(), &to.join(entry.file_name())),
+            false => drop(std::fs::copy(entry.path(), to.join(entry.file_name())).unwrap()),
+        }
+    }
+}
+
 struct Server {
     host: Host,
     group: Group<KeyValues>,
@@ -97,6 +111,8 @@ pub struct Rig {
     root: TempDir,
     routes: Arc<Mutex<Routes>>,
     servers: BTreeMap<u64, Server>,
+    founders: u64,
+    incidents: Mutex<BTreeMap<u64, Incidents>>,
 }
 
 impl Rig {
@@ -105,12 +121,15 @@ impl Rig {
             root: TempDir::new().unwrap(),
             routes: Arc::default(),
             servers: BTreeMap::new(),
+            founders: 0,
+            incidents: Mutex::default(),
         }
     }
 
     /// Servers 1 to `size`, all voters of [`GROUP`].
     pub async fn found(size: u64) -> Self {
         let mut rig = Self::empty();
+        rig.founders = size;
         for node in 1..=size {
             rig.start(node).await;
         }
@@ -132,13 +151,34 @@ impl Rig {
             let open = !routes.isolated.contains(&NodeId(node));
             routes.addresses.get(&peer).filter(|_| open).cloned()
         };
+        let connector = Connector::for_server(&Security::insecure());
+        connector.cluster_level().raise(Level::NEWEST);
+        let holders: Vec<_> = (1..=self.founders).map(NodeId).collect();
         let config = HostConfig {
             dir: self.dir(node),
             node: NodeId(node),
-            connector: Connector::for_server(&Security::insecure()),
+            connector,
             addresses: Arc::new(addresses),
+            holders: Arc::new(move |_| holders.clone()),
+            was_used: false,
+            has_peers: self.founders > 1,
+            incidents: self.incidents(node),
         };
         Host::open(config).await
+    }
+
+    fn incidents(&self, node: u64) -> Incidents {
+        self.incidents.lock().entry(node).or_default().clone()
+    }
+
+    /// Waits for the server to meet damage, and opens it again as a metaserver does.
+    pub async fn mend(&mut self, node: u64) -> String {
+        let host = self.host(node);
+        let why = wait_for("damage", async || host.failed().now_or_never()).await;
+        self.stop(node).await;
+        assert!(self.incidents(node).call_for_mending(), "{why}");
+        self.start(node).await;
+        why.to_string()
     }
 
     pub async fn start(&mut self, node: u64) {
@@ -230,6 +270,16 @@ impl Rig {
             None
         })
         .await
+    }
+
+    /// Waits until the server has this among its problems.
+    pub async fn says(&self, node: u64, words: &str) {
+        let said = |it: &Problem| it.to_string().contains(words);
+        let host = self.host(node);
+        wait_for(words, async || {
+            host.problems().iter().any(said).then_some(())
+        })
+        .await;
     }
 
     pub fn other_than(&self, node: u64) -> Vec<u64> {

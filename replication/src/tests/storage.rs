@@ -8,7 +8,7 @@ use openraft::{
     testing::log::{StoreBuilder, Suite},
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use reckonfs_common::{ErrorKind, ids::NodeId, wire::routing::Refusal};
+use reckonfs_common::{ErrorKind, ids::NodeId, level::ClusterLevel, wire::routing::Refusal};
 use tempfile::TempDir;
 
 use super::rig::{Change, GROUP, KeyValues, Rig, folder_bytes, has, put, wait_for};
@@ -57,7 +57,12 @@ async fn run_openraft_suite(cached: bool) {
     let dir = TempDir::new().unwrap();
     let health = Health::new(dir.path().into());
     let stores = Stores {
-        log: Log::open(&dir.path().join("log"), health.clone()).unwrap(),
+        log: Log::open(
+            &dir.path().join("log"),
+            ClusterLevel::default(),
+            health.clone(),
+        )
+        .unwrap(),
         tables: Tables::open(&dir.path().join("tables"), health).unwrap(),
         cached,
     };
@@ -75,7 +80,12 @@ async fn appends_truncations_and_cuts_survive_reopening() {
     let mut random = StdRng::seed_from_u64(1);
     let (mut expected, mut purged, mut term) = (Vec::<LogId>::new(), None, 1);
     for _ in 0..25 {
-        let shared = Log::open(dir.path(), Health::new(dir.path().into())).unwrap();
+        let shared = Log::open(
+            dir.path(),
+            ClusterLevel::default(),
+            Health::new(dir.path().into()),
+        )
+        .unwrap();
         let log = GroupLog::open(shared.clone(), standing(1), Arc::default());
         let mut log = log.await.unwrap();
         for _ in 0..4 {
@@ -252,15 +262,7 @@ async fn half_a_folder_is_refused_and_left_whole() {
     let aside = rig.dir(1).join("aside");
     for half in ["raft", "tables"].map(|name| rig.dir(1).join(name)) {
         std::fs::rename(&half, &aside).unwrap();
-        let error = match rig.open_host(1).await {
-            Ok(host) => {
-                let opened = host.open_group::<KeyValues>(GROUP).await;
-                host.shutdown().await;
-                std::fs::remove_dir_all(&half).unwrap();
-                opened.err().unwrap()
-            }
-            Err(error) => error,
-        };
+        let error = rig.open_host(1).await.err().unwrap();
         assert!(error.to_string().contains("is gone"), "{error}");
         std::fs::rename(&aside, &half).unwrap();
     }

@@ -6,7 +6,7 @@ mod disks;
 mod failover;
 mod faults;
 mod files;
-mod layer;
+pub mod layer;
 mod network;
 mod planted;
 mod run;

@@ -122,10 +122,12 @@ async fn mistaken_command_lines_and_folders_are_refused() {
     )
     .await;
 
-    fs::remove_dir_all(second.dir().join("groups")).unwrap();
+    for file in ["map", "map.spare"] {
+        fs::remove_file(second.dir().join(file)).unwrap();
+    }
     exits_saying(
         second.flag("--peers", &cluster.meta()),
-        "empty it to rejoin",
+        "set the folder aside",
     )
     .await;
 }

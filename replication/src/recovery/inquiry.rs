@@ -1,0 +1,104 @@
+//! Asks a group's other replicas after a start, and for as long as this one is in doubt.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use reckonfs_common::{Result, ids::NodeId};
+use tokio::time::sleep;
+
+use super::{
+    aside::{Aside, Fate},
+    doubt::{Testimony, Verdict, judge},
+};
+use crate::{group::Replica, health::stopped, host::Shared, log::Standing, types::LogId};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_millis(300);
+
+/// Ends once the replica is whole and vouched for.
+pub async fn run(host: Arc<Shared>, replica: Arc<Replica>) {
+    let inquire = async {
+        let mut pause = FIRST_PAUSE;
+        while !(replica.is_whole() && replica.trust.is_vouched_for()) {
+            step(&host, &replica).await?;
+            sleep(pause).await;
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+        Result::Ok(())
+    };
+    let ended: Option<Result<()>> = replica.stop.run_until_cancelled(inquire).await;
+    if let Some(Err(error)) = ended {
+        tracing::debug!(%error, "{} stopped asking its peers", replica.id);
+    }
+}
+
+async fn step(host: &Shared, replica: &Replica) -> Result<()> {
+    let doubt = replica.trust.doubt();
+    if doubt.is_none() {
+        // A peer that knew of a rollback would have stopped this host before it answered.
+        if !replica.trust.is_vouched_for() {
+            let voters = replica.members().voters;
+            let heard = hear(replica, &voters).await;
+            if voters.iter().all(|voter| heard.contains_key(voter)) {
+                replica.trust.vouch();
+            }
+        }
+        let is_stuck = !replica.is_whole() && replica.lead.current().primary.is_none();
+        if is_stuck && host.mending.has_consent() {
+            take_risk(host, replica).await?;
+            set_floor(host, replica, None).await?;
+        }
+        return Ok(());
+    }
+    let holders = (host.holders)(replica.id);
+    let heard = hear(replica, &holders).await;
+    match judge(&heard, &holders) {
+        Verdict::Safe => {}
+        verdict if verdict == Verdict::Risky || host.mending.has_consent() => {
+            take_risk(host, replica).await?;
+        }
+        obstacle => {
+            *replica.trust.obstacle.lock() = Some(obstacle);
+            return Ok(());
+        }
+    }
+    // It may have voted in any term that they know of.
+    if let Some(term @ 1..) = heard.values().map(|it| it.term).max() {
+        replica.spend_vote(term).await.map_err(|_| stopped())?;
+    }
+    set_floor(host, replica, heard.values().filter_map(|it| it.last).max()).await
+}
+
+/// Asks these, and whomever they name as voters.
+async fn hear(replica: &Replica, first: &[NodeId]) -> BTreeMap<NodeId, Testimony> {
+    let mut heard = BTreeMap::from([(replica.node(), replica.testimony())]);
+    let mut asked = vec![replica.node()];
+    loop {
+        let named = heard.values().flat_map(|it| &it.voters);
+        let mut fresh: Vec<NodeId> = named.chain(first).copied().collect();
+        fresh.sort_unstable();
+        fresh.dedup();
+        fresh.retain(|node| !asked.contains(node));
+        if fresh.is_empty() {
+            return heard;
+        }
+        let ask = |&node| async move { Some((node, replica.peers.ask(node).await?)) };
+        heard.extend(join_all(fresh.iter().map(ask)).await.into_iter().flatten());
+        asked.extend(fresh);
+    }
+}
+
+async fn take_risk(host: &Shared, replica: &Replica) -> Result<()> {
+    let aside = Aside::within(&host.dir);
+    let keep = move || aside.close_findings(Fate::Kept);
+    host.health.vital(keep).await?;
+    host.mending.note_risk(replica.id, replica.trust.doubt());
+    Ok(())
+}
+
+async fn set_floor(host: &Shared, replica: &Replica, floor: Option<LogId>) -> Result<()> {
+    let standing = host.standings.of(replica.id);
+    host.standings.save(Standing { floor, ..standing }).await?;
+    replica.trust.set_floor(floor);
+    Ok(())
+}
