@@ -19,6 +19,7 @@ mod simulate;
 mod status;
 mod token;
 mod transfer;
+mod waiting;
 
 use std::process::ExitCode;
 

@@ -4,21 +4,27 @@ use std::{collections::BTreeSet, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use reckonfs_common::{
+    ErrorKind,
     directory::Directory,
     ids::{BucketId, NodeId},
     ledger_copy::LedgerCopy,
+    level::Since,
     net::{Address, Channel},
     placement::Role,
     router::{Router, Target},
+    units::format_size,
     wire::membership::{DatanodeOrder, DatanodeStatus, Datanodes, MembershipClient},
 };
 
-use crate::output::{self, say};
+use crate::{
+    output::{self, say},
+    waiting::Waiting,
+};
 
 const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(250);
-const POLLS_A_REPORT: u64 = 40;
+const NODES_NAMED: usize = 3;
 
 pub async fn drain(directory: &Directory, name: &str, wait: bool) -> Result<()> {
     let node = find(directory, name).await?;
@@ -46,15 +52,19 @@ pub async fn undrain(directory: &Directory, name: &str) -> Result<()> {
     say!("datanode {name} may hold blocks again")
 }
 
-/// A node that is up is drained first. One that is down is given up at once.
-pub async fn remove(directory: &Directory, name: &str, wait: bool) -> Result<()> {
+/// A node that is up is drained first. One that is down is given up at once, if its blocks are
+/// all elsewhere or with `force`.
+pub async fn remove(directory: &Directory, name: &str, force: bool, wait: bool) -> Result<()> {
     let node = find(directory, name).await?;
     let is_up = node.up
         || directory
             .datanode_map()
             .node(node.id)
             .is_some_and(|node| node.up);
-    if is_up && matches!(node.role, Role::Active | Role::Draining) {
+    let is_back_with_blocks = node.role == Role::Joining && node.blocks > 0;
+    let is_drained_first =
+        is_up && (is_back_with_blocks || matches!(node.role, Role::Active | Role::Draining));
+    if is_drained_first {
         give(directory, DatanodeOrder::Drain(node.id)).await?;
         if !wait {
             return say!(
@@ -64,8 +74,37 @@ pub async fn remove(directory: &Directory, name: &str, wait: bool) -> Result<()>
         }
         until_drained(directory, node.id).await?;
     }
-    give(directory, DatanodeOrder::Remove(node.id)).await?;
-    say!("datanode {} (id {}) is removed", node.address, node.id)
+    let (plain, forced) = (
+        DatanodeOrder::Remove(node.id),
+        DatanodeOrder::ForceRemove(Since, node.id),
+    );
+    match give(directory, if force { forced } else { plain }).await {
+        // A 0.1.0 primary knows no force, and needs none.
+        Err(error) if force && error.kind() == ErrorKind::Incompatible => {
+            give(directory, plain).await?
+        }
+        given => given?,
+    }
+    say!("datanode {} (id {}) is removed", node.address, node.id)?;
+    if force && !is_drained_first {
+        say!(
+            "keep its folder until `reckon fsck` finds no block lost; \
+             `reckon admin undrain {}` lets it back in",
+            node.id
+        )?;
+    }
+    Ok(())
+}
+
+pub async fn replace(directory: &Directory, name: &str, force: bool) -> Result<()> {
+    let old = find(directory, name).await?;
+    let (since, node) = (Since, old.id);
+    give(directory, DatanodeOrder::Replace { since, node, force }).await?;
+    say!(
+        "datanode {} goes on with its new folder; `reckon fsck` names any files that were lost \
+         with the old one, which is welcome back",
+        old.address
+    )
 }
 
 pub async fn accept_loss(directory: &Directory) -> Result<()> {
@@ -75,7 +114,9 @@ pub async fn accept_loss(directory: &Directory) -> Result<()> {
         .iter()
         .filter(|node| node.is_member() && !node.up)
         .count();
-    say!("{lost} datanodes are given up; `reckon fsck` names any files that went with them")
+    say!(
+        "{lost} datanodes are given up, and are welcome back; `reckon fsck` names any files that were lost with them"
+    )
 }
 
 /// Prints the ids of the blocks in use that the node's slots cover, one a line.
@@ -107,7 +148,7 @@ pub async fn held(directory: &Directory, name: &str) -> Result<()> {
 }
 
 async fn until_drained(directory: &Directory, id: NodeId) -> Result<()> {
-    let mut polls = 0;
+    let mut waiting = Waiting::begin();
     loop {
         let all = datanodes(directory).await?;
         let node = all.nodes.iter().find(|node| node.id == id);
@@ -121,12 +162,7 @@ async fn until_drained(directory: &Directory, id: NodeId) -> Result<()> {
             node @ DatanodeStatus {
                 role: Role::Draining,
                 ..
-            } => {
-                polls += 1;
-                if polls % POLLS_A_REPORT == 0 {
-                    report_progress(node, &all)?;
-                }
-            }
+            } => waiting.on(&drain_obstacle(node, &all)),
             node => bail!(
                 "datanode {} is now {}, and was not drained",
                 node.address,
@@ -137,21 +173,33 @@ async fn until_drained(directory: &Directory, id: NodeId) -> Result<()> {
     }
 }
 
-fn report_progress(node: &DatanodeStatus, all: &Datanodes) -> Result<()> {
-    let down = all.nodes.iter().filter(|node| node.is_member() && !node.up);
-    let waits: String = down
-        .map(|node| format!("; {} is down", node.address))
-        .collect();
-    say!(
-        "{} blocks left, {} groups unsettled{waits}",
-        node.blocks,
-        all.unsettled_groups
-    )
+fn drain_obstacle(drained: &DatanodeStatus, all: &Datanodes) -> String {
+    let hindrance = |node: &DatanodeStatus| match node {
+        DatanodeStatus { up: false, .. } => Some(format!("{} is down", node.address)),
+        _ if node.backlog.wanted == 0 => None,
+        _ => Some(format!(
+            "{} has {} blocks to fetch, {} of them with no good source, and {} free",
+            node.address,
+            node.backlog.wanted,
+            node.backlog.lost,
+            format_size(node.free_bytes)
+        )),
+    };
+    let mut members: Vec<_> = all.nodes.iter().filter(|node| node.is_member()).collect();
+    members.sort_by_key(|node| (node.up, node.free_bytes));
+    let progress = format!(
+        "{} has {} blocks left, and {} groups are unsettled",
+        drained.address, drained.blocks, all.unsettled_groups
+    );
+    let hindrances = members.into_iter().filter_map(hindrance).take(NODES_NAMED);
+    let parts: Vec<String> = [progress].into_iter().chain(hindrances).collect();
+    parts.join("; ")
 }
 
 /// Rides out a failover, during which the status lists no datanodes.
 async fn datanodes(directory: &Directory) -> Result<Datanodes> {
     let deadline = tokio::time::Instant::now() + PATIENCE;
+    let mut waiting = Waiting::begin();
     loop {
         let status = directory.status().await?;
         if !status.datanodes.nodes.is_empty() || directory.datanode_map().nodes.is_empty() {
@@ -160,6 +208,7 @@ async fn datanodes(directory: &Directory) -> Result<Datanodes> {
         if tokio::time::Instant::now() >= deadline {
             bail!("the control group has no primary; check its metaservers with `reckon status`");
         }
+        waiting.on("the control group has no primary");
         tokio::time::sleep(POLL).await;
     }
 }
@@ -193,8 +242,8 @@ fn router(directory: &Directory) -> Router<MembershipClient> {
     Router::new(directory.clone(), Channel::Placement)
 }
 
-async fn give(directory: &Directory, order: DatanodeOrder) -> Result<()> {
+async fn give(directory: &Directory, order: DatanodeOrder) -> reckonfs_common::Result<()> {
     let send =
         |client: MembershipClient, context, _| async move { client.order(context, order).await };
-    Ok(router(directory).call(CONTROL, PATIENCE, send).await?)
+    router(directory).call(CONTROL, PATIENCE, send).await
 }

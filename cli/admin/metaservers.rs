@@ -1,22 +1,25 @@
 //! Orders about metaservers, and waiting for them to be carried out.
 
 use std::{
-    io::{self, IsTerminal, Write},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Result, anyhow, bail};
 use reckonfs_common::{
-    cluster_map::{ClusterMap, Duty},
+    cluster_map::{ClusterMap, Duty, Stage},
     directory::Directory,
     ids::{BucketId, NodeId},
+    level::Since,
     net::Channel,
     router::{Router, Target},
     wire::cluster::{ClusterClient, ClusterStatus, MetaserverStatus, Order},
 };
 
-use crate::output::say;
+use crate::{
+    output::say,
+    waiting::{Waiting, troubles},
+};
 
 pub const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(200);
@@ -59,6 +62,14 @@ pub async fn retire(
         Duty::Leaving => say!("{name} is removed"),
         _ => say!("{name} is drained, and can be stopped"),
     }
+}
+
+pub async fn replace(directory: &Directory, node: NodeId, force: bool) -> Result<()> {
+    let (name, since) = (directory.cluster_map().name_of(node), Since);
+    order(directory, Order::Replace { since, node, force }).await?;
+    say!(
+        "{name} goes on with its new folder; `reckon status` names any group that lacks the old one"
+    )
 }
 
 pub async fn undrain(directory: &Directory, node: NodeId) -> Result<()> {
@@ -110,11 +121,13 @@ async fn follow(
     done: impl Fn(&ClusterStatus) -> Result<bool>,
 ) -> Result<()> {
     let (began, mut last_led) = (Instant::now(), Instant::now());
-    let mut shown = String::new();
+    let mut waiting = Waiting::begin();
     loop {
         let obstacle = match directory.status().await {
             // A server may answer from a map older than the order.
-            Ok(status) if status.map.version < directory.cluster_map().version => shown.clone(),
+            Ok(status) if status.map.version < directory.cluster_map().version => {
+                "the order has yet to reach every metaserver".to_owned()
+            }
             Ok(status) if done(&status)? => return Ok(()),
             Ok(status) => {
                 if status.buckets.iter().all(|bucket| bucket.primary.is_some()) {
@@ -129,18 +142,38 @@ async fn follow(
         }) {
             bail!("gave up waiting, though the cluster goes on with what it was told: {obstacle}");
         }
-        if obstacle != shown && io::stderr().is_terminal() {
-            writeln!(io::stderr(), "waiting: {obstacle}")?;
-        }
-        shown = obstacle;
+        waiting.on(&obstacle);
         tokio::time::sleep(POLL.max(began.elapsed() / 20).min(10 * POLL)).await;
     }
 }
 
 fn describe(status: &ClusterStatus) -> String {
-    let problems: Vec<_> = status.problems.iter().map(|it| it.what.as_str()).collect();
-    match problems.is_empty() {
-        true => "roles are changing hands".into(),
-        false => problems.join("; "),
+    let map = &status.map;
+    let names = |nodes: &[NodeId]| {
+        let names: Vec<_> = nodes.iter().map(|&node| map.name_of(node)).collect();
+        names.join(", ")
+    };
+    let step = status.buckets.iter().find_map(|group| {
+        let (id, planned) = (group.id, map.buckets.get(&group.id)?);
+        let preferred = group.live_members.first().copied();
+        if planned.stage != Stage::Running {
+            Some(format!("{id} is starting on {}", names(&planned.members)))
+        } else if planned.changed.is_some() {
+            Some(format!("{id} is moving to {}", names(&planned.members)))
+        } else if id != BucketId::CONTROL && group.primary != preferred {
+            Some(format!("{} has yet to lead {id}", map.name_of(preferred?)))
+        } else {
+            None
+        }
+    });
+    let moves = map.ring.moves.len();
+    let moves = (moves > 0).then(|| format!("{moves} virtual nodes are moving"));
+    let parts: Vec<_> = [troubles(status), step, moves]
+        .into_iter()
+        .flatten()
+        .collect();
+    match parts.is_empty() {
+        true => "the control group has yet to even out the shares".to_owned(),
+        false => parts.join("; "),
     }
 }

@@ -35,9 +35,11 @@ enum Command {
     Undrain(Server),
     /// Take a metaserver or a datanode out of the cluster for good
     Remove(Departure),
+    /// Let a server that waits on an empty folder take over from the one that had its address
+    Replace(Replacement),
     /// List the blocks that a datanode holds, or held when it failed
     Held(Server),
-    /// Give up all the datanodes that are down, however many, so that repair starts
+    /// Give up all the datanodes that are down, and any blocks that only they hold, so that repair starts
     AcceptLoss,
     /// Even out the metaservers' records and requests now
     Rebalance,
@@ -68,12 +70,21 @@ struct Server {
 struct Departure {
     #[command(flatten)]
     target: Server,
-    /// Even if too few metaservers remain for all the replicas of the metadata
+    /// Even if it is down and may hold a last copy, or too few metaservers would remain
     #[arg(long)]
     force: bool,
     /// Return once the order is given
     #[arg(long)]
     no_wait: bool,
+}
+
+#[derive(clap::Args)]
+struct Replacement {
+    #[command(flatten)]
+    target: Server,
+    /// Even if the old folder may hold a last copy
+    #[arg(long)]
+    force: bool,
 }
 
 impl Args {
@@ -87,6 +98,13 @@ impl Args {
                 match target.metaserver(&directory)? {
                     Some(node) => metaservers::undrain(&directory, node).await,
                     None => datanodes::undrain(&directory, &target.server).await,
+                }
+            }
+            Command::Replace(Replacement { target, force }) => {
+                let directory = connect().await?;
+                match target.metaserver(&directory)? {
+                    Some(node) => metaservers::replace(&directory, node, force).await,
+                    None => datanodes::replace(&directory, &target.server, force).await,
                 }
             }
             Command::Held(target) => datanodes::held(&connect().await?, &target.server).await,
@@ -127,7 +145,7 @@ impl Departure {
         let (name, wait) = (&self.target.server, !self.no_wait);
         match (self.target.metaserver(directory)?, duty) {
             (Some(node), _) => metaservers::retire(directory, node, duty, self.force, wait).await,
-            (None, Duty::Leaving) => datanodes::remove(directory, name, wait).await,
+            (None, Duty::Leaving) => datanodes::remove(directory, name, self.force, wait).await,
             (None, _) => datanodes::drain(directory, name, wait).await,
         }
     }

@@ -1,5 +1,6 @@
 //! Commands that go to every metaserver.
 
+use crate::waiting::Waiting;
 use std::{
     collections::BTreeMap,
     time::{Duration, Instant},
@@ -56,7 +57,7 @@ pub async fn verify(directory: &Directory) -> Result<()> {
     let call = |client: ClusterClient, context| async move { client.digests(context).await };
     let began = Instant::now();
     let mut unverified: Vec<BucketId> = directory.cluster_map().buckets.keys().copied().collect();
-    let groups = unverified.len();
+    let (groups, mut waiting) = (unverified.len(), Waiting::begin());
     loop {
         let digests: BTreeMap<_, _> = ask_all(directory, call).await?.into_iter().collect();
         let map = directory.cluster_map();
@@ -94,7 +95,10 @@ pub async fn verify(directory: &Directory) -> Result<()> {
                     "the replicas of {id} were never level ({applied}); try again while nothing is written"
                 )
             }
-            Some(_) => tokio::time::sleep(VERIFY_PAUSE).await,
+            Some(id) => {
+                waiting.on(&format!("the replicas of {id} are not level"));
+                tokio::time::sleep(VERIFY_PAUSE).await;
+            }
         }
         directory.refresh().await?;
     }

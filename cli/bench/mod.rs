@@ -20,7 +20,7 @@ use self::{
     driver::{Driver, Timings},
     workload::{MIB, Op, Workload},
 };
-use crate::{connect::ClientArgs, exit::Failures, output, signals};
+use crate::{connect::ClientArgs, exit::Failures, output, signals, waiting::Waiting};
 
 const STREAM_WARMUP_MIB: u32 = 128;
 const STREAM_TIME_FACTOR: u32 = 10;
@@ -183,10 +183,11 @@ async fn clean_up(client: &Client, root: &FsPath) -> Result<()> {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
         removed => removed?,
     }
-    let started = Instant::now();
+    let (started, mut waiting) = (Instant::now(), Waiting::begin());
     while client.directory().status().await?.lazy_updates.rm > 0
         && started.elapsed() < REAP_PATIENCE
     {
+        waiting.on("the deleted trees have yet to be reaped");
         sleep(REAP_POLL).await;
     }
     Ok(())

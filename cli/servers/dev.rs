@@ -29,7 +29,11 @@ use super::{
     gateway::WebArgs,
     settings::{FOUNDING_HEADING, SettingsArgs},
 };
-use crate::{admin::upgrade, output::say};
+use crate::{
+    admin::upgrade,
+    output::say,
+    waiting::{Waiting, troubles},
+};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:7400";
 const UPGRADE_PATIENCE: Duration = Duration::from_secs(10);
@@ -185,16 +189,17 @@ async fn finish_upgrade(directory: &Directory) -> Result<()> {
 }
 
 async fn ready(meta: &Address, security: &Security) -> Directory {
-    let if_healthy = async || {
+    let look = async || {
         let connector = Connector::for_server(security);
-        let directory = Directory::connect(vec![meta.clone()], connector)
-            .await
-            .ok()?;
-        directory.status().await.ok()?.healthy.then_some(directory)
+        let directory = Directory::connect(vec![meta.clone()], connector).await?;
+        anyhow::Ok((troubles(&directory.status().await?), directory))
     };
+    let mut waiting = Waiting::begin();
     loop {
-        if let Some(directory) = if_healthy().await {
-            return directory;
+        match look().await {
+            Ok((None, directory)) => return directory,
+            Ok((Some(troubles), _)) => waiting.on(&troubles),
+            Err(error) => waiting.on(&error.to_string()),
         }
         sleep(READY_POLL).await;
     }

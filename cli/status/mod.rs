@@ -11,7 +11,11 @@ use reckonfs_client::{Client, Error, ErrorKind};
 use reckonfs_common::{net::Connector, units::parse_duration, wire::cluster::ClusterStatus};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{connect::ClientArgs, output};
+use crate::{
+    connect::ClientArgs,
+    output,
+    waiting::{Waiting, troubles},
+};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -58,6 +62,7 @@ impl Args {
     async fn await_health(&self) -> Result<ClusterStatus> {
         let deadline = Instant::now() + self.wait;
         let (mut client, mut pause) = (None, FIRST_PAUSE);
+        let mut waiting = Waiting::begin();
         loop {
             let report = self.fetch(&mut client).await;
             let is_final = match &report {
@@ -68,6 +73,10 @@ impl Args {
             if is_final || left.is_zero() {
                 return report;
             }
+            waiting.on(&match &report {
+                Ok(status) => troubles(status).unwrap_or_default(),
+                Err(error) => format!("{error:#}"),
+            });
             sleep(pause.min(left)).await;
             pause = (pause + pause / 4).min(LONGEST_PAUSE);
         }

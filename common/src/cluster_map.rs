@@ -1,6 +1,10 @@
 //! The metaservers, their buckets and the settings, as the control group publishes them.
 
-use std::{collections::BTreeMap, fmt, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    time::Duration,
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -182,6 +186,13 @@ impl ClusterMap {
             Some(server) => server.address.to_string(),
             None => format!("former member {node}"),
         }
+    }
+
+    /// A group that may hold data, has a replica on `node`, and is not among those that are `led`.
+    pub fn unled_group(&self, node: NodeId, led: &BTreeSet<BucketId>) -> Option<BucketId> {
+        let mut held = self.buckets.iter().filter(|(_, it)| it.is_held_by(node));
+        let unled = held.find(|(id, it)| it.stage != Stage::New && !led.contains(id));
+        unled.map(|(&id, _)| id)
     }
 
     /// The buckets of the namespace, without the control group.

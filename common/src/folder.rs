@@ -5,12 +5,14 @@ use std::{
     io::{self, Write},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use parking_lot::Mutex;
 
 use crate::{
     Error, ErrorKind, Result,
+    folder_watch::FolderWatch,
     ids::{ClusterId, NodeId},
     level::{Build, Level},
     spare,
@@ -39,6 +41,7 @@ impl Role {
 pub struct Folder {
     path: PathBuf,
     identity: Mutex<Identity>,
+    watch: Arc<FolderWatch>,
     _lock: File,
 }
 
@@ -86,12 +89,23 @@ impl Folder {
         Ok(Self {
             path: path.to_owned(),
             identity: Mutex::new(identity),
+            watch: FolderWatch::new(path.join(IDENTITY_FILE))?,
             _lock: lock,
         })
     }
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Fails if the path no longer leads to the folder that was opened.
+    pub fn check_in_place(&self) -> Result<()> {
+        self.watch.check()
+    }
+
+    /// Ends the process as soon as [`Self::check_in_place`] fails, for as long as this is open.
+    pub fn exit_if_replaced(&self) -> Result<()> {
+        self.watch.exit_on_change()
     }
 
     pub fn node(&self) -> NodeId {
@@ -124,7 +138,7 @@ impl Folder {
             own if own == cluster => Ok(()),
             own => Err(ErrorKind::Incompatible.because(format!(
                 "{} belongs to cluster {own}, but the servers given belong to {cluster}; \
-                 check their addresses, or use an empty folder",
+                 check their addresses, and that their disks are mounted",
                 self.path.display()
             ))),
         })
@@ -135,7 +149,7 @@ impl Folder {
         let mut next = *identity;
         change(&mut next)?;
         if next != *identity {
-            write_identity(&self.path, next)?;
+            self.watch.rewrite(|| write_identity(&self.path, next))?;
             *identity = next;
         }
         Ok(())
@@ -148,8 +162,8 @@ fn require_empty(path: &Path) -> Result<()> {
         let name = entry?.file_name();
         if name != "lost+found" && !name.as_encoded_bytes().starts_with(b".") {
             return Err(ErrorKind::InvalidInput.because(format!(
-                "the folder holds {name:?} but no `{IDENTITY_FILE}` file; give --dir an empty folder, \
-                 or one that a server made"
+                "the folder holds {name:?} but no `{IDENTITY_FILE}` file; if a server made it, \
+                 put that file back, and otherwise choose another --dir"
             )));
         }
     }
@@ -306,6 +320,23 @@ mod tests {
         assert_eq!(fs::read_dir(root.path()).unwrap().count(), 2);
         fs::remove_file(root.path().join("thesis.tex")).unwrap();
         Folder::open(root.path(), Role::Datanode).unwrap();
+    }
+
+    #[test]
+    fn a_folder_that_was_swapped_is_noticed_and_not_written_to() {
+        let root = tempfile::tempdir().unwrap();
+        let (path, aside) = (root.path().join("node"), root.path().join("aside"));
+        let folder = Folder::open(&path, Role::Datanode).unwrap();
+        folder.bind_cluster(ClusterId(1)).unwrap();
+        assert_eq!(folder.check_in_place(), Ok(()));
+        fs::rename(&path, &aside).unwrap();
+        assert!(folder.check_in_place().is_err());
+        fs::create_dir(&path).unwrap();
+        fs::copy(aside.join(IDENTITY_FILE), path.join(IDENTITY_FILE)).unwrap();
+        assert!(folder.check_in_place().is_err());
+        assert!(folder.raise_level(Level::NEWEST).is_err());
+        let copy = Folder::open(&path, Role::Datanode).unwrap();
+        assert_eq!(copy.level(), Level::FIRST);
     }
 
     #[test]

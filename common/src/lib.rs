@@ -16,6 +16,7 @@ pub mod error;
 pub mod failpoint;
 
 pub mod folder;
+mod folder_watch;
 
 pub mod fuzz;
 

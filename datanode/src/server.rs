@@ -15,7 +15,7 @@ use reckonfs_common::{
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
-    audit::{Keeper, KeeperConfig},
+    audit::{Keeper, KeeperConfig, Shortfalls},
     budget::Budget,
     connection,
     membership::{self, Fence},
@@ -61,6 +61,7 @@ pub async fn start(config: Config) -> Result<Running> {
         )));
     }
     let folder = Folder::open(&server.dir, Role::Datanode)?;
+    folder.exit_if_replaced()?;
     let fence = Fence::open(folder.path())?;
     Ok(Running {
         config,
@@ -122,8 +123,13 @@ impl Running {
         let (node, io) = (self.folder.node(), BlockIo::new(directory.clone()));
         let identity = LocalIdentity::new(node);
         identity.set_cluster(directory.cluster_map().cluster);
+        // A folder from a snapshot has an old map, and would take writes that it once refused.
+        self.fence.adopt(directory.datanode_map(), 0).await;
+        let (folder, shortfalls) = (Arc::new(self.folder), Shortfalls::default());
         let service = Arc::new(Service {
             node,
+            folder: folder.clone(),
+            shortfalls: shortfalls.clone(),
             store: store.clone(),
             io: io.clone(),
             fence: self.fence.clone(),
@@ -137,7 +143,8 @@ impl Running {
             node,
             address: self.address,
             rack: server.rack,
-            folder: Arc::new(self.folder),
+            folder,
+            shortfalls,
             audit_interval,
             directory,
             store: store.clone(),

@@ -11,6 +11,7 @@ use reckonfs_common::{
         packet::{PACKET_BYTES, Packet, crc32c},
     },
     failpoint,
+    folder::Folder,
     ids::{BlockId, BlockTag, NodeId},
     security::{Access, Principal, Security},
     wire::datanode::{Action, Reply, Request, Span},
@@ -18,6 +19,7 @@ use reckonfs_common::{
 };
 
 use crate::{
+    audit::Shortfalls,
     budget::Budget,
     membership::Fence,
     meter::Meter,
@@ -44,6 +46,8 @@ pub enum Started {
 
 pub struct Service {
     pub node: NodeId,
+    pub folder: Arc<Folder>,
+    pub shortfalls: Shortfalls,
     pub store: Store,
     pub io: BlockIo,
     pub fence: Fence,
@@ -213,7 +217,8 @@ impl Service {
                 true,
                 |_| async {},
             )
-            .await?;
+            .await
+            .inspect_err(|_| self.shortfalls.note(block, length))?;
         }
         if tag != BlockTag::NONE {
             let first = self.store.read(block, Span::first_of(0..1), Caching::Keep);
@@ -232,6 +237,7 @@ impl Service {
 
     /// Must hold after a change is visible in the store, for it to be acknowledged.
     fn admit(&self, block: BlockId, epoch: u64) -> Result<()> {
+        self.folder.check_in_place()?;
         if self.fence.admits(block, epoch) {
             return Ok(());
         }

@@ -12,7 +12,7 @@ use reckonfs_common::{
 };
 use tokio::{
     sync::{SetOnce, watch},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 use crate::limits::{CALL_TIMEOUT, MAX_CACHED_USERS};
@@ -50,6 +50,7 @@ impl Cluster {
 
     /// Connects as soon as the cluster is up, and keeps the maps fresh.
     pub async fn follow(&self) -> Infallible {
+        let mut complaint_due = Some(Instant::now() + STARTUP_WAIT);
         loop {
             let outcome = match self.directory.get() {
                 Some(directory) => directory.refresh().await,
@@ -64,6 +65,14 @@ impl Cluster {
             match (self.health.send_replace(outcome.clone()), outcome) {
                 (Ok(()), Err(error)) => tracing::warn!(%error, "lost touch with the cluster"),
                 (Err(_), Ok(())) => tracing::info!("reached the cluster"),
+                (Err(_), Err(error))
+                    if self.directory.get().is_none()
+                        && complaint_due
+                            .take_if(|due| *due <= Instant::now())
+                            .is_some() =>
+                {
+                    tracing::warn!(%error, "waiting for a metaserver");
+                }
                 _ => {}
             }
             sleep(pause).await;

@@ -62,7 +62,20 @@ pub(super) async fn send(
     stream: &mut (impl AsyncWrite + Unpin),
     message: &impl Serialize,
 ) -> Result<()> {
-    let body = postcard::to_stdvec(&(message, Build::own()))
+    write(stream, &(message, Build::own())).await
+}
+
+/// A 0.1.0 caller gets exactly the bytes that a server of its own version would send.
+pub(super) async fn welcome(stream: &mut (impl AsyncWrite + Unpin), caller: &Build) -> Result<()> {
+    let welcome = Result::<()>::Ok(());
+    match *caller == Build::default() {
+        true => write(stream, &welcome).await,
+        false => send(stream, &welcome).await,
+    }
+}
+
+async fn write(stream: &mut (impl AsyncWrite + Unpin), message: &impl Serialize) -> Result<()> {
+    let body = postcard::to_stdvec(message)
         .map_err(|error| ErrorKind::Internal.because(error.to_string()))?;
     let length = check_length(body.len())?.to_le_bytes();
     let bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &length, &body].concat();

@@ -51,6 +51,7 @@ pub struct LocalIdentity {
     node: NodeId,
     cluster: Arc<OnceLock<ClusterId>>,
     level: ClusterLevel,
+    expected: Arc<Mutex<Option<(ClusterId, Instant)>>>,
 }
 
 impl LocalIdentity {
@@ -59,6 +60,7 @@ impl LocalIdentity {
             node,
             cluster: Arc::default(),
             level: ClusterLevel::default(),
+            expected: Arc::default(),
         }
     }
 
@@ -70,6 +72,19 @@ impl LocalIdentity {
     /// Records the cluster once it is known. A server never changes cluster, so only the first call counts.
     pub fn set_cluster(&self, cluster: ClusterId) {
         self.cluster.get_or_init(|| cluster);
+    }
+
+    /// Notes that another server has taken this one for a member of `cluster`.
+    pub fn note_expected(&self, cluster: ClusterId) {
+        if self.cluster.get() != Some(&cluster) {
+            *self.expected.lock() = Some((cluster, Instant::now()));
+        }
+    }
+
+    /// The last such cluster that is not this server's own, and how long ago that was.
+    pub fn mistaken_for(&self) -> Option<(ClusterId, Duration)> {
+        let (cluster, at) = (*self.expected.lock())?;
+        (self.cluster.get() != Some(&cluster)).then(|| (cluster, at.elapsed()))
     }
 
     fn check(&self, hello: &Hello) -> Result<()> {
@@ -258,8 +273,8 @@ impl Door {
         });
         match admitted {
             Ok((channel, admission, seat)) => {
-                let greeted = Instant::now();
-                handshake::send(&mut stream, &Result::<()>::Ok(())).await?;
+                let (greeted, caller) = (Instant::now(), stream.peer().clone());
+                handshake::welcome(&mut stream, &caller).await?;
                 let principal = admission.principal.clone();
                 stream.between_servers = matches!(principal, Principal::Server);
                 stream.seat = Some(seat);
@@ -310,6 +325,9 @@ impl Door {
         let admission = self
             .security
             .admit(&hello.claim, encrypted, certificate.as_deref())?;
+        if let (Principal::Server, Some(cluster)) = (&admission.principal, hello.cluster) {
+            self.identity.note_expected(cluster);
+        }
         self.identity.check(&hello)?;
         if admission.principal != Principal::Server && !hello.channel.admits_users() {
             let message = format!("only servers may open the {:?} channel", hello.channel);

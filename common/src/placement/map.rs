@@ -271,8 +271,17 @@ impl DatanodeMap {
     /// The earlier members of an unsettled group that still count, present members among them.
     pub fn former(&self, group: u32) -> impl Iterator<Item = NodeId> {
         let counts = |id: &NodeId| self.node(*id).is_some_and(|node| node.role != Role::Dead);
-        let earlier = self.unsettled.get(&group).into_iter().flatten();
-        earlier.copied().filter(counts)
+        self.earlier(group).filter(counts)
+    }
+
+    /// As [`Self::former`], with those that are dead or were the last to leave the map.
+    pub fn earlier(&self, group: u32) -> impl Iterator<Item = NodeId> {
+        self.unsettled.get(&group).into_iter().flatten().copied()
+    }
+
+    /// How many of those no longer count.
+    pub fn departed(&self, group: u32) -> usize {
+        self.earlier(group).count() - self.former(group).count()
     }
 
     /// The groups whose members have not all caught up with the last change.

@@ -151,13 +151,21 @@ pub enum Setting {
 /// Carrying out an order twice does what carrying it out once does.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Order {
-    /// With `force`, even if too few metaservers remain for full replication.
+    /// With `force`, even if too few metaservers remain for full replication, or if the node is
+    /// down and one of its groups has no primary.
     Assign {
         node: NodeId,
         duty: Duty,
         force: bool,
     },
     Change(Vec<Setting>),
+    /// Gives the node's roles to the server that waits at its address.
+    Replace {
+        since: Since<2>,
+        node: NodeId,
+        /// Even if one of its groups has no primary.
+        force: bool,
+    },
 }
 
 /// Two replicas of a group with the same `applied` must have the same `hash`.

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     Result,
     cluster_map::{ClusterMap, Settings},
-    ids::{BucketId, NodeId},
+    ids::{BucketId, ClusterId, NodeId},
     level::{Build, Level, Optional, Since},
     net::Address,
     ring::VNode,
@@ -50,6 +50,18 @@ pub enum Standing {
 pub struct Greeting {
     pub from: Profile,
     pub standing: Standing,
+    /// Drawn at each start, to tell apart two servers that have one node id.
+    #[serde(with = "Optional::<2>")]
+    pub process: u64,
+}
+
+/// A server that has greeted from an address.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sighting {
+    pub address: Address,
+    pub node: NodeId,
+    /// It is in no cluster.
+    pub is_empty: bool,
 }
 
 /// The steps that a server has completed as a primary, and that its map does not show yet.
@@ -115,6 +127,12 @@ pub struct ServerReport {
     /// Of its disk, worded to follow its name.
     #[serde(with = "Optional::<2>")]
     pub disk_problems: Vec<Problem>,
+    /// Other servers than the map has at those addresses.
+    #[serde(with = "Optional::<2>")]
+    pub sightings: Vec<Sighting>,
+    /// Another cluster, whose servers have lately taken this one for one of their own.
+    #[serde(with = "Optional::<2>")]
+    pub mistaken_for: Option<ClusterId>,
 }
 
 #[tarpc::service]

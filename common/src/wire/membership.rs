@@ -1,13 +1,16 @@
 //! What datanodes and their operators say to the control group's primary.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{cluster::Versions, routing::Routed};
+use super::{
+    cluster::{Problem, Versions},
+    routing::Routed,
+};
 use crate::{
     ids::NodeId,
-    level::{Build, Optional},
+    level::{Build, Optional, Since},
     load::Load,
     net::Address,
     placement::{DatanodeMap, Role, Share},
@@ -24,6 +27,23 @@ pub struct Backlog {
     pub corrupt: u64,
     /// Here, and waiting for proof that they are safe on their new holders.
     pub surplus: u64,
+}
+
+/// How far a datanode's audit can speak for its groups.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Audit {
+    /// This and the backlog hold for at least this version of the map. Zero until they hold for any.
+    pub map_version: u64,
+    /// In order, its groups in which a block may be only on datanodes that are out of reach.
+    pub stranded: Vec<u32>,
+}
+
+/// Tells apart two servers that have one node id.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Process {
+    /// Drawn at each start.
+    pub id: u64,
+    pub uptime: Duration,
 }
 
 /// A datanode's sign of life. Nothing in it grows with the number of blocks.
@@ -45,6 +65,10 @@ pub struct Heartbeat {
     pub stopping: bool,
     #[serde(with = "Optional::<2>")]
     pub build: Build,
+    #[serde(with = "Optional::<2>")]
+    pub audit: Audit,
+    #[serde(with = "Optional::<2>")]
+    pub process: Process,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -63,10 +87,19 @@ pub enum DatanodeOrder {
     Drain(NodeId),
     /// Calls off a drain, or lets a removed node join again.
     Undrain(NodeId),
-    /// For a node that is down or drained.
+    /// For a node that is down or drained, and holds no last copy.
     Remove(NodeId),
     /// Declares every node that is down dead, whatever their number.
     AcceptLoss,
+    /// As `Remove`, whatever the node may hold.
+    ForceRemove(Since<2>, NodeId),
+    /// Gives the node's slots to the one that waits at its address.
+    Replace {
+        since: Since<2>,
+        node: NodeId,
+        /// Even if it may hold a last copy.
+        force: bool,
+    },
 }
 
 /// The slots that a datanode had when it died, was removed or was found emptied.
@@ -94,6 +127,9 @@ pub struct DatanodeStatus {
     /// `None` if it has not been heard, or if a 0.1.0 metaserver passed this on.
     #[serde(with = "Optional::<2>")]
     pub build: Option<Build>,
+    /// What is wrong with it, if that is more than `up` and `role` show.
+    #[serde(with = "Optional::<2>")]
+    pub problem: Option<Problem>,
 }
 
 impl DatanodeStatus {
@@ -116,7 +152,8 @@ pub struct Datanodes {
 
 #[tarpc::service]
 pub trait MembershipService {
-    /// For datanodes. The first one registers the caller.
+    /// For datanodes. The first one registers the caller. One that is kept out is told why, and
+    /// `AlreadyExists` means that it runs on a copy of another's folder, and must stop.
     async fn heartbeat(heartbeat: Box<Heartbeat>) -> Routed<Welcome>;
 
     /// For datanodes, in answer to [`Welcome::MapWanted`].

@@ -14,7 +14,10 @@ use reckonfs_common::{
     ledger_copy::LedgerCopy,
     placement::{DatanodeMap, Share},
     telemetry,
-    wire::{audit::Holding, membership::Backlog},
+    wire::{
+        audit::Holding,
+        membership::{Audit, Backlog},
+    },
 };
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -22,9 +25,10 @@ use super::{
     Keeper,
     catch_up::CatchUp,
     findings::{Findings, Want, replicas_on},
+    open_blocks::{OpenBlocks, better_copy},
     peers::Survey,
 };
-use crate::repair::Job;
+use crate::{membership::Standing, repair::Job};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(30);
@@ -55,23 +59,33 @@ pub(super) struct Auditor {
     /// Where the last round ran out of room, so that stuck blocks cannot starve the others.
     cursor: BlockId,
     catch_up: CatchUp,
+    open: OpenBlocks,
     /// Found nowhere in the last round. A block that is being deleted looks the same for one round.
     unfound: HashSet<BlockId>,
     backlog: Backlog,
+    audit: Audit,
+    /// The version of the map in the last round that saw the whole ledger.
+    looked: u64,
+    /// The version for which the control group awaits this node's word.
+    awaited: u64,
 }
 
 impl Auditor {
     pub fn new(keeper: Arc<Keeper>) -> Self {
         Self {
             ledger: LedgerCopy::new(keeper.config.directory.clone()),
+            backlog: Backlog::default(),
+            audit: Audit::default(),
+            looked: 0,
+            awaited: 1,
             keeper,
             map: Arc::default(),
             share: Share::default(),
             dirty: BTreeSet::new(),
             cursor: BlockId(0),
             catch_up: CatchUp::default(),
+            open: OpenBlocks::default(),
             unfound: HashSet::new(),
-            backlog: Backlog::default(),
         }
     }
 
@@ -105,7 +119,7 @@ impl Auditor {
     }
 
     fn has_work(&self) -> bool {
-        !self.dirty.is_empty() || !self.catch_up.is_done()
+        !self.dirty.is_empty() || !self.catch_up.is_done() || self.audit.map_version < self.awaited
     }
 
     /// Returns whether news cut the pause short.
@@ -119,6 +133,7 @@ impl Auditor {
                 () = sleep_until(due) => return false,
                 () = keeper.config.store.damage_found() => return true,
                 () = keeper.repairs.news() => return true,
+                () = keeper.config.shortfalls.news() => return true,
                 () = keeper.membership.map_changed() => {
                     self.follow_map();
                     if self.has_work() {
@@ -143,11 +158,22 @@ impl Auditor {
             self.dirty
                 .extend(self.ledger.pages().map(|page| page.first));
         }
+        let is_absent = |node| !map.node(node).is_some_and(|node| node.up);
+        if (share.groups()).any(|group| map.members(group).chain(map.earlier(group)).any(is_absent))
+        {
+            self.awaited = map.version;
+        }
         self.catch_up.follow(&map, &share);
-        self.keeper
-            .membership
-            .report(self.backlog, self.catch_up.report());
         (self.map, self.share) = (map, share);
+        self.report();
+    }
+
+    fn report(&self) {
+        self.keeper.membership.report(Standing {
+            backlog: self.backlog,
+            audit: self.audit.clone(),
+            caught_up: self.catch_up.report(),
+        });
     }
 
     async fn round(&mut self) -> Result<()> {
@@ -167,6 +193,17 @@ impl Auditor {
         let behind = self.order_repairs(&mut findings).await?;
         self.catch_up.conclude(&behind);
         findings.backlog.surplus -= keeper.erase_surplus(&self.map, &findings.surplus).await?;
+        findings.backlog.surplus -= keeper.offer_open(&self.map, &findings.strays).await;
+        if ledger_read.is_ok() {
+            // It takes two looks to call a block lost.
+            let is_sure = findings.backlog.lost == self.unfound.len() as u64;
+            let previous = std::mem::replace(&mut self.looked, self.map.version);
+            self.audit.map_version = if is_sure { self.looked } else { previous };
+            self.awaited = self.awaited.max(if is_sure { 0 } else { self.looked });
+        }
+        let is_caught_up = |group| self.catch_up.is_caught_up(group);
+        (findings.stranded).extend(self.open.stranded(&self.map, is_caught_up));
+        self.audit.stranded = findings.stranded.into_iter().collect();
         if findings.backlog.lost > self.backlog.lost {
             let blocks = findings.backlog.lost;
             tracing::error!(
@@ -178,9 +215,7 @@ impl Auditor {
         WANTED.inc_by(findings.backlog.wanted as i64 - self.backlog.wanted as i64);
         LOST.inc_by(findings.backlog.lost as i64 - self.backlog.lost as i64);
         self.backlog = findings.backlog;
-        keeper
-            .membership
-            .report(self.backlog, self.catch_up.report());
+        self.report();
         ledger_read
     }
 
@@ -229,24 +264,35 @@ impl Auditor {
     /// Replaces the repair queue, and returns the groups that lack live blocks.
     async fn order_repairs(&mut self, findings: &mut Findings) -> Result<BTreeSet<u32>> {
         let keeper = self.keeper.clone();
+        let is_full = findings.is_full();
+        let open = std::mem::take(&mut findings.open);
+        self.open.watch(open, keeper.config.audit_interval);
+        let care = self.open.tend(&keeper, &self.map, &self.ledger).await?;
+        findings.backlog.wanted += care.unfound.len() as u64;
         let mut wants = std::mem::take(&mut findings.wanted);
         let live = wants.len();
         wants.extend(self.open_debts().await?);
         let blocks: Vec<BlockId> = wants.iter().map(|want| want.block).collect();
         let surveys = keeper.peers.survey(&self.map, blocks.clone()).await;
         let wanted: HashSet<BlockId> = blocks.iter().copied().collect();
-        keeper.peers.retain_offers(|block| wanted.contains(&block));
+        keeper
+            .peers
+            .retain_offers(|block| wanted.contains(&block) || self.open.contains(block));
         if !wants.is_empty() {
             sleep(WRITER_GRACE).await;
         }
         let locals = keeper.config.store.replicas(blocks).await?;
 
         let mut behind = std::mem::take(&mut findings.overlooked);
-        let (mut jobs, mut unfound) = (Vec::new(), HashSet::new());
-        for (index, ((want, survey), local)) in
+        let is_down = |node| !self.map.node(node).is_some_and(|node| node.up);
+        let has_down =
+            |&&group: &&u32| (self.map.members(group).chain(self.map.former(group))).any(is_down);
+        findings.stranded.extend(behind.iter().filter(has_down));
+        let (mut jobs, mut unfound) = (care.jobs, HashSet::from_iter(care.unfound));
+        for (index, ((want, survey), replica)) in
             wants.into_iter().zip(surveys).zip(locals).enumerate()
         {
-            let local = local.map(Holding::from);
+            let local = replica.map(Holding::from);
             let job = if index >= live {
                 self.repay(Want { local, ..want }, &survey)
             } else if local.is_some_and(Holding::is_whole) {
@@ -258,18 +304,32 @@ impl Auditor {
                     .iter()
                     .any(|(_, holding)| holding.is_whole())
             {
-                // Waiting cannot bring it back, so it does not keep its group unsettled.
+                // Waiting cannot bring it back, so its group settles once the loss is reported.
                 unfound.insert(want.block);
+                behind.extend((!self.unfound.contains(&want.block)).then_some(want.group));
                 let own = local.map(|local| (keeper.config.node, local));
-                Job::salvage(want.block, survey.holdings.into_iter().chain(own))
+                // A replica that missed its seal may have all the bytes, which a reader can tell.
+                Job::salvage(want.block, survey.holdings.iter().copied().chain(own))
+                    .or_else(|| better_copy(want.block, replica, &survey))
             } else {
                 behind.insert(want.group);
-                Job::whole(want.block, &survey.holdings)
+                let job = Job::whole(want.block, &survey.holdings);
+                if job.is_none() && self.unfound.contains(&want.block) {
+                    // Those that are silent now did not have it either.
+                    unfound.insert(want.block);
+                } else if job.is_none() {
+                    findings.stranded.insert(want.group);
+                }
+                job
             };
             // A replica that has just grown has a writer.
             jobs.extend(job.filter(|_| local == want.local));
         }
-        findings.backlog.lost = unfound.intersection(&self.unfound).count() as u64;
+        findings.backlog.lost = match is_full {
+            // Each round then looks at other blocks.
+            true => unfound.len(),
+            false => unfound.intersection(&self.unfound).count(),
+        } as u64;
         self.unfound = unfound;
         keeper.repairs.replace(jobs);
         Ok(behind)
@@ -306,16 +366,8 @@ impl Auditor {
             // the only ones to have it.
             Some(job)
         } else {
-            let lengths = survey
-                .holdings
-                .iter()
-                .filter(|(_, holding)| !holding.damaged);
-            let longest = lengths
-                .map(|(_, holding)| holding.length)
-                .max()
-                .unwrap_or_default();
             let owed = match survey.complete {
-                true => self.catch_up.owed(want.block, want.group, longest),
+                true => self.catch_up.owed(want.block, want.group, survey.longest()),
                 false => return None,
             };
             (sound.map_or(0, |local| local.length) < owed)

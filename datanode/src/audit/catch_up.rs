@@ -49,6 +49,10 @@ impl CatchUp {
         self.groups.values().all(|(_, stage)| *stage == Stage::Done)
     }
 
+    pub fn is_caught_up(&self, group: u32) -> bool {
+        (self.groups.get(&group)).is_none_or(|(_, stage)| *stage == Stage::Done)
+    }
+
     pub fn unfenced(&self, map: &DatanodeMap) -> BTreeSet<NodeId> {
         let fencing = self
             .groups

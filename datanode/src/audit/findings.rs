@@ -30,9 +30,15 @@ pub(super) struct Findings {
     pub wanted: Vec<Want>,
     /// Live, here, and placed elsewhere.
     pub surplus: Vec<BlockId>,
+    /// Being written, and placed here.
+    pub open: Vec<BlockId>,
+    /// Being written, here with so many bytes, and placed elsewhere.
+    pub strays: Vec<(BlockId, u64)>,
     pub dead: Vec<BlockId>,
     /// Groups with wanted blocks for which `wanted` had no room.
     pub overlooked: BTreeSet<u32>,
+    /// Groups with blocks that may be only on datanodes out of reach.
+    pub stranded: BTreeSet<u32>,
     pub backlog: Backlog,
 }
 
@@ -43,8 +49,8 @@ impl Findings {
 
     /// Returns whether the page needs another look after this round.
     ///
-    /// A replica whose id is unknown, or which is still being written, is left alone: the page
-    /// comes up again when the ledger changes its state.
+    /// A replica whose id is unknown is left alone: the page comes up again when the ledger
+    /// changes its state.
     pub fn examine(
         &mut self,
         page: &LedgerPage,
@@ -54,6 +60,8 @@ impl Findings {
         let before = self.backlog;
         share.visit_page(page, |block, state, group| {
             let local = here.remove(&block);
+            self.open
+                .extend((state == BlockState::Writing).then_some(block));
             if state == BlockState::Live && !local.is_some_and(Holding::is_whole) {
                 self.backlog.wanted += 1;
                 self.backlog.corrupt += u64::from(local.is_some_and(|local| local.damaged));
@@ -68,13 +76,19 @@ impl Findings {
                 }
             }
         });
-        for block in here.into_keys() {
+        for (block, local) in here {
             match page.state(block) {
                 BlockState::Dead => self.dead.push(block),
                 BlockState::Live => {
                     self.backlog.surplus += 1;
                     if self.surplus.len() < MOST_FINDINGS {
                         self.surplus.push(block);
+                    }
+                }
+                BlockState::Writing if local.length > 0 && !local.damaged => {
+                    self.backlog.surplus += 1;
+                    if self.strays.len() < MOST_FINDINGS {
+                        self.strays.push((block, local.length));
                     }
                 }
                 BlockState::Unknown | BlockState::Writing => {}
@@ -147,14 +161,26 @@ mod tests {
                     let wanted = mine && state == Live && local != whole;
                     let surplus = !mine && state == Live && local.is_some();
                     let dead = state == Dead && local.is_some();
+                    let is_open = mine && state == Writing;
+                    let stray = !mine && state == Writing && local.is_some() && local != damaged;
                     assert_eq!(
                         [
+                            found.open.len(),
+                            found.strays.len(),
                             found.wanted.len(),
                             found.surplus.len(),
                             found.dead.len(),
                             again.into()
                         ],
-                        [wanted, surplus, dead, wanted || surplus].map(usize::from),
+                        [
+                            is_open,
+                            stray,
+                            wanted,
+                            surplus,
+                            dead,
+                            wanted || surplus || stray
+                        ]
+                        .map(usize::from),
                         "mine: {mine}, {state:?}, {local:?}"
                     );
                 }

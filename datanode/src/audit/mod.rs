@@ -4,9 +4,11 @@
 mod auditor;
 mod catch_up;
 mod findings;
+mod open_blocks;
 mod peers;
 mod reclaim;
 mod service;
+mod shortfalls;
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,6 +19,7 @@ use reckonfs_common::{
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::shortfalls::Shortfalls;
 use self::{auditor::Auditor, peers::Peers};
 use crate::{
     membership::{Fence, Membership},
@@ -31,6 +34,7 @@ pub(crate) struct KeeperConfig {
     pub address: Address,
     pub rack: Option<String>,
     pub folder: Arc<Folder>,
+    pub shortfalls: Shortfalls,
     pub audit_interval: Duration,
     pub directory: Directory,
     pub store: Store,

@@ -31,6 +31,14 @@ pub(super) struct Survey {
     pub complete: bool,
 }
 
+impl Survey {
+    /// The length of the longest replica that is not damaged.
+    pub fn longest(&self) -> u64 {
+        let sound = self.holdings.iter().filter(|(_, holding)| !holding.damaged);
+        sound.map(|(_, holding)| holding.length).max().unwrap_or(0)
+    }
+}
+
 pub(super) struct Peers {
     node: NodeId,
     pool: Pool<AuditClient>,
@@ -57,6 +65,10 @@ impl Peers {
         let is_news = !nodes.contains(&from);
         nodes.extend(is_news.then_some(from));
         is_news
+    }
+
+    pub fn is_offered(&self, block: BlockId) -> bool {
+        self.offers.lock().contains_key(&block)
     }
 
     pub fn retain_offers(&self, mut wanted: impl FnMut(BlockId) -> bool) {

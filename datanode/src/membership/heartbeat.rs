@@ -15,12 +15,12 @@ use reckonfs_common::{
     telemetry::{self, Gauge},
     wire::{
         cluster::Versions,
-        membership::{Backlog, Heartbeat, MembershipClient, Welcome},
+        membership::{Audit, Backlog, Heartbeat, MembershipClient, Process, Welcome},
     },
 };
 use tokio::{
     sync::{Notify, watch},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 use crate::audit::KeeperConfig;
@@ -32,6 +32,9 @@ const EAGER_BEATS: u32 = 40;
 /// Rides out a failover.
 const PATIENCE: Duration = Duration::from_secs(5);
 const FAREWELL_PATIENCE: Duration = Duration::from_millis(300);
+/// A shorter wait is part of an ordinary start.
+const FIRST_COMPLAINT: Duration = Duration::from_secs(3);
+const COMPLAINT_GAP: Duration = Duration::from_secs(60);
 const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
 
 static FREE: LazyLock<Gauge> =
@@ -39,16 +42,26 @@ static FREE: LazyLock<Gauge> =
 static CAPACITY: LazyLock<Gauge> =
     LazyLock::new(|| telemetry::gauge("datanode_capacity_bytes", "Room for blocks in all"));
 
+/// What the audit has to say.
+#[derive(Clone, Default)]
+pub(crate) struct Standing {
+    pub backlog: Backlog,
+    pub audit: Audit,
+    pub caught_up: Vec<(u32, u64)>,
+}
+
 pub(crate) struct Membership {
     config: Arc<KeeperConfig>,
     router: Router<MembershipClient>,
-    /// From the audit: its backlog, and the groups in which it has caught up.
-    standing: Mutex<(Backlog, Vec<(u32, u64)>)>,
+    process: u64,
+    started: Instant,
+    standing: Mutex<Standing>,
     /// The maps that the last heartbeat named; `None` while the control group is behind this node.
     named: watch::Sender<Option<Versions>>,
     /// Whether this process has adopted maps that the control group vouched for.
     current: watch::Sender<bool>,
     contact: Mutex<Result<()>>,
+    next_complaint: Mutex<Instant>,
     map_changed: Notify,
 }
 
@@ -58,6 +71,9 @@ impl Membership {
         Self {
             router: Router::new(config.directory.clone(), Channel::Placement),
             config,
+            process: rand::random(),
+            started: Instant::now(),
+            next_complaint: Mutex::new(Instant::now() + FIRST_COMPLAINT),
             standing: Mutex::default(),
             named: watch::Sender::new(None),
             current: watch::Sender::new(false),
@@ -68,8 +84,8 @@ impl Membership {
         }
     }
 
-    pub fn report(&self, backlog: Backlog, caught_up: Vec<(u32, u64)>) {
-        *self.standing.lock() = (backlog, caught_up);
+    pub fn report(&self, standing: Standing) {
+        *self.standing.lock() = standing;
     }
 
     pub fn health(&self) -> Result<()> {
@@ -90,7 +106,7 @@ impl Membership {
         self.map_changed.notified().await;
     }
 
-    /// Returns only when the node has been removed from the cluster.
+    /// Returns only when the node has been removed from the cluster, or is found to be a clone.
     pub async fn run(&self) -> Result<()> {
         // Fetching and storing a large map must not hold up the heartbeats.
         tokio::select! {
@@ -110,7 +126,7 @@ impl Membership {
                 Ok(Welcome::Removed) => {
                     return Err(ErrorKind::InvalidInput.because(format!(
                         "this datanode was removed from the cluster; \
-                         empty its folder, or let it back in with `reckon admin undrain {}`",
+                         let it back in with `reckon admin undrain {}`, or choose another --dir",
                         self.config.node
                     )));
                 }
@@ -119,6 +135,7 @@ impl Membership {
                     let outcome = self.heed(welcome).await;
                     self.note_contact(outcome);
                 }
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(error),
                 Err(error) => self.note_contact(Err(self.refusal().await.unwrap_or(error))),
             }
             if eager_beats > 0 && self.config.fence.map().seated().contains(&self.config.node) {
@@ -160,10 +177,12 @@ impl Membership {
     }
 
     fn note_contact(&self, outcome: Result<()>) {
-        let mut contact = self.contact.lock();
+        let (mut contact, mut due) = (self.contact.lock(), self.next_complaint.lock());
+        let last_kind = contact.as_ref().err().map(Error::kind);
         match &outcome {
-            Err(error) if contact.as_ref().err().map(|old| old.kind()) != Some(error.kind()) => {
+            Err(error) if last_kind != Some(error.kind()) || *due <= Instant::now() => {
                 tracing::warn!(%error, "out of touch with the cluster");
+                *due = Instant::now() + COMPLAINT_GAP;
             }
             Ok(()) if contact.is_err() => tracing::info!("in touch with the cluster"),
             _ => {}
@@ -176,7 +195,11 @@ impl Membership {
             let (config, usage) = (&self.config, self.config.store.usage());
             FREE.set(usage.free_bytes.try_into().unwrap_or(i64::MAX));
             CAPACITY.set(usage.capacity_bytes.try_into().unwrap_or(i64::MAX));
-            let (backlog, caught_up) = self.standing.lock().clone();
+            let Standing {
+                backlog,
+                audit,
+                caught_up,
+            } = self.standing.lock().clone();
             let heartbeat = Box::new(Heartbeat {
                 node: config.node,
                 address: config.address.clone(),
@@ -190,6 +213,11 @@ impl Membership {
                 generation: config.fence.generation(),
                 stopping,
                 build: Build::own().clone(),
+                audit,
+                process: Process {
+                    id: self.process,
+                    uptime: self.started.elapsed(),
+                },
             });
             async move { client.heartbeat(context, heartbeat).await }
         };

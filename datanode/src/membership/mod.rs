@@ -6,7 +6,7 @@ mod heartbeat;
 use std::time::Duration;
 
 pub(crate) use fence::Fence;
-pub(crate) use heartbeat::Membership;
+pub(crate) use heartbeat::{Membership, Standing};
 use reckonfs_common::{
     ErrorKind, Result,
     directory::Directory,
@@ -30,10 +30,15 @@ pub(crate) async fn join(
     security: &Security,
     shutdown: &CancellationToken,
 ) -> Result<Option<Directory>> {
+    // Naming the cluster keeps metaservers with empty folders from founding another.
+    let mut connector = Connector::for_server(security);
+    if let Some(cluster) = folder.cluster() {
+        connector = connector.expecting(cluster);
+    }
     let connect = async {
         let (mut pause, mut attempts) = (FIRST_RETRY, 0);
         loop {
-            match Directory::connect(seeds.clone(), Connector::for_server(security)).await {
+            match Directory::connect(seeds.clone(), connector.clone()).await {
                 Ok(directory) => {
                     let map = directory.cluster_map();
                     folder.bind_cluster(map.cluster)?;

@@ -31,7 +31,10 @@ static PASSES: LazyLock<Counter> =
 pub(crate) async fn watch_files(config: Arc<KeeperConfig>) {
     loop {
         let started = Instant::now();
-        if let Err(error) = config.store.check_files().await {
+        // The check makes the store's missing folders again, which it must not do in another's.
+        if config.folder.check_in_place().is_ok()
+            && let Err(error) = config.store.check_files().await
+        {
             tracing::warn!(%error, "cannot check the block files");
         }
         sleep(

@@ -2,6 +2,7 @@
 
 pub mod datanodes;
 mod group;
+mod last_copies;
 mod late_orders;
 mod machine;
 mod overseer;

@@ -9,7 +9,8 @@ use std::{
 
 use parking_lot::Mutex;
 use reckonfs_common::{
-    cluster_map::{ClusterMap, Stage},
+    ErrorKind,
+    cluster_map::{ClusterMap, Duty, Stage},
     directory::Directory,
     ids::NodeId,
     wire::{
@@ -28,14 +29,17 @@ use tracing::{debug, info, warn};
 use super::{
     ControlGroup,
     datanodes::{Seat, Tracker},
+    last_copies::group_in_need,
     plan::shares,
 };
-use crate::server::Greeter;
+use crate::server::{Greeter, Poller};
 
 /// How long a heartbeat is held when there is no news, and so how often an idle server sends one.
 const HOLD: Duration = Duration::from_secs(1);
 /// A server unheard for this long is given no primaries, and is looked for.
 const SILENCE: Duration = Duration::from_secs(3);
+/// By then the groups of a silent server have elected other primaries, if they can.
+const ELECTIONS_OVER: Duration = Duration::from_secs(5);
 const TICK: Duration = Duration::from_millis(200);
 /// Servers that join within this time of each other get their shares in one plan.
 const GATHERING: Duration = Duration::from_secs(2);
@@ -47,6 +51,7 @@ pub struct Overseer {
     directory: Directory,
     greeter: Arc<Greeter>,
     tracker: Arc<Tracker<ControlGroup>>,
+    poller: Poller,
     hearing: Mutex<Hearing>,
     ready: watch::Sender<BTreeSet<NodeId>>,
 }
@@ -88,12 +93,14 @@ impl Overseer {
         directory: Directory,
         greeter: Arc<Greeter>,
         tracker: Arc<Tracker<ControlGroup>>,
+        poller: Poller,
     ) -> Self {
         Self {
             control,
             directory,
             greeter,
             tracker,
+            poller,
             hearing: Mutex::new(Hearing::new(0)),
             ready: watch::Sender::default(),
         }
@@ -108,7 +115,7 @@ impl Overseer {
             return Ok(HeartbeatReply::Removed);
         }
         if !membership.knows(from) {
-            self.admit(from).await?;
+            self.admit(from, false).await?;
         }
         self.hear(term, |hearing| {
             let (at, ready) = (Instant::now(), heartbeat.ready);
@@ -144,9 +151,63 @@ impl Overseer {
     }
 
     pub async fn obey(&self, order: &Order) -> Routed<Arc<ClusterMap>> {
+        match *order {
+            Order::Assign {
+                node,
+                duty,
+                force: false,
+            } if duty != Duty::Serving => {
+                self.keep_last_copies(node).await?;
+            }
+            Order::Replace { node, force, .. } => self.replace(node, force).await?,
+            _ => {}
+        }
         let membership = self.control.revise(|it| it.obey(order)).await?;
         info!(?order, "took an order");
         Ok(Arc::new(membership.map.clone()))
+    }
+
+    async fn keep_last_copies(&self, node: NodeId) -> Routed<()> {
+        let term = self.take_office().await?;
+        let map = &self.control.membership()?.map;
+        let Some(group) = group_in_need(&self.poller, map, node).await else {
+            return Ok(());
+        };
+        let name = map.name_of(node);
+        if self.hear(term, |hearing| hearing.silence(node)) < ELECTIONS_OVER {
+            return Err(Refusal::Busy(format!(
+                "{group} has no primary without {name}"
+            )));
+        }
+        Err(Refusal::Failed(ErrorKind::InvalidInput.because(format!(
+            "{group} has no primary without metaserver {name}, whose folder may hold the last \
+             copy of some files' records; start it on that folder, or give --force, after which \
+             they are lost until a restore"
+        ))))
+    }
+
+    async fn replace(&self, node: NodeId, force: bool) -> Routed<()> {
+        self.take_office().await?;
+        let membership = self.control.membership()?;
+        let Some(address) = membership.map.metaservers.get(&node).map(|it| &it.address) else {
+            return Ok(());
+        };
+        let found = self
+            .greeter
+            .greet(address, None)
+            .await
+            .ok()
+            .map(|it| it.from);
+        let Some(successor) = found.filter(|it| membership.predecessor(it) == Some(node)) else {
+            return Err(Refusal::Failed(ErrorKind::InvalidInput.because(format!(
+                "no metaserver waits to take over at {address}; start one there on a new folder, \
+                 and see `reckon status`"
+            ))));
+        };
+        if !force {
+            self.keep_last_copies(node).await?;
+        }
+        self.admit(&successor, true).await
     }
 
     pub fn report(&self) -> Option<ControlReport> {
@@ -200,7 +261,7 @@ impl Overseer {
         Ok(term)
     }
 
-    async fn admit(&self, profile: &Profile) -> Routed<()> {
+    async fn admit(&self, profile: &Profile, has_consent: bool) -> Routed<()> {
         let Profile { node, address, .. } = profile;
         // This also shows that any member that had the address has lost it.
         if let Err(error) = self.greeter.reach(profile).await {
@@ -209,6 +270,26 @@ impl Overseer {
             return Err(Refusal::Busy(why));
         }
         let before = self.control.membership()?;
+        let listed = before.map.metaservers.get(node).map(|it| &it.address);
+        if let Some(listed) = listed.filter(|listed| *listed != address)
+            && let Ok(reply) = self.greeter.greet(listed, Some(*node)).await
+            && reply.from.address != *address
+        {
+            let why = format!("the metaserver at {listed} runs on the same folder, or on a copy");
+            return Err(Refusal::Busy(why));
+        }
+        // A folder that still has a replica of some group is a real one that has come back.
+        let is_back = before.map.buckets.values().any(|it| it.is_held_by(*node));
+        if let Some(old) = before
+            .predecessor(profile)
+            .filter(|_| !has_consent && !is_back)
+            && let Some(group) = group_in_need(&self.poller, &before.map, old).await
+        {
+            return Err(Refusal::Busy(format!(
+                "{group} has no primary without the folder that {address} had before; \
+                 mount its disk, or see `reckon status`"
+            )));
+        }
         self.hearing.lock().last_join = Instant::now();
         self.control.revise(|it| it.admit(profile)).await?;
         match before.predecessor(profile) {

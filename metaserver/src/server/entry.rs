@@ -1,7 +1,8 @@
 //! How a server with an empty folder founds a cluster or joins one.
 //!
 //! A cluster is founded only when *every* founder has an empty folder and knows of no cluster. So
-//! an emptied founder joins the survivors, or waits for them.
+//! an emptied founder joins the survivors, or waits for them. Where all were emptied, as by a boot
+//! before the disks are mounted, the calls of the old cluster's other servers give it away.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -30,6 +31,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// A sole founder has no peer to ask whether it was emptied. But the members that joined it would
 /// be greeting its address several times a second, so it listens for them first.
 const SOLE_FOUNDER_WAIT: Duration = Duration::from_millis(1500);
+/// Long enough for a datanode of an earlier cluster to call.
+const FOUNDERS_WAIT: Duration = Duration::from_millis(600);
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Returns a map that lists this server. An `Unavailable` error within it means "not yet".
@@ -63,9 +66,19 @@ pub async fn enter(front: &Front, entry: &Entry) -> Result<Arc<ClusterMap>> {
             founding = None;
             greeter.stand_as(Standing::Joiner);
             join(greeter, &members).await
+        } else if let Some((cluster, _)) = founding.and(greeter.identity().mistaken_for()) {
+            greeter.stand_as(Standing::Joiner);
+            Err(not_yet(format!(
+                "its folder is empty, but servers of cluster {cluster} call it, so it founds no \
+                 other; mount its disk, start that cluster's metaservers or restore a backup, or \
+                 to give that cluster up, stop all its servers and start this one again"
+            )))
         } else if let Some(settings) = founding {
-            let patient = entry.seeds().len() > 1 || began.elapsed() >= SOLE_FOUNDER_WAIT;
-            found(greeter, settings, &replies, patient)
+            let wait = match entry.seeds().len() {
+                1 => SOLE_FOUNDER_WAIT,
+                _ => FOUNDERS_WAIT,
+            };
+            found(greeter, settings, &replies, began.elapsed() >= wait)
         } else {
             Err(not_yet(format!(
                 "no member answers: {}",
@@ -165,6 +178,11 @@ fn found(
             Standing::Founder {
                 founders: theirs, ..
             } if *theirs == founders => {}
+            Standing::Joiner => {
+                return Err(not_yet(format!(
+                    "its folder is empty, and {address} is starting or awaits an existing cluster"
+                )));
+            }
             _ => return Err(not_yet(format!("{address} does not see the same --peers"))),
         }
     }

@@ -14,6 +14,8 @@ use tokio::time::{Instant, sleep};
 use super::{Member, Replica};
 
 const INTERVAL: Duration = Duration::from_secs(2);
+/// A datanode that finds another cluster here exits, so its one call must be remembered.
+const MISTAKE_MEMORY: Duration = Duration::from_secs(600);
 
 struct Gauges {
     held: Gauge,
@@ -96,6 +98,9 @@ impl Figures {
             led,
             build: member.profile().build.clone(),
             disk_problems: member.host.problems(),
+            sightings: (member.greeter.sightings).unexpected(&member.directory.cluster_map()),
+            mistaken_for: (member.greeter.identity().mistaken_for())
+                .and_then(|(cluster, ago)| (ago < MISTAKE_MEMORY).then_some(cluster)),
         }
     }
 }

@@ -13,10 +13,13 @@ use reckonfs_common::{
     cluster_map::ClusterMap,
     directory::Directory,
     ids::NodeId,
-    net::{Address, Channel, Connector, Pool},
+    level::Level,
+    net::{Address, Channel, Connector, LocalIdentity, Pool},
     security::Security,
     wire::control::{ControlClient, Greeting, Profile, Standing},
 };
+
+use super::sightings::Sightings;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_LEADS: usize = 1024;
@@ -25,6 +28,9 @@ pub type Replies = Vec<(Address, Result<Greeting>)>;
 
 pub struct Greeter {
     profile: Profile,
+    identity: LocalIdentity,
+    process: u64,
+    pub sightings: Sightings,
     seeds: Vec<Address>,
     /// It expects no cluster, so that a stranger can be told from a silence.
     pool: Pool<ControlClient>,
@@ -40,10 +46,14 @@ pub struct Greeter {
 
 impl Greeter {
     pub fn new(profile: Profile, security: &Security, seeds: &[Address]) -> Self {
+        let connector = Connector::for_server(security);
         Self {
+            identity: LocalIdentity::new(profile.node).at(connector.cluster_level().clone()),
+            process: rand::random(),
+            sightings: Sightings::default(),
             profile,
             seeds: seeds.to_vec(),
-            pool: Pool::new(Connector::for_server(security), Channel::Control),
+            pool: Pool::new(connector, Channel::Control),
             directory: OnceLock::new(),
             standing: Mutex::new(Standing::Joiner),
             invitation: Mutex::default(),
@@ -53,6 +63,20 @@ impl Greeter {
 
     pub fn profile(&self) -> &Profile {
         &self.profile
+    }
+
+    pub fn identity(&self) -> &LocalIdentity {
+        &self.identity
+    }
+
+    pub fn seeds(&self) -> &[Address] {
+        &self.seeds
+    }
+
+    /// Whether this very process sent it, and not one on a copy of its folder.
+    pub fn is_own(&self, greeting: &Greeting) -> bool {
+        let is_silent_on_it = self.profile.build.level == Level::FIRST;
+        greeting.from == self.profile && (greeting.process == self.process || is_silent_on_it)
     }
 
     pub fn connector(&self) -> &Connector {
@@ -90,18 +114,28 @@ impl Greeter {
             }
         };
         let from = self.profile.clone();
-        Greeting { from, standing }
+        let process = self.process;
+        Greeting {
+            from,
+            standing,
+            process,
+        }
     }
 
     pub fn answer(&self, greeting: Greeting) -> Greeting {
         self.hear(&greeting);
+        if let Standing::Member { map, .. } = &greeting.standing {
+            self.identity.note_expected(map.cluster);
+        }
         if self.directory.get().is_none() && matches!(greeting.standing, Standing::Member { .. }) {
             *self.invitation.lock() = Some(greeting);
         }
         self.greeting()
     }
 
-    fn hear(&self, Greeting { from, standing }: &Greeting) {
+    fn hear(&self, greeting: &Greeting) {
+        self.sightings.note(greeting);
+        let Greeting { from, standing, .. } = greeting;
         let (Some(directory), Standing::Member { map, contacts }) =
             (self.directory.get(), standing)
         else {
@@ -117,7 +151,7 @@ impl Greeter {
         leads.extend(contacts.iter().take(room).cloned());
     }
 
-    async fn greet(&self, address: &Address, node: Option<NodeId>) -> Result<Greeting> {
+    pub async fn greet(&self, address: &Address, node: Option<NodeId>) -> Result<Greeting> {
         let greeting = self.greeting();
         if node.is_none() && *address == self.profile.address {
             return Ok(greeting);
@@ -190,7 +224,7 @@ fn refuse_strangers(own: &Arc<ClusterMap>, seeds: &Replies) -> Result<()> {
             } else {
                 format!(
                     "this folder belongs to cluster {ours}, but {address} belongs to {theirs}; \
-                     check the addresses, or use an empty folder"
+                     check the addresses, and that its disk is mounted"
                 )
             }))
         }

@@ -69,7 +69,7 @@ pub fn explain(refusal: Refusal) -> Error {
 
 pub fn removed() -> Error {
     ErrorKind::Incompatible.because(
-        "this metaserver was removed from its cluster; empty its folder to join as a new one",
+        "this metaserver was removed from its cluster; to join as a new one, choose another --dir",
     )
 }
 

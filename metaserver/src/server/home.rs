@@ -28,6 +28,10 @@ impl Home {
         Folder::open(path, Role::Metaserver).map(Self)
     }
 
+    pub fn exit_if_replaced(&self) -> Result<()> {
+        self.0.exit_if_replaced()
+    }
+
     pub fn node(&self) -> NodeId {
         self.0.node()
     }
@@ -70,6 +74,7 @@ impl Home {
 
     /// Blocks until the map is durable.
     pub fn store_map(&self, map: &ClusterMap) -> Result<()> {
+        self.0.check_in_place()?;
         self.raise_level(map.level)?;
         let mut bytes = codec::encode(map)?;
         bytes.extend(xxh3_64(&bytes).to_le_bytes());

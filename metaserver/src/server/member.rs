@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::info;
 
 use super::{
-    Greeter, Poller, Replica,
+    Greeter, Poller, Replica, clones,
     figures::Figures,
     groups::{self, Groups},
     heartbeat::{self, Line, Touch},
@@ -64,7 +64,7 @@ pub struct Member {
     pub stopping: CancellationToken,
     /// Ends the background work, once the primaries are handed over.
     pub closed: CancellationToken,
-    greeter: Arc<Greeter>,
+    pub greeter: Arc<Greeter>,
     replicas: RwLock<BTreeMap<BucketId, Replica>>,
     steps: Mutex<BTreeMap<BucketId, Step>>,
 }
@@ -114,6 +114,7 @@ impl Member {
                 directory.clone(),
                 greeter.clone(),
                 tracker.clone(),
+                poller.clone(),
             ),
             rebalancer: Rebalancer::new(control.clone(), directory.clone(), poller.clone()),
             control,
@@ -233,6 +234,7 @@ impl Member {
         self.greeter.search(&self.directory).await?;
         loop {
             beat(SEARCH_INTERVAL).await;
+            clones::refuse_displaced(&self.greeter, &self.directory.cluster_map()).await?;
             if self.touch.lock().is_lost() {
                 self.greeter.search(&self.directory).await?;
             } else {

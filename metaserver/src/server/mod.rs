@@ -1,5 +1,6 @@
 //! The metaserver process, from binding its port to handing over its primaries.
 
+mod clones;
 mod entry;
 mod figures;
 mod greeter;
@@ -10,6 +11,7 @@ mod member;
 mod poller;
 mod replica;
 mod services;
+mod sightings;
 mod status;
 mod steward;
 
@@ -23,7 +25,7 @@ use reckonfs_common::{
     ErrorKind, Result,
     cluster_map::{ClusterMap, Settings},
     level::Build,
-    net::{Address, Listener, LocalIdentity, ServerConfig},
+    net::{Address, Listener, ServerConfig},
     security::Security,
     wire::control::Profile,
 };
@@ -122,6 +124,7 @@ pub async fn start(Config { server, entry }: Config) -> Result<Running> {
         )));
     }
     let home = Home::open(&server.dir)?;
+    home.exit_if_replaced()?;
     let cached = home.cached_map()?;
     let profile = Profile {
         node: home.node(),
@@ -164,8 +167,7 @@ impl Running {
         let Self { home, front, .. } = self;
         let Profile { node, address, .. } = front.greeter.profile().clone();
         info!(%address, %node, "metaserver started");
-        let identity =
-            LocalIdentity::new(node).at(front.greeter.connector().cluster_level().clone());
+        let identity = front.greeter.identity().clone();
         let closing = CancellationToken::new();
         let _close_if_dropped = closing.clone().drop_guard();
         let serve = {
@@ -177,7 +179,10 @@ impl Running {
                 .serve(identity.clone(), closing.clone(), serve),
         );
         let map = match self.cached {
-            Some(map) => Some(Ok(Arc::new(map))),
+            Some(map) => {
+                let alone = clones::refuse_clone(&front.greeter, &map).await;
+                Some(alone.map(|()| Arc::new(map)))
+            }
             None => {
                 shutdown
                     .run_until_cancelled(entry::enter(&front, &self.entry))

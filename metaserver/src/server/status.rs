@@ -15,7 +15,7 @@ use reckonfs_common::{
     },
 };
 
-use super::poller::Reports;
+use super::{poller::Reports, sightings};
 use crate::control::plan::shares;
 
 /// A group as its primary reported it.
@@ -36,10 +36,11 @@ struct Survey<'a> {
 pub fn assess(map: Arc<ClusterMap>, reports: &Reports) -> ClusterStatus {
     let survey = Survey::new(&map, reports);
     let control = survey.control();
-    let mut problems = survey.metaserver_problems();
+    let mut problems = survey.metaserver_problems(reports);
     problems.extend(survey.group_problems());
     problems.extend(survey.disk_problems());
     if let Some(control) = control {
+        problems.extend(survey.mistaken_identity(&control.datanodes));
         problems.extend(survey.storage_problem());
         problems.extend(datanode_problems(&control.datanodes));
         problems.extend(survey.upgrade_notice(&control.datanodes));
@@ -196,7 +197,7 @@ impl<'a> Survey<'a> {
         as_planned && !self.map.restoring && shares::are_even(self.map)
     }
 
-    fn metaserver_problems(&self) -> Vec<Problem> {
+    fn metaserver_problems(&self, reports: &Reports) -> Vec<Problem> {
         let mut problems = Vec::new();
         for (node, server) in &self.map.metaservers {
             let (address, duty) = (&server.address, server.duty);
@@ -208,7 +209,8 @@ impl<'a> Survey<'a> {
                 let remedy =
                     format!("start it, or give it up with `reckon admin remove {address}`");
                 let what = format!("metaserver {address} is down");
-                problems.push(problem(Severity::Degraded, what, remedy));
+                let explained = sightings::explain_absence(self.map, reports, *node);
+                problems.push(explained.unwrap_or(problem(Severity::Degraded, what, remedy)));
             } else if duty != Duty::Serving {
                 problems.push(problem(
                     Severity::Notice,
@@ -299,6 +301,21 @@ impl<'a> Survey<'a> {
         leaderless.into_iter().chain(short).collect()
     }
 
+    /// A cluster that was founded on unmounted disks has no datanodes, since they refuse it.
+    fn mistaken_identity(&self, datanodes: &Datanodes) -> Option<Problem> {
+        let other = self.up.values().find_map(|report| report.mistaken_for)?;
+        let severity = match datanodes.nodes.is_empty() {
+            true => Severity::Outage,
+            false => Severity::Notice,
+        };
+        let own = self.map.cluster;
+        Some(problem(
+            severity,
+            format!("servers of cluster {other} call here, but these folders are of cluster {own}"),
+            "if the metaservers started before their disks were mounted, mount them and start again",
+        ))
+    }
+
     fn upgrade_notice(&self, datanodes: &Datanodes) -> Option<Problem> {
         let level = self.map.level;
         let metaservers = self.up.values().map(|report| &report.build);
@@ -328,9 +345,13 @@ impl<'a> Survey<'a> {
 
 fn datanode_problems(datanodes: &Datanodes) -> Vec<Problem> {
     let mut problems = Vec::new();
-    for node in datanodes.nodes.iter().filter(|node| node.is_member()) {
+    for node in &datanodes.nodes {
         let address = &node.address;
-        if !node.up {
+        if let Some(problem) = &node.problem {
+            problems.push(problem.clone());
+        } else if !node.is_member() {
+            continue;
+        } else if !node.up {
             let remedy = format!("start it, or give it up with `reckon admin remove {address}`");
             problems.push(problem(
                 Severity::Degraded,
@@ -349,9 +370,10 @@ fn datanode_problems(datanodes: &Datanodes) -> Vec<Problem> {
     if members().any(|node| node.backlog.lost > 0) {
         let what = "some blocks have no good replica within reach";
         problems.push(problem(
-            Severity::Notice,
+            Severity::Outage,
             what,
-            "`reckon fsck` names their files",
+            "start a datanode on any folder that was taken away or that a mount hides, or else \
+             delete the files that `reckon fsck` names",
         ));
     }
     let warnings = datanodes.warnings.iter();

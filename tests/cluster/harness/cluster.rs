@@ -154,6 +154,16 @@ impl Cluster {
         self.run(["status", "--json"]).await.json()
     }
 
+    /// Waits until one problem in the status has all of `words`, in its text or its remedy.
+    pub async fn complains(&self, words: &[&str]) {
+        wait_for(&format!("status says {words:?}"), async || {
+            let problems = self.status().await["problems"].take();
+            let mut texts = problems.as_array()?.iter().map(Value::to_string);
+            texts.find(|text| words.iter().all(|word| text.contains(word)))
+        })
+        .await;
+    }
+
     /// What `reckon locate --json` prints.
     pub async fn locate(&self, path: &str) -> Value {
         self.run(["locate", "--json", path]).await.json()
@@ -206,6 +216,10 @@ impl Cluster {
                 .token(self.token(user).await)
                 .ca(fs::read(secrets.join("ca.pem")).unwrap()),
         }
+    }
+
+    pub fn superuser(&self) -> &str {
+        &self.plan.superuser
     }
 
     /// The secrets folder, if the cluster is secure.

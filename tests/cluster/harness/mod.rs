@@ -24,7 +24,7 @@ pub use node::{Node, Role};
 pub use process::{Process, binary, released_binary};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 pub use subnet::Subnet;
-pub use tree::{fingerprint, write_file, write_tree};
+pub use tree::{copy_folder, fingerprint, write_file, write_tree};
 
 /// How long any wait lasts before the test fails. Generous, since the machine may be loaded.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -236,6 +236,31 @@ impl Node {
         fs::remove_dir_all(self.dir()).unwrap();
     }
 
+    /// kill -9, and takes its folder away, as a boot without its disk would.
+    pub fn unmount(&self) {
+        self.kill();
+        fs::rename(self.dir(), self.home.join("disk")).unwrap();
+    }
+
+    /// kill -9, and brings back the folder that [`Self::unmount`] took.
+    pub fn mount(&self) {
+        self.kill();
+        self.mount_under_it();
+    }
+
+    /// The same while it runs. The folder that it had is then at [`Self::hidden_dir`].
+    pub fn mount_under_it(&self) {
+        if self.hidden_dir().exists() {
+            fs::remove_dir_all(self.hidden_dir()).unwrap();
+        }
+        fs::rename(self.dir(), self.hidden_dir()).unwrap();
+        fs::rename(self.home.join("disk"), self.dir()).unwrap();
+    }
+
+    pub fn hidden_dir(&self) -> PathBuf {
+        self.home.join("hidden")
+    }
+
     /// The file that arms this failpoint, for one that reads its contents.
     pub fn failpoint(&self, name: &str) -> PathBuf {
         self.home.join("failpoints").join(name)

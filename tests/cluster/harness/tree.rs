@@ -55,3 +55,8 @@ pub fn fingerprint(top: &Path) -> BTreeMap<PathBuf, Option<u128>> {
     let entries = WalkDir::new(top).into_iter().map(Result::unwrap);
     entries.map(describe).collect()
 }
+
+pub fn copy_folder(from: &Path, to: &Path) {
+    let mut copy = std::process::Command::new("cp");
+    assert!(copy.arg("-a").args([from, to]).status().unwrap().success());
+}

@@ -1,5 +1,6 @@
 //! Datanodes that heal, move and reclaim blocks on their own.
 
+mod folders;
 mod healing;
 mod idle;
 mod map_changes;

@@ -112,9 +112,13 @@ async fn a_datanode_refuses_another_cluster_names_both_and_erases_nothing() {
     let old = cluster_id().await.unwrap();
     let (running, restarted) = (cluster.datanode(0), cluster.datanode(1));
     restarted.kill();
+    // Its calls would keep the metaserver from founding another cluster.
+    running.freeze();
     cluster.metaserver(0).wipe();
     cluster.metaserver(0).start().await;
     let new = wait_for("a new cluster is founded", cluster_id).await;
+    running.thaw();
+    cluster.complains(&[&old, &new, "mounted"]).await;
 
     restarted.spawn();
     assert_eq!(restarted.process().exited().await.code(), Some(1));

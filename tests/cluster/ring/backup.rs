@@ -3,15 +3,28 @@ use std::{collections::BTreeSet, fs, path::Path};
 use reckonfs_client::Client;
 
 use super::{metaservers_only, settled, status_when, traffic::names_in};
-use crate::harness::{Cluster, Node, Role, random_bytes, reckon, wait_until};
+use crate::harness::{Cluster, Node, Role, random_bytes, reckon, wait_for, wait_until};
 
 /// The manual's procedure.
 async fn restore(cluster: &Cluster, backup: &Path) -> Client {
     cluster.metaservers().iter().for_each(Node::wipe);
     let restore = reckon(["admin", "restore"]).arg(backup).arg("--dir");
     restore.arg(cluster.metaserver(0).dir()).await.ok();
-    cluster.start_all().await;
-    cluster.client().await
+    for node in cluster.metaservers() {
+        node.start().await;
+    }
+    // Files that were deleted since the backup keep the cluster from being healthy.
+    let client = wait_for("it answers", async || {
+        cluster
+            .client_builder(cluster.superuser())
+            .await
+            .connect()
+            .await
+            .ok()
+    });
+    let client = client.await;
+    settled(&client, cluster.metaservers().len()).await;
+    client
 }
 
 /// Writes files under a new directory, and returns the ids of their blocks.
@@ -54,6 +67,10 @@ async fn a_restore_issues_no_id_twice_and_reports_blocks_deleted_since() {
 
     // The same names give the same buckets, whose counters the restore rewinds.
     issued.extend(write_some(&client, "/later", 100).await);
+    status_when(&client, "every block is counted", |status| {
+        status.datanodes.nodes.iter().all(|node| node.blocks == 17)
+    })
+    .await;
     client.remove("/deleted").await.unwrap();
     status_when(&client, "the deleted block is erased", |status| {
         status.datanodes.nodes.iter().all(|node| node.blocks == 16)
@@ -73,6 +90,9 @@ async fn a_restore_issues_no_id_twice_and_reports_blocks_deleted_since() {
     }
     let fsck = cluster.run(["fsck", "--json"]).await;
     assert_eq!((fsck.code, &fsck.json()["missing"]), (Some(1), &1.into()));
+    cluster.complains(&["no good replica"]).await;
+    cluster.run(["rm", "/deleted"]).await.ok();
+    cluster.healthy().await;
 }
 
 #[tokio::test]

@@ -2,6 +2,7 @@
 
 mod backup;
 mod failover;
+mod folders;
 mod founding;
 mod measurements;
 mod resizing;

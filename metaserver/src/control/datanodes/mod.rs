@@ -3,7 +3,10 @@
 //! The primary decides and plans. What enters the log is the result, so applying it is cheap and
 //! does not depend on the planner of any one release.
 
+mod clones;
+mod last_copies;
 mod orders;
+mod problems;
 mod roll;
 mod service;
 mod state;

@@ -4,35 +4,66 @@ use reckonfs_common::{
     ErrorKind, Result,
     ids::NodeId,
     placement::{Datanode, DatanodeMap, Role},
-    wire::membership::DatanodeOrder,
+    wire::{
+        membership::DatanodeOrder,
+        routing::{Refusal, Routed},
+    },
 };
 
 use super::{
-    roll::{declare_dead, has_duties},
+    last_copies::{self, Risk},
+    problems,
+    roll::{Roll, declare_dead, has_duties, newcomer},
     state::{Edit, State},
 };
 
 /// No edits means that the order has been carried out already.
-pub(super) fn edits(state: &State, order: DatanodeOrder) -> Result<Vec<Edit>> {
+pub(super) fn edits(state: &State, roll: &Roll, order: DatanodeOrder) -> Routed<Vec<Edit>> {
     let map = state.map();
     let edit = match order {
-        DatanodeOrder::Drain(id) => drain(map, id)?,
+        DatanodeOrder::Drain(id) => drain(map, roll, id)?,
         DatanodeOrder::Undrain(id) if state.is_removed(id) => Some(Edit::Readmit(id)),
         DatanodeOrder::Undrain(id) => {
             let node = find(map, id)?;
             matches!(node.role, Role::Draining | Role::Drained)
                 .then(|| assign(id, node, Role::Active))
         }
-        DatanodeOrder::Remove(id) if state.is_removed(id) => None,
-        DatanodeOrder::Remove(id) => {
+        DatanodeOrder::Remove(id) | DatanodeOrder::ForceRemove(_, id) if state.is_removed(id) => {
+            None
+        }
+        DatanodeOrder::Remove(id) | DatanodeOrder::ForceRemove(_, id) => {
             let node = find(map, id)?;
-            if node.up && has_duties(node) {
-                return Err(ErrorKind::InvalidInput.because(format!(
+            if node.up && (has_duties(node) || is_back_with_blocks(node, roll, id)) {
+                let message = format!(
                     "datanode {} is up and holds blocks; drain it first",
                     node.address
-                )));
+                );
+                return Err(ErrorKind::InvalidInput.because(message).into());
+            }
+            if order == DatanodeOrder::Remove(id) {
+                keep_last_copies(map, roll, id)?;
             }
             Some(Edit::Remove(id))
+        }
+        DatanodeOrder::Replace { node: old, .. } if map.node(old).is_none() => None,
+        DatanodeOrder::Replace {
+            node: old, force, ..
+        } => {
+            let node = find(map, old)?;
+            let Some(beat) = roll
+                .successor(old)
+                .filter(|it| !node.up && map.node(it.node).is_none())
+            else {
+                return Err(ErrorKind::InvalidInput.because(format!(
+                    "no datanode waits to take over at {}; start one there on a new folder, and see `reckon status`",
+                    node.address
+                )).into());
+            };
+            if !force {
+                keep_last_copies(map, roll, old)?;
+            }
+            let (new, successor) = (beat.node, newcomer(beat, Some(node.clone())));
+            return Ok(vec![Edit::Succeed { old, new }, Edit::Put(new, successor)]);
         }
         DatanodeOrder::AcceptLoss => {
             let mut nodes = map.nodes.clone();
@@ -47,13 +78,36 @@ pub(super) fn edits(state: &State, order: DatanodeOrder) -> Result<Vec<Edit>> {
     Ok(Vec::from_iter(edit))
 }
 
-fn drain(map: &DatanodeMap, id: NodeId) -> Result<Option<Edit>> {
+fn keep_last_copies(map: &DatanodeMap, roll: &Roll, id: NodeId) -> Routed<()> {
+    let address = &find(map, id)?.address;
+    match last_copies::risks(map, roll).get(&id) {
+        None | Some(Risk::QuorumDown) => Ok(()),
+        Some(&Risk::Unchecked(witness)) => Err(Refusal::Busy(format!(
+            "{}, and it takes --force to give up {address} before that",
+            problems::unchecked(map, witness)
+        ))),
+        Some(Risk::LastCopy) => Err(Refusal::Failed(ErrorKind::InvalidInput.because(format!(
+            "datanode {address} may hold the last copy of some blocks, and their files would be \
+             lost; start it on its folder, or see what `reckon fsck` finds missing and give --force"
+        )))),
+    }
+}
+
+/// A node that returns from the dead may bring the only copies.
+fn is_back_with_blocks(node: &Datanode, roll: &Roll, id: NodeId) -> bool {
+    node.role == Role::Joining && roll.heartbeat(id).is_none_or(|beat| beat.blocks > 0)
+}
+
+fn drain(map: &DatanodeMap, roll: &Roll, id: NodeId) -> Result<Option<Edit>> {
     let node = find(map, id)?;
     let others = (map.nodes.iter())
         .filter(|(other, node)| **other != id && node.role == Role::Active && node.up)
         .count();
     match node.role {
         Role::Draining | Role::Drained => Ok(None),
+        Role::Joining if is_back_with_blocks(node, roll, id) => {
+            Ok(Some(assign(id, node, Role::Draining)))
+        }
         Role::Joining => Ok(Some(assign(id, node, Role::Drained))),
         Role::Dead => Err(ErrorKind::InvalidInput.because(format!(
             "datanode {} is dead and has nothing to drain; remove it",

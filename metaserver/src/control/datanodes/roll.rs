@@ -8,18 +8,24 @@ use std::{
 };
 
 use reckonfs_common::{
+    ErrorKind, Result,
     ids::NodeId,
     placement::{Datanode, DatanodeMap, Role},
     wire::membership::Heartbeat,
 };
 
-use super::state::{Edit, State};
+use super::{
+    clones::Clones,
+    last_copies::{self, Risk, has_audited},
+    problems,
+    state::{Edit, State},
+};
 
 /// Six missed heartbeats.
 const DOWN_AFTER: Duration = Duration::from_secs(3);
 /// A node's address passes to a newcomer only after this silence, so that two running nodes which
 /// claim one address do not take each other's slots in turn.
-const SUCCESSION_SILENCE: Duration = Duration::from_millis(800);
+pub(super) const SUCCESSION_SILENCE: Duration = Duration::from_millis(800);
 /// Joiners are planned together once none has arrived for this long.
 const BATCH_QUIET: Duration = Duration::from_millis(1500);
 /// The same while slots are empty, when waiting costs more than a second plan would.
@@ -35,7 +41,27 @@ const WEIGHT_STEP: u64 = 20;
 
 pub(super) struct Contact {
     pub heartbeat: Heartbeat,
-    heard: Duration,
+    pub heard: Duration,
+}
+
+/// When this primary first saw a node marked down.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct DownSince {
+    pub time: Duration,
+    pub map_version: u64,
+}
+
+/// A node with a new id, which has not taken over from the one that had its address.
+#[derive(Clone, Copy)]
+pub(super) struct Waiting {
+    pub predecessor: NodeId,
+    pub obstacle: Obstacle,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Obstacle {
+    AddressInUse,
+    Risk(Risk),
 }
 
 #[derive(Default)]
@@ -43,6 +69,9 @@ pub(super) struct Roll {
     /// How long this primary has been listening.
     now: Duration,
     contacts: BTreeMap<NodeId, Contact>,
+    pub clones: Clones,
+    down: BTreeMap<NodeId, DownSince>,
+    waiting: BTreeMap<NodeId, Waiting>,
     /// When the joiners that wait for a plan first and last grew in number.
     batch: Option<(Duration, Duration)>,
     last_settled: Duration,
@@ -55,11 +84,43 @@ impl Roll {
         self.now += elapsed;
     }
 
-    pub fn hear(&mut self, mut heartbeat: Heartbeat) {
+    /// Fails with the reason if the sender is kept out.
+    pub fn hear(&mut self, map: &DatanodeMap, mut heartbeat: Heartbeat) -> Result<()> {
+        let (node, heard) = (heartbeat.node, self.now);
+        if let Some(holder) = self.contacts.get(&node) {
+            self.clones.judge(&heartbeat, holder, heard)?;
+        }
         heartbeat.caught_up.sort_unstable();
-        let heard = self.now;
-        self.contacts
-            .insert(heartbeat.node, Contact { heartbeat, heard });
+        let waiting = self.waiting.get(&node).filter(|_| map.node(node).is_none());
+        let problem = waiting.map(|it| problems::of_newcomer(map, &heartbeat.address, it.obstacle));
+        self.contacts.insert(node, Contact { heartbeat, heard });
+        problem.map_or(Ok(()), |it| {
+            Err(ErrorKind::Unavailable.because(it.to_string()))
+        })
+    }
+
+    pub fn heard_since(&self, node: NodeId, time: Duration) -> Option<&Heartbeat> {
+        let contact = self.contacts.get(&node).filter(|it| it.heard >= time)?;
+        Some(&contact.heartbeat).filter(|beat| !beat.stopping)
+    }
+
+    pub fn down_since(&self, node: NodeId, map: &DatanodeMap) -> DownSince {
+        self.down.get(&node).copied().unwrap_or(DownSince {
+            time: self.now,
+            map_version: map.version,
+        })
+    }
+
+    pub fn waiting(&self) -> impl Iterator<Item = &Waiting> {
+        self.waiting.values()
+    }
+
+    /// The node that waits to take over from `old`, which is down.
+    pub fn successor(&self, old: NodeId) -> Option<&Heartbeat> {
+        let waits = |it: &Waiting| it.predecessor == old && it.obstacle != Obstacle::AddressInUse;
+        let waiting = self.waiting.iter().filter(|(_, it)| waits(it));
+        let contacts = waiting.filter_map(|(new, _)| self.contacts.get(new));
+        Some(&contacts.max_by_key(|it| it.heard)?.heartbeat)
     }
 
     pub fn heartbeat(&self, node: NodeId) -> Option<&Heartbeat> {
@@ -98,13 +159,6 @@ impl Roll {
         (vanished >= 3 && vanished * 3 > members().count()).then_some(vanished)
     }
 
-    /// Running nodes that are kept out because a running member has their address.
-    pub fn rivals<'a>(&'a self, map: &'a DatanodeMap) -> impl Iterator<Item = &'a Heartbeat> {
-        self.strangers(map).filter(|beat| {
-            namesake(map, beat).is_some_and(|old| self.heard_within(old, SUCCESSION_SILENCE))
-        })
-    }
-
     fn strangers<'a>(&'a self, map: &'a DatanodeMap) -> impl Iterator<Item = &'a Heartbeat> {
         (self.contacts.values().map(|contact| &contact.heartbeat)).filter(|beat| {
             map.node(beat.node).is_none() && self.heard_within(beat.node, SUCCESSION_SILENCE)
@@ -134,6 +188,11 @@ impl Roll {
         self.contacts.retain(|&id, contact| {
             map.node(id).is_some() || (now - contact.heard < DOWN_AFTER && !state.is_removed(id))
         });
+        self.clones.forget_old(now);
+        let down = map.nodes.iter().filter(|(_, node)| !node.up);
+        self.down = down
+            .map(|(&id, _)| (id, self.down_since(id, map)))
+            .collect();
         let halted = self.mass_failure(map, dead_after).is_some();
         if halted {
             self.last_halted = now;
@@ -144,7 +203,7 @@ impl Roll {
             .map(|(&id, node)| (id, self.review(id, node, dead_after, halted)))
             .collect();
         self.finish_drains(map, &mut nodes);
-        edits.extend(self.register(map, &mut nodes));
+        edits.extend(self.register(state, &mut nodes));
         self.admit_batch(map, &mut nodes, halted);
         let changed = nodes
             .into_iter()
@@ -155,7 +214,11 @@ impl Roll {
 
     fn review(&self, id: NodeId, known: &Datanode, dead_after: Duration, halted: bool) -> Datanode {
         let mut node = known.clone();
-        node.up = self.seems_up(id, known, DOWN_AFTER.min(dead_after));
+        let span = match self.waiting().any(|it| it.predecessor == id) {
+            true => SUCCESSION_SILENCE,
+            false => DOWN_AFTER.min(dead_after),
+        };
+        node.up = self.seems_up(id, known, span);
         if let Some(beat) = self.heartbeat(id).filter(|_| node.up) {
             node.address.clone_from(&beat.address);
             if !halted {
@@ -204,7 +267,7 @@ impl Roll {
             });
             let emptied = self
                 .heartbeat(id)
-                .is_some_and(|beat| beat.backlog.surplus == 0);
+                .is_some_and(|beat| beat.backlog.surplus == 0 && has_audited(beat, 0));
             if !needed.contains(&id) && (emptied || !node.up) {
                 node.role = Role::Drained;
             }
@@ -212,9 +275,12 @@ impl Roll {
     }
 
     /// Enters the nodes that the map does not know, and returns the successions among them.
-    fn register(&self, map: &DatanodeMap, nodes: &mut BTreeMap<NodeId, Datanode>) -> Vec<Edit> {
-        let mut strangers = self.strangers(map).peekable();
-        if strangers.peek().is_none() {
+    fn register(&mut self, state: &State, nodes: &mut BTreeMap<NodeId, Datanode>) -> Vec<Edit> {
+        let map = state.map();
+        // A node that waits keeps its entry for as long as its contact, through late heartbeats.
+        (self.waiting).retain(|id, _| self.contacts.contains_key(id) && map.node(*id).is_none());
+        let strangers: Vec<&Heartbeat> = self.strangers(map).collect();
+        if strangers.is_empty() {
             return Vec::new();
         }
         // Where two nodes have had one address, the one with duties comes last and stays.
@@ -223,38 +289,39 @@ impl Roll {
         let mut by_address: HashMap<_, _> = (known.into_iter())
             .map(|(&id, node)| (node.address.clone(), id))
             .collect();
-        let mut successions = Vec::new();
+        let (mut successions, mut waiting, mut risks) = (Vec::new(), Vec::new(), None);
         for beat in strangers {
-            let mut node = Datanode {
-                address: beat.address.clone(),
-                rack: None,
-                up: true,
-                role: Role::Joining,
-                weight: 0,
-                subcluster: None,
-            };
-            if let Some(&old) = by_address.get(&beat.address) {
-                let Some(predecessor) = (nodes.get(&old).cloned())
-                    .filter(|node| !self.seems_up(old, node, SUCCESSION_SILENCE))
-                else {
-                    continue;
+            let old = by_address.get(&beat.address).copied();
+            if let Some(old) = old {
+                let is_up = |node: Option<&Datanode>| node.is_none_or(|node| node.up);
+                let obstacle = if is_up(map.node(old)) || is_up(nodes.get(&old)) {
+                    Some(Obstacle::AddressInUse)
+                } else if state.has_left(beat.node, &beat.address) {
+                    // The folder that was here before is back, with blocks that may be missed.
+                    None
+                } else {
+                    let risks = risks.get_or_insert_with(|| last_copies::risks(map, self));
+                    risks.get(&old).copied().map(Obstacle::Risk)
                 };
-                nodes.remove(&old);
-                successions.push(Edit::Succeed {
-                    old,
-                    new: beat.node,
-                });
-                if has_duties(&predecessor) {
-                    node = Datanode {
-                        up: true,
-                        ..predecessor
-                    };
+                if let Some(obstacle) = obstacle {
+                    let predecessor = old;
+                    waiting.push((
+                        beat.node,
+                        Waiting {
+                            predecessor,
+                            obstacle,
+                        },
+                    ));
+                    continue;
                 }
+                let new = beat.node;
+                successions.push(Edit::Succeed { old, new });
             }
-            describe(&mut node, beat);
+            let predecessor = old.and_then(|old| nodes.remove(&old));
             by_address.insert(beat.address.clone(), beat.node);
-            nodes.insert(beat.node, node);
+            nodes.insert(beat.node, newcomer(beat, predecessor));
         }
+        self.waiting.extend(waiting);
         successions
     }
 
@@ -296,9 +363,19 @@ pub(super) fn declare_dead(node: &mut Datanode) {
     (node.role, node.up, node.subcluster) = (Role::Dead, false, None);
 }
 
-fn namesake(map: &DatanodeMap, beat: &Heartbeat) -> Option<NodeId> {
-    let mut nodes = map.nodes.iter();
-    nodes.find_map(|(&id, node)| (node.up && node.address == beat.address).then_some(id))
+/// A node that the map does not know, with the duties of the one that it takes over from.
+pub(super) fn newcomer(beat: &Heartbeat, predecessor: Option<Datanode>) -> Datanode {
+    let mut node = predecessor.filter(has_duties).unwrap_or(Datanode {
+        address: beat.address.clone(),
+        rack: None,
+        up: true,
+        role: Role::Joining,
+        weight: 0,
+        subcluster: None,
+    });
+    node.up = true;
+    describe(&mut node, beat);
+    node
 }
 
 /// Takes over what the node says of itself that the planner cares about.

@@ -7,6 +7,7 @@ use std::{
 
 use reckonfs_common::{
     ids::NodeId,
+    net::Address,
     placement::{self, Datanode, DatanodeMap, Plan, Role, Shape},
     wire::membership::Departure,
 };
@@ -61,6 +62,11 @@ impl State {
 
     pub(super) fn is_removed(&self, node: NodeId) -> bool {
         self.removed.contains(&node)
+    }
+
+    /// Whether the node had slots at this address, and lost them.
+    pub(super) fn has_left(&self, node: NodeId, address: &Address) -> bool {
+        (self.departures.iter()).any(|left| left.node == node && left.address == *address)
     }
 
     pub(super) fn departures(&self) -> Vec<Departure> {

@@ -8,15 +8,20 @@ use reckonfs_common::{
     wire::membership::{DatanodeStatus, Datanodes},
 };
 
-use super::roll::Roll;
+use super::{
+    problems,
+    roll::{Obstacle, Roll},
+};
 
 pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> Datanodes {
+    let mut problems = problems::by_node(map, roll);
     let mut nodes: Vec<_> = (map.nodes.iter())
         .map(|(&id, node)| {
             let beat = roll.heartbeat(id);
             DatanodeStatus {
                 id,
                 network: None,
+                problem: problems.remove(&id),
                 build: beat.map(|beat| beat.build.clone()),
                 address: node.address.clone(),
                 rack: node.rack.clone(),
@@ -49,14 +54,23 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
     let mut warnings = Vec::from_iter(vanished.map(|count| {
         format!(
             "{count} datanodes vanished at once, so no blocks are being moved; \
-             bring them back, or give them up with `reckon admin accept-loss`"
+             bring them back, or give them up, and any blocks that only they hold, with \
+             `reckon admin accept-loss`"
         )
     }));
-    warnings.extend(roll.rivals(map).map(|beat| {
-        format!(
-            "two datanodes claim the address {}, and the newer is kept out; give each its own --advertise",
-            beat.address
-        )
+    let rivals = roll
+        .waiting()
+        .filter(|it| it.obstacle == Obstacle::AddressInUse);
+    warnings.extend(rivals.filter_map(|rival| {
+        let address = &map.node(rival.predecessor)?.address;
+        Some(problems::of_newcomer(map, address, rival.obstacle).to_string())
+    }));
+    warnings.extend(roll.clones.stopped().filter_map(|(node, address)| {
+        Some(format!(
+            "a datanode at {address} ran on a copy of the folder of {}, and was told to stop; \
+             give it a new folder",
+            map.node(*node)?.address
+        ))
     }));
     if map.seated().len() < map.replicas() {
         warnings.push(format!(

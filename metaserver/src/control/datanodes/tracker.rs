@@ -144,7 +144,7 @@ impl<S: Seat> Tracker<S> {
         }
         heartbeat.build.require_support(cluster.level)?;
         let is_ahead = heartbeat.map_version > state.map().version;
-        self.roll().hear(heartbeat);
+        self.roll().hear(state.map(), heartbeat)?;
         Ok(match cluster.restoring && is_ahead {
             true => Welcome::MapWanted,
             false => Welcome::Member(Versions::of(&cluster, state.map())),
@@ -166,7 +166,7 @@ impl<S: Seat> Tracker<S> {
         if cluster.restoring {
             return Err(Refusal::Busy("the cluster is being restored".to_owned()));
         }
-        let edits = orders::edits(&state, order)?;
+        let edits = orders::edits(&state, &self.roll(), order)?;
         if edits.is_empty() {
             return Ok(());
         }

@@ -211,6 +211,8 @@ impl Membership {
                 changes.iter().for_each(|it| change(settings, it.clone()));
                 settings.validate()
             }
+            // The map changes when the successor is admitted.
+            Order::Replace { .. } => Ok(()),
         }
     }
 

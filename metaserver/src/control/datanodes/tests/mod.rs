@@ -1,13 +1,19 @@
 //! The primary's decisions, driven through made-up time.
 
+mod folders;
+
 use std::{collections::BTreeMap, time::Duration};
 
 use reckonfs_common::{
-    Result,
+    ErrorKind,
     ids::NodeId,
+    level::Since,
     load::Load,
     placement::{DatanodeMap, Role, Shape, Share},
-    wire::membership::{Backlog, DatanodeOrder, Heartbeat},
+    wire::{
+        membership::{Audit, Backlog, DatanodeOrder, Heartbeat, Process},
+        routing::{Refusal, Routed},
+    },
 };
 
 use super::{
@@ -25,6 +31,11 @@ struct World {
     state: State,
     roll: Roll,
     running: BTreeMap<u64, Heartbeat>,
+    /// Those that were told to stop, and did.
+    stopped: Vec<u64>,
+    /// Those whose audit makes no headway.
+    stuck: Vec<u64>,
+    starts: u64,
 }
 
 impl World {
@@ -40,7 +51,13 @@ impl World {
     }
 
     fn start_at(&mut self, node: u64, host: u64) {
+        self.starts += 1;
         let heartbeat = Heartbeat {
+            audit: Audit::default(),
+            process: Process {
+                id: self.starts,
+                uptime: Duration::ZERO,
+            },
             node: NodeId(node),
             address: format!("host{host}:1").parse().unwrap(),
             rack: None,
@@ -69,9 +86,16 @@ impl World {
     fn pass(&mut self, seconds: f64) {
         for _ in 0..(seconds / STEP.as_secs_f64()).round() as u32 {
             self.roll.advance(STEP);
-            self.running
-                .values()
-                .for_each(|beat| self.roll.hear(beat.clone()));
+            self.running.retain(|key, beat| {
+                beat.process.uptime += STEP;
+                if !self.stuck.contains(key) {
+                    beat.audit.map_version = self.state.map().version;
+                }
+                let heard = self.roll.hear(self.state.map(), beat.clone());
+                let stops = heard.is_err_and(|it| it.kind() == ErrorKind::AlreadyExists);
+                self.stopped.extend(stops.then_some(*key));
+                !stops
+            });
             let edits = self.roll.decide(&self.state, DEAD_AFTER);
             self.commit(edits);
         }
@@ -87,8 +111,37 @@ impl World {
         }
     }
 
-    fn order(&mut self, order: DatanodeOrder) -> Result<()> {
-        orders::edits(&self.state, order).map(|edits| self.commit(edits))
+    fn order(&mut self, order: DatanodeOrder) -> Routed<()> {
+        orders::edits(&self.state, &self.roll, order).map(|edits| self.commit(edits))
+    }
+
+    fn refusal(&mut self, order: DatanodeOrder) -> String {
+        match self.order(order) {
+            Err(Refusal::Failed(error)) => error.to_string(),
+            other => panic!("{other:?}"),
+        }
+    }
+
+    fn start_clone(&mut self, key: u64, of: u64, host: u64) {
+        self.start_at(key, host);
+        self.running.get_mut(&key).unwrap().node = NodeId(of);
+    }
+
+    fn has(&self, node: u64) -> bool {
+        self.map().node(NodeId(node)).is_some()
+    }
+
+    fn address(&self, node: u64) -> String {
+        self.map().nodes[&NodeId(node)].address.to_string()
+    }
+
+    fn problems(&self) -> String {
+        let nodes = status::describe(self.map(), &self.roll, DEAD_AFTER).nodes;
+        let problems = nodes.into_iter().filter_map(|node| node.problem);
+        problems
+            .map(|it| it.to_string())
+            .collect::<Vec<_>>()
+            .join("\n")
     }
 
     /// Every running node reports the groups that are unsettled now, from now on.
@@ -194,7 +247,7 @@ fn a_wiped_node_takes_exactly_its_predecessors_slots() {
     let share = world.share(2);
     world.stop([2]);
     world.start_at(9, 2);
-    world.pass(1.0);
+    world.pass(1.2);
     assert_eq!(
         (world.share(9), world.map().node(NodeId(2))),
         (share.clone(), None)
@@ -277,7 +330,7 @@ fn a_drain_ends_only_when_every_new_member_has_caught_up_in_the_present_epoch() 
 #[test]
 fn orders_that_would_cost_replicas_are_refused() {
     let mut world = World::with(3);
-    let mut refusal = |order| world.order(order).unwrap_err().to_string();
+    let mut refusal = |order| world.refusal(order);
     assert!(refusal(DatanodeOrder::Drain(NodeId(0))).contains("add a datanode"));
     assert!(refusal(DatanodeOrder::Remove(NodeId(0))).contains("drain it first"));
     assert!(refusal(DatanodeOrder::Drain(NodeId(8))).contains("no datanode"));
@@ -323,7 +376,7 @@ fn a_restore_waits_for_every_datanode_and_for_the_newest_map() {
     for (node, mut beat) in world.running.clone() {
         assert_eq!(world.roll.highest_generation(world.map()), None);
         (beat.generation, beat.map_version) = (node as u16, newest.version);
-        world.roll.hear(beat);
+        world.roll.hear(world.state.map(), beat).unwrap();
     }
     assert_eq!(world.roll.highest_generation(world.map()), None);
     world.commit(vec![Edit::Adopt(newest.clone())]);
