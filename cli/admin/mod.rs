@@ -4,6 +4,7 @@ mod backup;
 mod datanodes;
 mod metaservers;
 mod replicas;
+mod rollback;
 mod settings;
 pub mod upgrade;
 
@@ -41,6 +42,8 @@ enum Command {
     Held(Server),
     /// Give up all the datanodes that are down, and any blocks that only they hold, so that repair starts
     AcceptLoss,
+    /// Go on from metaserver folders that are older than the cluster, and give up what came later
+    AcceptRollback(rollback::Args),
     /// Even out the metaservers' records and requests now
     Rebalance,
     /// Wait until every metaserver is up, and has its roles and its share
@@ -109,6 +112,7 @@ impl Args {
             }
             Command::Held(target) => datanodes::held(&connect().await?, &target.server).await,
             Command::AcceptLoss => datanodes::accept_loss(&connect().await?).await,
+            Command::AcceptRollback(args) => args.run(&self.cluster.connect().await?).await,
             Command::Rebalance => metaservers::rebalance(&connect().await?).await,
             Command::Wait(args) => args.run(&connect().await?).await,
             Command::Checkpoint => replicas::checkpoint(&connect().await?).await,

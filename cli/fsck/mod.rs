@@ -5,12 +5,17 @@ mod orphans;
 mod report;
 mod verdict;
 
-use std::pin::pin;
+use std::{collections::BTreeMap, pin::pin};
 
 use anyhow::Result;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use reckonfs_client::{Client, FileStatus};
-use reckonfs_common::{Error, ErrorKind, ids::BlockId, path::FsPath};
+use reckonfs_common::{
+    Error, ErrorKind,
+    ids::BlockId,
+    ledger::{BlockState, LedgerPage},
+    path::FsPath,
+};
 
 use self::{
     datanodes::Datanodes,
@@ -93,6 +98,23 @@ impl Args {
         check.report.silent_datanodes = check.datanodes.silent();
         check.report.finish(self.json)
     }
+}
+
+/// Up to `limit` files that name a block which an earlier file has named.
+pub async fn files_that_share_blocks(client: &Client, limit: usize) -> Result<Vec<FsPath>> {
+    let top = (FsPath::root(), client.stat("/").await?);
+    let blocks = files(client, top).map_ok(|(path, status)| blocks_of(client, path, status));
+    let mut blocks = pin!(blocks.try_buffered(FILES_AT_ONCE));
+    let (mut met, mut sharers) = (BTreeMap::new(), Vec::new());
+    while let Some(file) = blocks.try_next().await?.filter(|_| sharers.len() < limit) {
+        let shared = file.into_iter().filter(|block| {
+            let page = met.entry(LedgerPage::first_of(block.id));
+            let page = page.or_insert_with(|| LedgerPage::blank(block.id));
+            !page.advance(block.id, BlockState::Dead)
+        });
+        sharers.extend(shared.fold(None, |_, block| Some(block.path)));
+    }
+    Ok(sharers)
 }
 
 impl Check {

@@ -1,5 +1,6 @@
 //! The flags that all servers share.
 
+use reckonfs_common::health::Health;
 use std::{io, net::SocketAddr, num::NonZeroUsize, path::PathBuf, str::FromStr};
 
 use anyhow::Result;
@@ -40,7 +41,7 @@ pub struct ServerArgs {
     /// Where others reach this server, if not at --listen
     #[arg(long, value_name = "ADDR")]
     advertise: Option<String>,
-    /// Serve /metrics and /health here
+    /// Serve /metrics, /health and /ready here
     #[arg(long, value_name = "ADDR", value_parser = metrics_address)]
     metrics: Option<Address>,
     /// Use TLS and tokens, with a folder made by `reckon secrets init`
@@ -105,7 +106,7 @@ impl ServerArgs {
     /// Runs `server` until it fails or a signal stops it, with `--metrics` served beside it.
     pub async fn serve(
         &self,
-        health: impl Fn() -> Result<(), Error> + Clone + Send + Sync + 'static,
+        health: Health,
         server: impl AsyncFnOnce(CancellationToken) -> Result<()>,
     ) -> Result<()> {
         let stop = signals::stop_requested()?;

@@ -65,6 +65,8 @@ struct Routes {
     owners: HashMap<VNode, BucketId>,
     primaries: HashMap<BucketId, NodeId>,
     addresses: HashMap<NodeId, Address>,
+    /// The highest that has been seen. A lineage below it has been superseded by a restore.
+    generation: u16,
 }
 
 impl Routes {
@@ -108,6 +110,7 @@ impl Directory {
             seeds,
             maps: watch::Sender::new(map.clone()),
             routes: RwLock::new(Routes {
+                generation: map.generation,
                 map,
                 owners: HashMap::new(),
                 primaries: HashMap::new(),
@@ -258,10 +261,14 @@ impl Directory {
     pub fn install_cluster_map(&self, map: Arc<ClusterMap>) {
         let mut routes = self.shared.routes.write();
         let old = routes.map.clone();
-        if map.cluster != old.cluster || (map.lineage == old.lineage && map.version <= old.version)
-        {
+        let is_news = match map.lineage == old.lineage {
+            true => map.version > old.version,
+            false => map.restoring || map.generation >= routes.generation,
+        };
+        if map.cluster != old.cluster || !is_news {
             return;
         }
+        routes.generation = routes.generation.max(map.generation);
         let address = |map: &ClusterMap, node| Some(map.metaservers.get(&node)?.address.clone());
         routes
             .addresses

@@ -23,15 +23,17 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct LedgerCopy {
     router: Router<LedgerClient>,
-    lineage: u64,
+    /// The lineage and the generation that the copy is of.
+    history: (u64, u16),
     versions: BTreeMap<BucketId, u64>,
     pages: BTreeMap<BlockId, LedgerPage>,
 }
 
 impl LedgerCopy {
     pub fn new(directory: Directory) -> Self {
+        let map = directory.cluster_map();
         Self {
-            lineage: directory.cluster_map().lineage,
+            history: (map.lineage, map.generation),
             router: Router::new(directory, Channel::Ledger),
             versions: BTreeMap::new(),
             pages: BTreeMap::new(),
@@ -42,7 +44,7 @@ impl LedgerCopy {
     /// happened before the call. On failure some buckets are behind, and what it shows is still true.
     pub async fn update(&mut self, changed: &mut BTreeSet<BlockId>) -> Result<()> {
         let map = self.router.directory().cluster_map();
-        if map.lineage != self.lineage {
+        if (map.lineage, map.generation) != self.history {
             // A restore rewinds the ledgers.
             *self = Self::new(self.router.directory().clone());
         }
@@ -58,6 +60,9 @@ impl LedgerCopy {
         while let Some((bucket, reply)) = replies.next().await {
             match reply {
                 Ok((version, pages)) => {
+                    if self.versions.get(&bucket) > Some(&version) {
+                        self.pages.retain(|first, _| first.bucket() != bucket);
+                    }
                     self.versions.insert(bucket, version);
                     changed.extend(pages.iter().map(|page| page.first));
                     self.pages
@@ -86,7 +91,7 @@ impl LedgerCopy {
 async fn fetch(
     router: &Router<LedgerClient>,
     bucket: BucketId,
-    since: u64,
+    mut since: u64,
 ) -> Result<(u64, Vec<LedgerPage>)> {
     let (mut version, mut pages) = (u64::MAX, Vec::new());
     let mut next = Some(BlockId(0));
@@ -95,6 +100,11 @@ async fn fetch(
             client.changes(context, bucket, since, from).await
         };
         let changes = router.call(Target::Bucket(bucket), PATIENCE, ask).await?;
+        if changes.version < since {
+            // The ledger has gone back, so the pages from before say nothing.
+            (since, next) = (0, Some(BlockId(0)));
+            continue;
+        }
         version = version.min(changes.version);
         pages.extend(changes.pages);
         next = changes.resume.filter(|&resume| resume > from);

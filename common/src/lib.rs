@@ -20,6 +20,8 @@ mod folder_watch;
 
 pub mod fuzz;
 
+pub mod health;
+
 pub mod ids;
 
 pub mod ledger;
@@ -46,6 +48,8 @@ pub mod spare;
 pub mod telemetry;
 
 pub mod units;
+
+pub mod wall_clock;
 
 pub mod wire;
 

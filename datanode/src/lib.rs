@@ -14,5 +14,6 @@ mod server;
 mod service;
 mod store;
 mod survey;
+mod witness;
 
 pub use server::{Config, Running, start};

@@ -10,6 +10,7 @@ use reckonfs_common::{
     blockio::BlockIo,
     directory::Directory,
     folder::{Folder, Role},
+    health::{Checks, Health},
     net::{Accepted, Address, Channel, Listener, LocalIdentity, ServerConfig},
 };
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
@@ -23,6 +24,7 @@ use crate::{
     service::Service,
     store::Store,
     survey::Survey,
+    witness::Witness,
 };
 
 /// How to run a datanode.
@@ -79,14 +81,8 @@ impl Running {
         self.address.clone()
     }
 
-    /// A check that passes while the datanode is a member and in touch with its cluster.
-    pub fn health(&self) -> impl Fn() -> Result<()> + Clone + Send + Sync + use<> {
-        let keeper = self.keeper.clone();
-        move || match keeper.get() {
-            Some(keeper) => keeper.health(),
-            None => Err(ErrorKind::Unavailable
-                .because("it is waiting for a metaserver, or opening its store")),
-        }
+    pub fn health(&self) -> Health {
+        Health::new(Arc::new(KeeperChecks(self.keeper.clone())))
     }
 
     /// Serves until `shutdown`, or until an operator removes the datanode.
@@ -126,10 +122,12 @@ impl Running {
         // A folder from a snapshot has an old map, and would take writes that it once refused.
         self.fence.adopt(directory.datanode_map(), 0).await;
         let (folder, shortfalls) = (Arc::new(self.folder), Shortfalls::default());
+        let witness = Arc::new(Witness::open(folder.clone(), directory.clone(), &store).await);
         let service = Arc::new(Service {
             node,
             folder: folder.clone(),
             shortfalls: shortfalls.clone(),
+            witness: witness.clone(),
             store: store.clone(),
             io: io.clone(),
             fence: self.fence.clone(),
@@ -145,6 +143,7 @@ impl Running {
             rack: server.rack,
             folder,
             shortfalls,
+            witness,
             audit_interval,
             directory,
             store: store.clone(),
@@ -176,5 +175,21 @@ async fn route(accepted: Accepted, service: Arc<Service>, keeper: Arc<Keeper>) {
         Channel::Data => connection::serve(service, accepted).await,
         Channel::Placement => keeper.serve(accepted).await,
         channel => tracing::debug!(?channel, "a caller took this datanode for a metaserver"),
+    }
+}
+
+struct KeeperChecks(Arc<OnceLock<Arc<Keeper>>>);
+
+impl Checks for KeeperChecks {
+    fn ready(&self) -> Result<()> {
+        let starting = "it is waiting for a metaserver, or opening its store";
+        let keeper = self.0.get();
+        keeper
+            .ok_or_else(|| ErrorKind::Unavailable.because(starting))?
+            .health()
+    }
+
+    fn working(&self) -> Result<()> {
+        self.0.get().map_or(Ok(()), |keeper| keeper.last_probe())
     }
 }

@@ -13,6 +13,7 @@ use reckonfs_common::{
     failpoint,
     folder::Folder,
     ids::{BlockId, BlockTag, NodeId},
+    ledger::BlockState,
     security::{Access, Principal, Security},
     wire::datanode::{Action, Reply, Request, Span},
     wire::namespace::BlockEnd,
@@ -25,6 +26,7 @@ use crate::{
     meter::Meter,
     pull::pull,
     store::{Caching, Staged, Store},
+    witness::Witness,
 };
 
 pub type Outcome = Result<(Reply, Payload)>;
@@ -49,6 +51,7 @@ pub struct Service {
     pub folder: Arc<Folder>,
     pub shortfalls: Shortfalls,
     pub store: Store,
+    pub witness: Arc<Witness>,
     pub io: BlockIo,
     pub fence: Fence,
     pub security: Security,
@@ -128,6 +131,9 @@ impl Service {
                 let written = self.store.write(block, packet, commit, self.caching(block));
                 async move {
                     written.await?;
+                    if offset == 0 {
+                        self.witness.note(block, BlockState::Writing);
+                    }
                     failpoint::hit("datanode-before-ack").await;
                     self.admit(block, epoch).and(done())
                 }

@@ -8,8 +8,8 @@ tests:
     input_series:
       - {series: 'up{job="reckonfs",instance="sick"}', values: 0x60}
       - {series: 'up{job="reckonfs",instance="sound"}', values: 1x59 0}
-      - {series: 'reckon_healthy{instance="sick"}', values: 0x60}
-      - {series: 'reckon_healthy{instance="sound"}', values: 1x60}
+      - {series: 'reckon_ready{instance="sick"}', values: 0x60}
+      - {series: 'reckon_ready{instance="sound"}', values: 1x60}
       - {series: 'reckon_blocks_lost{instance="sick"}', values: 1x60}
       - {series: 'reckon_blocks_lost{instance="sound"}', values: 0x60}
       - {series: 'reckon_groups_without_primary{instance="sick"}', values: 4x60}
@@ -30,6 +30,8 @@ tests:
       - {series: 'reckon_metadata_findings{instance="sound"}', values: 0x60}
       - {series: 'reckon_metaserver_low_on_room{instance="sick"}', values: 1x60}
       - {series: 'reckon_metaserver_low_on_room{instance="sound"}', values: 0x60}
+      - {series: 'reckon_groups_held{instance="sound"}', values: 13x60}
+      - {series: 'reckon_outage{instance="sound"}', values: 0x59 1}
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 60m

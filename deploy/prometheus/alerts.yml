@@ -1,6 +1,22 @@
 groups:
   - name: reckonfs
     rules:
+      - alert: ReckonFilesUnavailable
+        expr: max(reckon_outage) > 0
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: "Some files cannot be read or written"
+          remedy: "`reckon status` says why, and what to do."
+
+      - alert: ReckonMetaserversDown
+        expr: absent(reckon_groups_held)
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: "No metaserver answers"
+          remedy: "Start them on their folders."
+
       - alert: ReckonBlocksLost
         expr: reckon_blocks_lost > 0
         for: 2m
@@ -26,12 +42,12 @@ groups:
           remedy: "Restart it. After --dead-after, the others take over its roles."
 
       - alert: ReckonServerCutOff
-        expr: reckon_healthy == 0
+        expr: reckon_ready == 0
         for: 2m
         labels: {severity: warn}
         annotations:
           summary: "{{ $labels.instance }} runs, but is out of touch with its cluster"
-          remedy: "Its /health page gives the reason."
+          remedy: "Its /ready page gives the reason."
 
       - alert: ReckonRepairStalled
         expr: reckon_blocks_wanted > 0 and deriv(reckon_blocks_wanted[30m]) >= 0

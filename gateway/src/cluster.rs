@@ -7,6 +7,7 @@ use reckonfs_client::Client;
 use reckonfs_common::{
     ErrorKind, Result,
     directory::Directory,
+    health::Checks,
     net::{Address, Connector},
     security::{Credentials, Security},
 };
@@ -32,6 +33,16 @@ pub(crate) struct Cluster {
     clients: Cache<String, Client>,
 }
 
+impl Checks for Cluster {
+    fn ready(&self) -> Result<()> {
+        self.health.borrow().clone()
+    }
+
+    fn directory(&self) -> Option<Directory> {
+        self.directory.get().cloned()
+    }
+}
+
 impl Cluster {
     pub fn new(seeds: Vec<Address>, security: &Security) -> Self {
         let starting = ErrorKind::Unavailable.because("the gateway has yet to reach its cluster");
@@ -42,10 +53,6 @@ impl Cluster {
             health: watch::Sender::new(Err(starting)),
             clients: Cache::new(MAX_CACHED_USERS),
         }
-    }
-
-    pub fn health(&self) -> Result<()> {
-        self.health.borrow().clone()
     }
 
     /// Connects as soon as the cluster is up, and keeps the maps fresh.
@@ -85,7 +92,7 @@ impl Cluster {
             return Ok(client);
         }
         let Ok(directory) = timeout(STARTUP_WAIT, self.directory.wait()).await else {
-            let cause = self.health().err().map(|error| error.to_string());
+            let cause = self.ready().err().map(|error| error.to_string());
             return Err(ErrorKind::Unavailable.because(cause.unwrap_or_default()));
         };
         let client = async { Ok(Client::over(directory, credentials, CALL_TIMEOUT)) };

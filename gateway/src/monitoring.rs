@@ -1,41 +1,59 @@
-//! The `/metrics` and `/health` pages of every kind of server.
+//! The `/metrics`, `/health` and `/ready` pages of every kind of server.
 
-use std::sync::LazyLock;
+use std::{sync::LazyLock, time::Duration};
 
 use axum::{
     Router,
+    extract::State,
     http::{StatusCode, header::CONTENT_TYPE},
+    response::IntoResponse,
     routing::get,
 };
 use reckonfs_common::{
     Result,
+    health::Health,
     net::Address,
     telemetry::{self, Gauge},
 };
+use tokio::time::timeout;
 
 use crate::Running;
 
+const SCRAPE_PATIENCE: Duration = Duration::from_millis(200);
+
 static HEALTHY: LazyLock<Gauge> =
     LazyLock::new(|| telemetry::gauge("healthy", "1 while /health answers 200"));
+static READY: LazyLock<Gauge> =
+    LazyLock::new(|| telemetry::gauge("ready", "1 while /ready answers 200"));
+static OUTAGE: LazyLock<Gauge> = LazyLock::new(|| {
+    let help = "1 while a metaserver or a gateway knows of files that cannot be read or written";
+    telemetry::gauge("outage", help)
+});
 
-/// Binds a port that shows this process's metrics, and the verdict of `health`.
-pub async fn serve_metrics(
-    listen: &Address,
-    health: impl Fn() -> Result<()> + Clone + Send + Sync + 'static,
-) -> Result<Running> {
-    let (check, healthy) = (health.clone(), &*HEALTHY);
-    let metrics = move || async move {
-        healthy.set(check().is_ok().into());
-        (
-            [(CONTENT_TYPE, telemetry::CONTENT_TYPE)],
-            telemetry::render(),
-        )
-    };
+/// Binds a port that shows this process's metrics, and the verdicts of `health`.
+pub async fn serve_metrics(listen: &Address, health: Health) -> Result<Running> {
+    let ready = async |health: State<Health>| health_page(health.ready());
+    let healthy = async |health: State<Health>| health_page(health.check().await);
     let router = Router::new()
         .route("/metrics", get(metrics))
-        .route("/health", get(move || async move { health_page(health()) }))
-        .fallback(async || (StatusCode::NOT_FOUND, "try /metrics or /health\n"));
-    Running::bind(listen, router, None).await
+        .route("/health", get(healthy))
+        .route("/ready", get(ready))
+        .fallback(async || (StatusCode::NOT_FOUND, "try /metrics, /health or /ready\n"));
+    Running::bind(listen, router.with_state(health.clone()), health, None).await
+}
+
+async fn metrics(State(health): State<Health>) -> impl IntoResponse {
+    // A cluster in trouble is slow to answer, and its metrics must not be. The next scrape has it.
+    let asker = health.clone();
+    let asked = tokio::spawn(async move { asker.ask_cluster().await });
+    drop(timeout(SCRAPE_PATIENCE, asked).await);
+    HEALTHY.set(health.last_check().is_ok().into());
+    READY.set(health.ready().is_ok().into());
+    OUTAGE.set(health.outage().is_err().into());
+    (
+        [(CONTENT_TYPE, telemetry::CONTENT_TYPE)],
+        telemetry::render(),
+    )
 }
 
 pub(crate) fn health_page(verdict: Result<()>) -> (StatusCode, String) {

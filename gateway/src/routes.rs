@@ -41,12 +41,20 @@ enum Kind {
     WebHdfs,
 }
 
-fn table() -> [(&'static str, Kind, MethodRouter<Arc<Gateway>>); 7] {
+/// The cause names servers, so it is kept for the log and the metrics port.
+fn vaguely(verdict: reckonfs_common::Result<()>, summary: &str) -> impl IntoResponse + use<> {
+    health_page(verdict.map_err(|error| error.kind().because(summary)))
+}
+
+fn table() -> [(&'static str, Kind, MethodRouter<Arc<Gateway>>); 8] {
     let health = async |gateway: State<Arc<Gateway>>| {
-        // The cause names the metaservers, so it is kept for the log and the metrics port.
-        let vague =
-            |error: reckonfs_common::Error| error.kind().because("cannot reach the cluster");
-        health_page(gateway.cluster.health().map_err(vague))
+        vaguely(
+            gateway.health.check().await,
+            "some files cannot be read or written",
+        )
+    };
+    let ready = async |gateway: State<Arc<Gateway>>| {
+        vaguely(gateway.health.ready(), "cannot reach the cluster")
     };
     [
         ("/", Kind::Page, get(console::overview)),
@@ -55,6 +63,7 @@ fn table() -> [(&'static str, Kind, MethodRouter<Arc<Gateway>>); 7] {
         (console::SIGN_IN, Kind::PublicForm, post(console::sign_in)),
         (console::STYLE, Kind::Public, get(console::style)),
         ("/health", Kind::Public, get(health)),
+        ("/ready", Kind::Public, get(ready)),
         // Where people who know the NameNode look for the file browser.
         (
             "/explorer.html",
@@ -133,7 +142,7 @@ async fn admit(State(gateway): State<Arc<Gateway>>, request: Request, next: Next
 
 fn screen(gateway: &Gateway, request: &Request) -> Result<(), Exception> {
     let path = request.uri().path();
-    if path == "/health" {
+    if matches!(path, "/health" | "/ready") {
         return Ok(());
     }
     if gateway.security.is_secure() {

@@ -1,5 +1,6 @@
 //! Starting and stopping a gateway.
 
+use reckonfs_common::health::Health;
 use std::sync::Arc;
 
 use axum::Router;
@@ -48,6 +49,7 @@ impl Config {
 /// What all requests share.
 pub(crate) struct Gateway {
     pub cluster: Arc<Cluster>,
+    pub health: Health,
     pub security: Security,
     pub hosts: TrustedHosts,
     pub allow_http: bool,
@@ -60,8 +62,10 @@ pub(crate) struct Gateway {
 /// Binds the port. The cluster need not be up yet.
 pub async fn start(config: Config) -> Result<Running> {
     let names = config.allowed_hosts.iter().map(String::as_str);
+    let cluster = Arc::new(Cluster::new(config.meta, &config.security));
     let gateway = Arc::new(Gateway {
-        cluster: Arc::new(Cluster::new(config.meta, &config.security)),
+        health: Health::new(cluster.clone()),
+        cluster,
         hosts: TrustedHosts::new(names.chain([config.listen.host()]))?,
         security: config.security,
         allow_http: config.allow_http,
@@ -70,7 +74,13 @@ pub async fn start(config: Config) -> Result<Running> {
         memory: Memory::new(),
     });
     let router = routes::router(gateway.clone());
-    Running::bind(&config.listen, router, Some(gateway)).await
+    Running::bind(
+        &config.listen,
+        router,
+        gateway.health.clone(),
+        Some(gateway),
+    )
+    .await
 }
 
 /// A bound HTTP port, which answers once it is [`run`](Self::run).
@@ -78,6 +88,7 @@ pub struct Running {
     address: Address,
     socket: TcpListener,
     router: Router,
+    health: Health,
     /// None on a port that serves only metrics.
     gateway: Option<Arc<Gateway>>,
 }
@@ -86,6 +97,7 @@ impl Running {
     pub(crate) async fn bind(
         listen: &Address,
         router: Router,
+        health: Health,
         gateway: Option<Arc<Gateway>>,
     ) -> Result<Self> {
         let socket = net::bind_socket(listen).await?;
@@ -93,6 +105,7 @@ impl Running {
             address: listen.with_port(socket.local_addr()?.port()),
             socket,
             router,
+            health,
             gateway,
         })
     }
@@ -101,10 +114,8 @@ impl Running {
         &self.address
     }
 
-    /// A check that fails while the gateway cannot reach its cluster.
-    pub fn health(&self) -> impl Fn() -> Result<()> + Clone + Send + Sync + use<> {
-        let cluster = self.gateway.as_ref().map(|gateway| gateway.cluster.clone());
-        move || cluster.as_ref().map_or(Ok(()), |cluster| cluster.health())
+    pub fn health(&self) -> Health {
+        self.health.clone()
     }
 
     /// Serves until `shutdown`, and then lets requests in flight finish for a few seconds.

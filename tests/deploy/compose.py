@@ -180,6 +180,7 @@ def test_compose(binaries: list[Path], whole_manual: bool) -> None:
             "Upgrade",
             "Back up",
             "Restore",
+            "After a rollback",
         ]
         for heading in procedures if whole_manual else []:
             cluster.shell.follow(heading)

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::{history::Testimony, membership::FileSystem};
 use crate::{
     Result,
     ids::{BlockId, NodeId},
@@ -24,6 +25,19 @@ impl Holding {
     pub fn is_whole(self) -> bool {
         self.sealed && !self.damaged
     }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ProbeReply {
+    /// How a chunk fared on its way to the disk and back.
+    pub disk: Result<()>,
+    pub file_system: FileSystem,
+    /// Its wall clock, in milliseconds since 1970.
+    pub clock: u64,
+    /// The highest generation and the newest datanode map that it has adopted.
+    pub generation: u16,
+    pub map_version: u64,
+    pub testimony: Testimony,
 }
 
 #[tarpc::service]
@@ -49,6 +63,9 @@ pub trait AuditService {
 
     /// For metaservers. Returns once no binary below `level` can open this node's folder.
     async fn raise_level(since: Since<2>, level: Level) -> Result<()>;
+
+    /// For the control group's primary, which calls the address that writers would use.
+    async fn probe(since: Since<2>) -> Result<ProbeReply>;
 }
 
 crate::rpc_client!(pub AuditClient = AuditServiceClient<AuditServiceRequest, AuditServiceResponse>);

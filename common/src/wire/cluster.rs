@@ -103,6 +103,17 @@ pub struct Problem {
     pub remedy: String,
 }
 
+impl Problem {
+    pub fn new(severity: Severity, what: impl Into<String>, remedy: impl Into<String>) -> Self {
+        let (what, remedy) = (what.into(), remedy.into());
+        Self {
+            severity,
+            what,
+            remedy,
+        }
+    }
+}
+
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.remedy.as_str() {
@@ -211,6 +222,10 @@ pub trait ClusterService {
 
     /// On the control group's primary. Returns a map that is at `level` or above.
     async fn finish_upgrade(since: Since<2>, level: Level) -> Routed<Arc<ClusterMap>>;
+
+    /// On the control group's primary. Goes on from metadata that has gone back, as after a
+    /// restore. Does nothing unless the cluster is halted, and still in `generation`.
+    async fn accept_rollback(since: Since<2>, generation: u16) -> Routed<bool>;
 }
 
 crate::rpc_client!(pub ClusterClient = ClusterServiceClient<ClusterServiceRequest, ClusterServiceResponse>);

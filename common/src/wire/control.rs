@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     cluster::{Problem, Versions, View},
+    history::{History, HistoryQuestion},
     membership::Datanodes,
     report::BucketReport,
     routing::Routed,
@@ -43,6 +44,9 @@ pub enum Standing {
         map: Arc<ClusterMap>,
         /// Where other members have said they are, if the map does not show it yet.
         contacts: Vec<Address>,
+        /// It cannot reach its control group.
+        #[serde(with = "Optional::<2>")]
+        is_lost: bool,
     },
 }
 
@@ -111,6 +115,12 @@ pub struct ControlReport {
     pub map: Arc<ClusterMap>,
     pub datanodes: Datanodes,
     pub vnodes_moved: u64,
+    /// What its probes have found.
+    #[serde(with = "Optional::<2>")]
+    pub problems: Vec<Problem>,
+    /// By how many milliseconds each datanode's wall clock is ahead of this server's.
+    #[serde(with = "Optional::<2>")]
+    pub clock_leads: Vec<(NodeId, i64)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -122,6 +132,9 @@ pub struct ServerReport {
     pub writable: Result<()>,
     /// From the control group's primary.
     pub control: Option<ControlReport>,
+    /// Its wall clock, in milliseconds since 1970.
+    #[serde(with = "Optional::<2>")]
+    pub clock: Option<u64>,
     #[serde(with = "Optional::<2>")]
     pub build: Build,
     /// Of its disk, worded to follow its name.
@@ -147,6 +160,9 @@ pub trait ControlService {
 
     /// Returns once no binary below `level` can open this server's folder.
     async fn raise_level(since: Since<2>, level: Level) -> Result<()>;
+
+    /// On the control group's primary, once it has asked the datanodes.
+    async fn history(since: Since<2>, question: HistoryQuestion) -> Routed<History>;
 }
 
 crate::rpc_client!(pub ControlClient = ControlServiceClient<ControlServiceRequest, ControlServiceResponse>);

@@ -1,6 +1,6 @@
 //! What datanodes and their operators say to the control group's primary.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -110,6 +110,13 @@ pub struct Departure {
     pub share: Share,
 }
 
+/// What a datanode's folder is on. Several may share one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileSystem {
+    pub id: u64,
+    pub free_bytes: u64,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DatanodeStatus {
     pub id: NodeId,
@@ -130,6 +137,9 @@ pub struct DatanodeStatus {
     /// What is wrong with it, if that is more than `up` and `role` show.
     #[serde(with = "Optional::<2>")]
     pub problem: Option<Problem>,
+    /// `None` until it has been probed.
+    #[serde(with = "Optional::<2>")]
+    pub file_system: Option<FileSystem>,
 }
 
 impl DatanodeStatus {
@@ -148,6 +158,22 @@ pub struct Datanodes {
     /// So many nodes vanished at once that the planner waits for the operator.
     pub halted: bool,
     pub warnings: Vec<String>,
+}
+
+impl Datanodes {
+    /// Of those that are up. A file system that they share counts once.
+    pub fn free_bytes(&self) -> u64 {
+        let mut disks: BTreeMap<u64, (u64, u64)> = BTreeMap::new();
+        for node in self.nodes.iter().filter(|node| node.up) {
+            let (id, limit) =
+                (node.file_system).map_or((node.id.0, u64::MAX), |it| (it.id, it.free_bytes));
+            disks.entry(id).or_insert((0, limit)).0 += node.free_bytes;
+        }
+        disks
+            .values()
+            .map(|&(claimed, limit)| claimed.min(limit))
+            .sum()
+    }
 }
 
 #[tarpc::service]

@@ -11,6 +11,8 @@ pub mod control;
 
 pub mod datanode;
 
+pub mod history;
+
 pub mod ledger;
 
 pub mod membership;

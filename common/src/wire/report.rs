@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ids::BucketId, ring::VNode};
+use crate::{ids::BucketId, level::Optional, ring::VNode};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BucketReport {
@@ -20,6 +20,9 @@ pub struct BucketReport {
     pub vnodes: Vec<VnodeReport>,
     /// The moves in the map, by id, that this bucket has carried out.
     pub finished: Vec<(VNode, u64)>,
+    /// Its probe has waited for seconds to be committed.
+    #[serde(with = "Optional::<2>")]
+    pub is_stalled: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -99,7 +99,7 @@ impl Findings {
 }
 
 /// The replicas here whose ids lie on the page that starts at `first`.
-pub(super) async fn replicas_on(
+pub(crate) async fn replicas_on(
     store: &Store,
     first: BlockId,
 ) -> Result<BTreeMap<BlockId, Holding>> {

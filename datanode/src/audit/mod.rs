@@ -10,8 +10,11 @@ mod reclaim;
 mod service;
 mod shortfalls;
 
+pub(crate) use findings::replicas_on;
+
 use std::{sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use reckonfs_common::{
     ErrorKind, Result, blockio::BlockIo, directory::Directory, folder::Folder, ids::NodeId,
     level::Level, load::Load, net::Address, wire::audit::Holding,
@@ -26,6 +29,7 @@ use crate::{
     repair::Repairs,
     scrub,
     store::{Replica, Store},
+    witness::Witness,
 };
 
 pub(crate) struct KeeperConfig {
@@ -38,6 +42,7 @@ pub(crate) struct KeeperConfig {
     pub audit_interval: Duration,
     pub directory: Directory,
     pub store: Store,
+    pub witness: Arc<Witness>,
     pub blockio: BlockIo,
     pub fence: Fence,
     pub load: Arc<dyn Fn() -> Load + Send + Sync>,
@@ -60,6 +65,8 @@ pub(crate) struct Keeper {
     membership: Membership,
     peers: Peers,
     repairs: Repairs,
+    /// How the disk did in the last probe. `None` until the control group has reached this node.
+    probed: Mutex<Option<Result<()>>>,
 }
 
 impl Keeper {
@@ -69,6 +76,7 @@ impl Keeper {
             membership: Membership::new(config.clone()),
             peers: Peers::new(config.node, config.directory.connector().clone()),
             repairs: Repairs::new(config.clone()),
+            probed: Mutex::default(),
             config,
         })
     }
@@ -81,6 +89,7 @@ impl Keeper {
         tasks.spawn(async move { keeper.repairs.run().await });
         tasks.spawn(Auditor::new(self.clone()).run());
         tasks.spawn(scrub::read_everything(self.config.clone()));
+        tasks.spawn(self.config.witness.clone().keep_saved());
         tasks.spawn(scrub::watch_files(self.config.clone()));
         let outcome = tokio::select! {
             outcome = self.membership.run() => outcome,
@@ -97,6 +106,19 @@ impl Keeper {
     /// `Ok` once the node is in the map and in touch with its cluster.
     pub fn health(&self) -> Result<()> {
         self.membership.health()
+    }
+
+    /// `Ok` if the control group has reached this node, and its disk took a write.
+    pub fn last_probe(&self) -> Result<()> {
+        let config = &self.config;
+        match self.probed.lock().clone() {
+            Some(disk) => disk,
+            None if config.directory.cluster_map().level == Level::FIRST => Ok(()),
+            None => Err(ErrorKind::Unavailable.because(format!(
+                "the control group has not reached this datanode at {}; check --advertise",
+                config.address
+            ))),
+        }
     }
 }
 

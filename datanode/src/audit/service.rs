@@ -8,7 +8,8 @@ use reckonfs_common::{
     level::{Level, Since},
     net::{self, Accepted},
     security::Principal,
-    wire::audit::{AuditService, Holding, MAX_BLOCKS},
+    wall_clock,
+    wire::audit::{AuditService, Holding, MAX_BLOCKS, ProbeReply},
 };
 use tarpc::context::Context;
 
@@ -91,6 +92,7 @@ impl AuditService for Session {
             membership,
             peers,
             repairs,
+            ..
         } = &*self.keeper;
         membership.adopt(map_version).await?;
         // The map is read first: erasures under its predecessors are over by then.
@@ -143,5 +145,20 @@ impl AuditService for Session {
     async fn raise_level(self, _: Context, _: Since<2>, level: Level) -> Result<()> {
         self.require_server()?;
         self.keeper.config.raise_level(level).await
+    }
+
+    async fn probe(self, _: Context, _: Since<2>) -> Result<ProbeReply> {
+        self.require_server()?;
+        let config = &self.keeper.config;
+        let disk = config.store.try_a_write().await;
+        *self.keeper.probed.lock() = Some(disk.clone());
+        Ok(ProbeReply {
+            disk,
+            file_system: config.store.file_system(),
+            clock: wall_clock::now(),
+            generation: config.fence.generation(),
+            map_version: config.fence.map().version,
+            testimony: config.witness.testimony(),
+        })
     }
 }

@@ -239,10 +239,12 @@ impl Membership {
                 continue;
             };
             if self.follow(versions).await.is_ok() {
-                let restoring = self.config.directory.cluster_map().restoring;
+                let map = self.config.directory.cluster_map();
+                let is_superseded = map.generation < self.config.fence.generation();
                 let is_ahead = !*self.current.borrow()
                     && self.config.fence.map().version > versions.datanode_map;
-                self.current.send_replace(!restoring && !is_ahead);
+                self.current
+                    .send_replace(!map.restoring && !is_superseded && !is_ahead);
             }
             let level = self.config.directory.cluster_map().level;
             let stored = self.config.raise_level(level).await;

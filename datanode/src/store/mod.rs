@@ -21,6 +21,7 @@ mod tests;
 mod turns;
 mod workers;
 
+use reckonfs_common::wire::membership::FileSystem;
 use std::{
     collections::HashMap,
     path::PathBuf,
@@ -280,6 +281,15 @@ impl Store {
         self.in_turn(block, move |disk| disk.finish_copy(copy, sealed))
             .await
             .map_err(stopped)?
+    }
+
+    pub fn file_system(&self) -> FileSystem {
+        self.disk.file_system()
+    }
+
+    /// Writes, syncs and reads back a chunk that belongs to no block.
+    pub async fn try_a_write(&self) -> Result<()> {
+        self.blocking(Disk::try_a_write).await
     }
 
     /// Times a packet's way to the disk and back, for the meter.

@@ -91,6 +91,9 @@ fn record_copies(status: &ClusterStatus) -> usize {
 
 fn verdict(status: &ClusterStatus) -> Markup {
     let worst = status.problems.iter().map(|problem| problem.severity).max();
+    let members = status.datanodes.nodes.iter().filter(|it| it.is_member());
+    let block_copies = members.count().min(status.map.settings.replicas.into());
+    let has_one_copy = status.healthy && record_copies(status).min(block_copies) < 2;
     let (tone, headline) = match worst {
         _ if sum(status, |node| node.backlog.lost) > 0 => {
             ("bad", "Some blocks have no good copy within reach")
@@ -100,13 +103,14 @@ fn verdict(status: &ClusterStatus) -> Markup {
             "warn",
             "Your data is available, but the cluster needs attention",
         ),
+        _ if has_one_copy => ("warn", "Your data is available, in a single copy"),
         Some(Severity::Notice) | None => ("good", "Your data is safe"),
     };
     html! {
         section #verdict class={ "verdict " (tone) } {
             h1 { (headline) }
             @if status.problems.is_empty() { p { "Every server is up, and files can be read and written." } }
-            @if status.healthy && record_copies(status).min(status.map.settings.replicas.into()) < 2 {
+            @if has_one_copy {
                 p { "This cluster keeps a single copy of its records or blocks, so it would not survive the loss of a disk." }
             }
             @for problem in &status.problems {
@@ -135,7 +139,7 @@ fn totals(status: &ClusterStatus) -> Markup {
         div.tiles {
             (tile("Servers up", format!("{up} of {}", servers.len() + members), format!("{}, {}", plural(servers.len(), "metaserver"), plural(members, "datanode"))))
             (tile("Files and directories", count(records), format!("each on {}", plural(record_copies(status), "metaserver"))))
-            (tile("Stored, with replicas", format_size(sum(status, |node| node.used_bytes)), format!("{} free", format_size(sum(status, |node| node.free_bytes)))))
+            (tile("Stored, with replicas", format_size(sum(status, |node| node.used_bytes)), format!("{} free", format_size(status.datanodes.free_bytes()))))
             (tile("Requests a second", count(rate.round() as u64), format!("{} so far", count(requests))))
         }
     }

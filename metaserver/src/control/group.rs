@@ -80,12 +80,29 @@ impl ControlGroup {
         self.replica()?.confirm_primary().await?;
         let current = self.membership()?;
         if let Some(next) = current.revise(change)? {
+            // Otherwise two different maps would come to have one version.
+            if self.0.directory.cluster_map().version > current.map.version {
+                return Err(Refusal::Busy("another metaserver has a later map".into()));
+            }
             let (follows, next) = (current.map.version, Box::new(next));
             if !self.commit(Command::Publish { follows, next }).await? {
                 return Err(Refusal::Busy("the cluster map keeps changing".into()));
             }
         }
         self.membership()
+    }
+
+    /// Starts a restore in place, from the newest cluster map that any member has.
+    pub async fn start_over(&self) -> Routed<()> {
+        let _turn = self.0.revising.lock().await;
+        let mut next = Membership::clone(&*self.membership()?);
+        let follows = next.map.version;
+        next.start_over(&self.0.directory.cluster_map());
+        let next = Box::new(next);
+        match self.commit(Command::Publish { follows, next }).await? {
+            true => Ok(()),
+            false => Err(Refusal::Busy("the cluster map keeps changing".into())),
+        }
     }
 
     async fn commit(&self, command: Command) -> Routed<bool> {

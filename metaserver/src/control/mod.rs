@@ -7,6 +7,7 @@ mod late_orders;
 mod machine;
 mod overseer;
 pub mod plan;
+mod probe;
 mod rebalancer;
 pub mod upgrade;
 
@@ -14,4 +15,5 @@ pub use group::ControlGroup;
 pub use late_orders::refuse_late_order;
 pub use machine::ControlMachine;
 pub use overseer::Overseer;
+pub use probe::Prober;
 pub use rebalancer::Rebalancer;

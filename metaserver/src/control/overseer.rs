@@ -27,7 +27,7 @@ use tokio::{
 use tracing::{debug, info, warn};
 
 use super::{
-    ControlGroup,
+    ControlGroup, Prober,
     datanodes::{Seat, Tracker},
     last_copies::group_in_need,
     plan::shares,
@@ -52,6 +52,7 @@ pub struct Overseer {
     greeter: Arc<Greeter>,
     tracker: Arc<Tracker<ControlGroup>>,
     poller: Poller,
+    pub prober: Prober,
     hearing: Mutex<Hearing>,
     ready: watch::Sender<BTreeSet<NodeId>>,
 }
@@ -96,6 +97,12 @@ impl Overseer {
         poller: Poller,
     ) -> Self {
         Self {
+            prober: Prober::new(
+                control.clone(),
+                tracker.clone(),
+                greeter.clone(),
+                directory.clone(),
+            ),
             control,
             directory,
             greeter,
@@ -213,8 +220,10 @@ impl Overseer {
     pub fn report(&self) -> Option<ControlReport> {
         Some(ControlReport {
             map: self.control.cluster_map()?,
-            datanodes: self.tracker.status(),
+            datanodes: self.prober.complete(self.tracker.status()),
             vnodes_moved: self.control.membership().ok()?.vnodes_moved,
+            problems: self.prober.problems(),
+            clock_leads: self.prober.clock_leads(),
         })
     }
 
@@ -341,7 +350,9 @@ impl Overseer {
             declare.await?;
             warn!(address = %server.address, "a metaserver is dead; others take over its roles");
         } else if map.restoring {
-            if let Some(highest) = self.tracker.highest_generation() {
+            if self.prober.has_heard_the_furthest()
+                && let Some(highest) = self.tracker.highest_generation()
+            {
                 let restored = self.control.revise(|it| it.finish_restore(highest)).await?;
                 info!(
                     generation = restored.map.generation,

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicU64},
     time::Duration,
 };
 
@@ -11,6 +11,7 @@ use reckonfs_common::{
     Result,
     ids::{BucketId, InodeId},
     ring::VNode,
+    wall_clock,
     wire::{
         namespace::RecordKey,
         routing::{Refusal, Routed},
@@ -23,7 +24,6 @@ use tokio::{
 };
 
 use super::{
-    change::wall_clock,
     chooser::Chooser,
     fresh_ids::inode_floor,
     gathering::Gathering,
@@ -55,6 +55,11 @@ pub struct Bucket {
 
 pub struct Tenure {
     pub term: u64,
+    pub began: Instant,
+    /// The last of the control group's words whose evidence this primary has passed.
+    pub history_checked: AtomicU64,
+    /// While the probe of the log waits to be committed.
+    pub probing_since: Mutex<Option<Instant>>,
     pub lessor: Lessor,
     pub chooser: Mutex<Chooser>,
     /// The count of inodes that this primary starts from.
@@ -102,7 +107,10 @@ impl Bucket {
             term,
             lessor: Lessor::new(term),
             chooser: Mutex::new(Chooser::new(self.id)),
-            inode_floor: inode_floor(inodes, wall_clock()),
+            inode_floor: inode_floor(inodes, wall_clock::now()),
+            began: Instant::now(),
+            history_checked: AtomicU64::default(),
+            probing_since: Mutex::default(),
             transactions: Mutex::default(),
             silent_writers: Mutex::default(),
         };

@@ -1,9 +1,6 @@
 //! Takes a change from its arrival to its answer, exactly once.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime, UNIX_EPOCH},
-};
+use std::{sync::Arc, time::Duration};
 
 use reckonfs_common::{
     failpoint,
@@ -11,6 +8,7 @@ use reckonfs_common::{
     level::Level,
     security::{Access, Capability},
     telemetry::RequestId,
+    wall_clock,
     wire::{
         namespace::{Answer, Attempt, Change, ChangeReply, ChangeRequest, WriteStep},
         routing::{Refusal, Routed},
@@ -37,14 +35,6 @@ use super::{
 /// How long a writer that gives up waits for its file to be closed. Recovery goes on regardless.
 const ABANDON_WAIT: Duration = Duration::from_secs(3);
 
-/// Nothing is ordered by it.
-pub fn wall_clock() -> u64 {
-    let since = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
-    since.as_millis() as u64
-}
-
 impl Namespace {
     /// Runs in a task of its own, since pins and marks must outlast a caller that hangs up.
     pub(super) async fn change(
@@ -64,6 +54,8 @@ impl Namespace {
         let task = tokio::spawn(request_id.scope(async move {
             let _permit = permit;
             let owner = self.owner(self.bucket(bucket)?).await?;
+            self.require_whole_history(&owner.bucket, &owner.tenure)
+                .await?;
             self.count_request(request.vnode);
             let reply = owner.change(caller, request, &arrival).await;
             failpoint::hit("change-before-reply").await;
@@ -169,7 +161,7 @@ impl Owner {
             vnode,
             guard,
             caller,
-            now: wall_clock(),
+            now: wall_clock::now(),
             operation,
             floor: if skips_inodes {
                 self.tenure.inode_floor

@@ -8,6 +8,7 @@ mod chores;
 mod fencing;
 mod fresh_ids;
 mod gathering;
+mod history;
 mod inspect;
 mod lessor;
 mod limits;
@@ -41,6 +42,7 @@ use reckonfs_common::{
     ring::{VNODES, VNode},
     router::Router,
     security::Security,
+    wall_clock,
     wire::{
         ledger::LedgerService,
         namespace::NamespaceService,
@@ -51,7 +53,6 @@ use reckonfs_replication::Group;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
-pub use self::machine::BucketMachine;
 use self::{
     ancestors::Ancestors,
     bucket::Bucket,
@@ -62,6 +63,7 @@ use self::{
     revocation::Owner,
     service::{LedgerServer, Session},
 };
+pub use self::{history::forgetful, machine::BucketMachine};
 
 /// Further changes wait their turn.
 const CHANGES_AT_ONCE: usize = 4096;
@@ -84,6 +86,7 @@ pub struct Namespace {
     peers: Router<PeerClient>,
     outages: Outages,
     blocks: BlockIo,
+    history: watch::Sender<history::Heard>,
     changes: Arc<Semaphore>,
     /// By virtual node.
     requests: Vec<AtomicU64>,
@@ -95,7 +98,7 @@ pub async fn found(group: &Group<BucketMachine>, first_map: &ClusterMap) -> Rout
     let command = Command::Found {
         vnodes: VNode::all().filter(owned).collect(),
         superuser: first_map.settings.superuser.clone(),
-        now: change::wall_clock(),
+        now: wall_clock::now(),
     };
     group.propose(&command).await?.map(drop)
 }
@@ -119,6 +122,7 @@ impl Namespace {
             },
             peers: Router::new(directory.clone(), Channel::Peer),
             blocks: BlockIo::new(directory.clone()),
+            history: watch::Sender::default(),
             buckets: ArcSwap::default(),
             map_current_at: watch::Sender::default(),
             outages: Outages::default(),
@@ -176,7 +180,9 @@ impl Namespace {
                 serve_rpc(stream, session.serve()).await;
             }
             Channel::Peer => serve_rpc(stream, PeerServer(namespace).serve()).await,
-            Channel::Ledger => serve_rpc(stream, LedgerServer(namespace).serve()).await,
+            Channel::Ledger => {
+                serve_rpc(stream, LedgerServer(namespace, accepted.principal).serve()).await;
+            }
             _ => {}
         }
     }

@@ -27,10 +27,12 @@ impl Namespace {
         let led = buckets.values().filter(|hosted| hosted.bucket.is_leading());
         led.map(|hosted| {
             let term = hosted.bucket.leadership.borrow().term;
-            hosted
-                .bucket
-                .group
-                .read(|machine, _| self.report(machine, term, &map.ring, with_vnodes))
+            let bucket = &hosted.bucket;
+            BucketReport {
+                is_stalled: bucket.tenure(term).is_ok_and(|tenure| tenure.is_stalled()),
+                ..(bucket.group)
+                    .read(|machine, _| self.report(machine, term, &map.ring, with_vnodes))
+            }
         })
         .collect()
     }
@@ -60,6 +62,7 @@ impl Namespace {
             unsettled: queued - rm + (machine.locks.len() + machine.open_files.len()) as u64,
             vnodes: Vec::new(),
             finished: Vec::new(),
+            is_stalled: false,
         };
         for (&vnode, state) in machine.vnodes.iter() {
             let planned = ring.moves.get(&vnode).filter(|step| step.id > state.since);

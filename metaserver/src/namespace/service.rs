@@ -145,7 +145,7 @@ impl NamespaceService for Session {
 }
 
 #[derive(Clone)]
-pub struct LedgerServer(pub Arc<Namespace>);
+pub struct LedgerServer(pub Arc<Namespace>, pub Principal);
 
 impl LedgerService for LedgerServer {
     async fn changes(
@@ -156,7 +156,11 @@ impl LedgerService for LedgerServer {
         from: BlockId,
     ) -> Routed<LedgerChanges> {
         let bucket = self.0.bucket(bucket)?;
-        bucket.group.confirm_primary().await?;
+        let tenure = bucket.lead().await?;
+        // Datanodes erase on the ledger's word, and `fsck` only looks.
+        if matches!(self.1, Principal::Server) {
+            self.0.require_whole_history(&bucket, &tenure).await?;
+        }
         Ok(bucket
             .group
             .read(|machine, store| machine.ledger_changes(store, since, from))?)

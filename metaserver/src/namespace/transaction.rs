@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     failpoint,
     ids::BucketId,
+    level::Since,
     router::Target,
     wire::{namespace::RecordKey, routing::Routed},
 };
@@ -20,6 +21,7 @@ use super::{
     machine::{
         command::{Command, Held, Outcome, TransactionId},
         contended,
+        queues::Queue,
         record::Record,
     },
     peer::{PeerReply, PeerRequest, misfit},
@@ -64,15 +66,38 @@ impl Transaction {
             .ask_peer(Target::VNode(key.vnode), request)
             .await?
         {
-            PeerReply::Applied(Outcome::Locked(bucket, record)) => Ok((
-                Held {
-                    bucket,
-                    transaction,
-                },
-                record,
-            )),
+            PeerReply::Applied(Outcome::Locked(bucket, record, next_message)) => {
+                self.keep_up_with(bucket, next_message).await?;
+                Ok((
+                    Held {
+                        bucket,
+                        transaction,
+                    },
+                    record,
+                ))
+            }
             PeerReply::Applied(Outcome::Unfinished) => Err(contended()),
             _ => Err(misfit()),
+        }
+    }
+
+    /// A coordinator that was rolled back has forgotten messages that it sent. The participant
+    /// would take its decision for a repeat of one, and the record would be lost.
+    async fn keep_up_with(&self, to: BucketId, next: u64) -> Routed<()> {
+        let bucket = &self.coordinator.bucket;
+        if next <= bucket.group.read(|it, _| it.queue(Queue::Outbox(to)).end) {
+            return Ok(());
+        }
+        match bucket
+            .commit(&Command::SkipMessages {
+                since: Since,
+                to,
+                next,
+            })
+            .await?
+        {
+            Outcome::Done => Ok(()),
+            _ => Err(contended()),
         }
     }
 
@@ -122,7 +147,7 @@ impl Namespace {
             })
             .await?;
         if revoke
-            && matches!(&outcome, Outcome::Locked(_, Some(record)) if record.folder().is_some())
+            && matches!(&outcome, Outcome::Locked(_, Some(record), _) if record.folder().is_some())
         {
             self.owner(bucket).await?.revoke(&key).await?;
         }

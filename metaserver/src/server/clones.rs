@@ -20,7 +20,7 @@ pub async fn refuse_clone(greeter: &Greeter, stored: &ClusterMap) -> Result<()> 
     let replies = greeter.greet_all(asked).await;
     let (mut newest, mut places) = (stored, BTreeSet::new());
     for greeting in replies.iter().filter_map(|(_, reply)| reply.as_ref().ok()) {
-        if let Standing::Member { map, contacts } = &greeting.standing
+        if let Standing::Member { map, contacts, .. } = &greeting.standing
             && map.lineage == stored.lineage
         {
             places.extend(contacts.iter().cloned());

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     ids::BucketId,
     telemetry::{Gauge, gauge},
+    wall_clock,
     wire::control::{LedGroup, ServerReport},
 };
 use tokio::time::{Instant, sleep};
@@ -95,6 +96,7 @@ impl Figures {
             control: leads(BucketId::CONTROL)
                 .then(|| member.overseer.report())
                 .flatten(),
+            clock: Some(wall_clock::now()),
             led,
             build: member.profile().build.clone(),
             disk_problems: member.host.problems(),

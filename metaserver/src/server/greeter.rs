@@ -2,14 +2,17 @@
 
 use std::{
     collections::BTreeSet,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
 use futures::future::join_all;
 use parking_lot::Mutex;
 use reckonfs_common::{
-    ErrorKind, Result,
+    Error, ErrorKind, Result,
     cluster_map::ClusterMap,
     directory::Directory,
     ids::NodeId,
@@ -42,6 +45,9 @@ pub struct Greeter {
     invitation: Mutex<Option<Greeting>>,
     /// Addresses at which others say that members are.
     leads: Mutex<BTreeSet<Address>>,
+    is_lost: AtomicBool,
+    /// Why this server must stop, once it has met the other side of a restore.
+    superseded: OnceLock<Error>,
 }
 
 impl Greeter {
@@ -58,6 +64,8 @@ impl Greeter {
             standing: Mutex::new(Standing::Joiner),
             invitation: Mutex::default(),
             leads: Mutex::default(),
+            is_lost: AtomicBool::new(true),
+            superseded: OnceLock::new(),
         }
     }
 
@@ -110,7 +118,12 @@ impl Greeter {
                     directory.address(node).filter(|now| *now != server.address)
                 });
                 let contacts = moved.collect();
-                Standing::Member { map, contacts }
+                let is_lost = self.is_lost.load(Relaxed);
+                Standing::Member {
+                    map,
+                    contacts,
+                    is_lost,
+                }
             }
         };
         let from = self.profile.clone();
@@ -136,12 +149,22 @@ impl Greeter {
     fn hear(&self, greeting: &Greeting) {
         self.sightings.note(greeting);
         let Greeting { from, standing, .. } = greeting;
-        let (Some(directory), Standing::Member { map, contacts }) =
-            (self.directory.get(), standing)
+        let (
+            Some(directory),
+            Standing::Member {
+                map,
+                contacts,
+                is_lost,
+            },
+        ) = (self.directory.get(), standing)
         else {
             return;
         };
-        if !are_kin(map, &directory.cluster_map()) {
+        let own = directory.cluster_map();
+        if !are_kin(map, &own) {
+            if let Some(error) = gives_way(&own, map, &from.address, *is_lost) {
+                self.superseded.get_or_init(|| error);
+            }
             return;
         }
         directory.install_cluster_map(map.clone());
@@ -177,6 +200,12 @@ impl Greeter {
         join_all(addresses.into_iter().map(greet)).await
     }
 
+    /// Also notes what to tell the other side of a restore.
+    pub fn refuse_if_superseded(&self, is_lost: bool) -> Result<()> {
+        self.is_lost.store(is_lost, Relaxed);
+        self.superseded.get().cloned().map_or(Ok(()), Err)
+    }
+
     /// Greets every address at which a member may be. Fails if the server's command line leads
     /// to a cluster other than its folder's.
     pub async fn search(&self, directory: &Directory) -> Result<()> {
@@ -195,6 +224,7 @@ impl Greeter {
                 .is_ok_and(|it| it.from.node == self.profile.node);
             self.seeds.contains(address) && !own
         });
+        self.superseded.get().cloned().map_or(Ok(()), Err)?;
         refuse_strangers(&map, &replies)
     }
 }
@@ -203,30 +233,51 @@ fn are_kin(a: &ClusterMap, b: &ClusterMap) -> bool {
     (a.cluster, a.lineage) == (b.cluster, b.lineage)
 }
 
+/// Of two sides of a restore, the one with the lower generation stops. A restore that has not
+/// finished stops too, and does not take the datanodes from a side that still works.
+fn gives_way(
+    own: &ClusterMap,
+    other: &ClusterMap,
+    address: &Address,
+    is_lost: bool,
+) -> Option<Error> {
+    let cluster = own.cluster;
+    let reason = if other.cluster != cluster || other.restoring {
+        return None;
+    } else if own.restoring && other.generation >= own.generation && !is_lost {
+        format!(
+            "this folder is from a backup of cluster {cluster}, which still runs at {address}; \
+             to restore, stop all its metaservers first, or to join it, choose another --dir"
+        )
+    } else if other.generation > own.generation && !own.restoring {
+        format!(
+            "this folder is from before a restore of cluster {cluster}, which runs at {address}; \
+             to join it, choose another --dir, or to go back to the old folders, stop all its \
+             metaservers first"
+        )
+    } else {
+        return None;
+    };
+    Some(ErrorKind::Incompatible.because(reason))
+}
+
 /// It takes a majority, so that one misplaced folder stops its own server and no other.
 fn refuse_strangers(own: &Arc<ClusterMap>, seeds: &Replies) -> Result<()> {
     let strangers = seeds.iter().filter_map(|(address, reply)| match reply {
         Ok(Greeting {
             standing: Standing::Member { map, .. },
             ..
-        }) if !are_kin(map, own) => Some((address, map.cluster)),
+        }) if map.cluster != own.cluster => Some((address, map.cluster)),
         _ => None,
     });
     let strangers: Vec<_> = strangers.collect();
     let ours = own.cluster;
     match strangers.first() {
         Some(&(address, theirs)) if strangers.len() * 2 > seeds.len() => {
-            Err(ErrorKind::Incompatible.because(if theirs == ours {
-                format!(
-                    "this folder and {address} are from either side of a restore of cluster {ours}; \
-                     empty the folders from before it"
-                )
-            } else {
-                format!(
-                    "this folder belongs to cluster {ours}, but {address} belongs to {theirs}; \
-                     check the addresses, and that its disk is mounted"
-                )
-            }))
+            Err(ErrorKind::Incompatible.because(format!(
+                "this folder belongs to cluster {ours}, but {address} belongs to {theirs}; \
+                 check the addresses, and that its disk is mounted"
+            )))
         }
         _ => Ok(()),
     }

@@ -29,6 +29,7 @@ use super::{
     figures::Figures,
     groups::{self, Groups},
     heartbeat::{self, Line, Touch},
+    history,
     home::Home,
     steward::Step,
 };
@@ -225,6 +226,8 @@ impl Member {
             ended = heartbeat::run(self) => ended,
             ended = self.search() => ended,
             () = self.overseer.run() => Ok(()),
+            () = self.overseer.prober.run() => Ok(()),
+            () = history::follow(self) => Ok(()),
             () = self.rebalancer.run() => Ok(()),
             () = self.figures.run(self) => Ok(()),
         }
@@ -235,7 +238,9 @@ impl Member {
         loop {
             beat(SEARCH_INTERVAL).await;
             clones::refuse_displaced(&self.greeter, &self.directory.cluster_map()).await?;
-            if self.touch.lock().is_lost() {
+            let is_lost = self.touch.lock().is_lost();
+            self.greeter.refuse_if_superseded(is_lost)?;
+            if is_lost || self.namespace.is_halted() {
                 self.greeter.search(&self.directory).await?;
             } else {
                 let silent = self.overseer.silent_members().into_iter();

@@ -1,11 +1,13 @@
 //! The metaserver process, from binding its port to handing over its primaries.
 
+mod clocks;
 mod clones;
 mod entry;
 mod figures;
 mod greeter;
 mod groups;
 mod heartbeat;
+mod history;
 pub(crate) mod home;
 mod member;
 mod poller;
@@ -24,6 +26,8 @@ pub(crate) use poller::Poller;
 use reckonfs_common::{
     ErrorKind, Result,
     cluster_map::{ClusterMap, Settings},
+    directory::Directory,
+    health::{Checks, Health},
     level::Build,
     net::{Address, Listener, ServerConfig},
     security::Security,
@@ -98,6 +102,16 @@ impl Front {
     }
 }
 
+impl Checks for Front {
+    fn ready(&self) -> Result<()> {
+        self.member()?.contact()
+    }
+
+    fn directory(&self) -> Option<Directory> {
+        Some(self.member().ok()?.directory.clone())
+    }
+}
+
 /// A metaserver that holds its port and its folder.
 pub struct Running {
     listener: Listener,
@@ -156,10 +170,8 @@ impl Running {
         self.front.greeter.profile().address.clone()
     }
 
-    /// Says whether the server is a member and in touch with the control group, or why not.
-    pub fn health(&self) -> impl Fn() -> Result<()> + Clone + Send + Sync + use<> {
-        let front = self.front.clone();
-        move || front.member()?.contact()
+    pub fn health(&self) -> Health {
+        Health::new(self.front.clone())
     }
 
     /// Serves until `shutdown`, or until the operator removes this server from the cluster.

@@ -16,6 +16,7 @@ use reckonfs_common::{
             BackupTicket, ClusterService, ClusterStatus, Order, ReplicaDigest, Versions, View,
         },
         control::{ControlService, Greeting, Heartbeat, HeartbeatReply, ServerReport},
+        history::{History, HistoryQuestion},
         routing::{Refusal, Routed},
     },
 };
@@ -123,6 +124,14 @@ impl ClusterService for Calls {
         member.overseer.obey(&order).await
     }
 
+    async fn accept_rollback(self, _: Context, _: Since<2>, generation: u16) -> Routed<bool> {
+        self.routed()?
+            .overseer
+            .prober
+            .accept_rollback(generation)
+            .await
+    }
+
     async fn rebalance(self, _: Context) -> Routed<u64> {
         self.routed()?.rebalancer.on_command().await
     }
@@ -182,6 +191,10 @@ impl ClusterService for Calls {
 }
 
 impl ControlService for Calls {
+    async fn history(self, _: Context, _: Since<2>, question: HistoryQuestion) -> Routed<History> {
+        self.routed()?.overseer.prober.history(question).await
+    }
+
     async fn greet(self, _: Context, greeting: Greeting) -> Greeting {
         self.front.greeter.answer(greeting)
     }

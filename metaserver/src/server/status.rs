@@ -39,8 +39,11 @@ pub fn assess(map: Arc<ClusterMap>, reports: &Reports) -> ClusterStatus {
     let mut problems = survey.metaserver_problems(reports);
     problems.extend(survey.group_problems());
     problems.extend(survey.disk_problems());
+    problems.extend(survey.stalled_groups());
+    problems.extend(super::clocks::problems(&map, reports));
     if let Some(control) = control {
         problems.extend(survey.mistaken_identity(&control.datanodes));
+        problems.extend(control.problems.iter().cloned());
         problems.extend(survey.storage_problem());
         problems.extend(datanode_problems(&control.datanodes));
         problems.extend(survey.upgrade_notice(&control.datanodes));
@@ -313,6 +316,23 @@ impl<'a> Survey<'a> {
             severity,
             format!("servers of cluster {other} call here, but these folders are of cluster {own}"),
             "if the metaservers started before their disks were mounted, mount them and start again",
+        ))
+    }
+
+    fn stalled_groups(&self) -> Option<Problem> {
+        let buckets = self.led.values().filter_map(|it| it.bucket);
+        let stalled: Vec<_> = buckets
+            .filter(|it| it.is_stalled)
+            .map(|it| it.bucket)
+            .collect();
+        let what = format!(
+            "changes to {} are not being committed",
+            name_groups(&stalled)?
+        );
+        Some(problem(
+            Severity::Outage,
+            what,
+            "check the metaservers' disks",
         ))
     }
 

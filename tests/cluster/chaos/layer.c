@@ -3,11 +3,14 @@
 //
 // CHAOS_DATA, CHAOS_SYNCED  What is synced under the first folder is copied to the second.
 // CHAOS_FULL                While this file exists, writes to files under CHAOS_DATA get ENOSPC.
+// CHAOS_SLOW                While this file exists, a sync waits up to the milliseconds in it.
+// CHAOS_CLOCK               The wall clock is this many seconds ahead.
 // CHAOS_HOST                Connections to port 7400 leave from this address, for port 7402.
 
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <dirent.h>
+#include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <ftw.h>
@@ -19,6 +22,7 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
+#include <time.h>
 #include <unistd.h>
 
 enum { SERVER_PORT = 7400, RELAY_PORT = 7402, CHUNK = 1 << 16, KEY_SIZE = 64 };
@@ -126,7 +130,27 @@ __attribute__((constructor)) static void start(void) {
     if (access(root, F_OK) != 0) require(nftw(data, record_visited, 16, FTW_DEPTH) == 0, data);
 }
 
+static void dawdle(void) {
+    const char *slow = getenv("CHAOS_SLOW");
+    FILE *file = slow ? fopen(slow, "re") : NULL;
+    if (!file) return;
+    int left = 0;
+    if (fscanf(file, "%d", &left) != 1) left = 0;
+    fclose(file);
+    for (; left > 0 && access(slow, F_OK) == 0; left -= 10) usleep(10000);
+}
+
+int clock_gettime(clockid_t clock, struct timespec *time) {
+    static int (*real)(clockid_t, struct timespec *);
+    if (!real) real = dlsym(RTLD_NEXT, "clock_gettime");
+    int outcome = real(clock, time);
+    const char *lead = clock == CLOCK_REALTIME ? getenv("CHAOS_CLOCK") : NULL;
+    if (lead) time->tv_sec += atol(lead);
+    return outcome;
+}
+
 static int sync_as(long call, int fd) {
+    dawdle();
     if (!synced || !is_data(fd)) return syscall(call, fd);
     char link[32];
     snprintf(link, sizeof link, "/proc/self/fd/%d", fd);

@@ -28,6 +28,12 @@ pub fn preload(node: &Node) {
     node.env("LD_PRELOAD", LIBRARY.to_str().unwrap());
 }
 
+/// Counts from the server's next start.
+pub fn set_clock_ahead(node: &Node, seconds: i64) {
+    preload(node);
+    node.env("CHAOS_CLOCK", &seconds.to_string());
+}
+
 /// A server's disk. It keeps apart the bytes and the names that have been synced.
 #[derive(Clone)]
 pub struct Disk {
@@ -50,7 +56,21 @@ impl Disk {
         preload(node);
         node.env("CHAOS_DATA", disk.data.to_str().unwrap());
         node.env("CHAOS_SYNCED", disk.synced.to_str().unwrap());
+        node.env("CHAOS_SLOW", disk.slow_file().to_str().unwrap());
         disk
+    }
+
+    fn slow_file(&self) -> PathBuf {
+        self.data.with_file_name("slow")
+    }
+
+    /// Makes each sync take this long, until [`Self::speed_up`].
+    pub fn slow_down(&self, milliseconds: u32) {
+        fs::write(self.slow_file(), milliseconds.to_string()).unwrap();
+    }
+
+    pub fn speed_up(&self) {
+        fs::remove_file(self.slow_file()).unwrap();
     }
 
     /// Lets [`Self::fill`] work from the server's next start, at the cost of a check on each write.

@@ -101,7 +101,7 @@ async fn no_route_serves_another_sites_page() {
     ];
     for route in reckonfs_gateway::routes()
         .iter()
-        .filter(|route| route.target != "/health")
+        .filter(|route| !["/health", "/ready"].contains(&&*route.target))
     {
         for stranger in &strangers {
             let reply = stranger

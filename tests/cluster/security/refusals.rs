@@ -38,6 +38,7 @@ const METHODS: &[(&str, Who)] = &[
     ("AuditService.survey", Who::Superuser),
     ("AuditService.list", Who::Superuser),
     ("AuditService.raise_level", Who::NoUser),
+    ("AuditService.probe", Who::NoUser),
     ("ClusterService.view", Who::AnyUser),
     ("ClusterService.status", Who::AnyUser),
     ("ClusterService.order", Who::Superuser),
@@ -48,6 +49,7 @@ const METHODS: &[(&str, Who)] = &[
     ("ClusterService.export", Who::Superuser),
     ("ClusterService.digests", Who::Superuser),
     ("ClusterService.finish_upgrade", Who::Superuser),
+    ("ClusterService.accept_rollback", Who::Superuser),
     ("LedgerService.changes", Who::AnyUser),
     ("MembershipService.heartbeat", Who::NoUser),
     ("MembershipService.offer_map", Who::NoUser),
@@ -72,7 +74,13 @@ const PATHLESS_OPERATIONS: &[&str] = &[
     "CANCELDELEGATIONTOKEN",
 ];
 
-const PUBLIC_ROUTES: &[&str] = &["/sign-in", "/console.css", "/health", "/explorer.html"];
+const PUBLIC_ROUTES: &[&str] = &[
+    "/sign-in",
+    "/console.css",
+    "/health",
+    "/ready",
+    "/explorer.html",
+];
 
 /// Behind a closed directory, and in an open one.
 const HIDDEN: &str = "/vault/inner";

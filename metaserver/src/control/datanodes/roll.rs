@@ -127,6 +127,10 @@ impl Roll {
         self.contacts.get(&node).map(|contact| &contact.heartbeat)
     }
 
+    pub fn heartbeats(&self) -> impl Iterator<Item = &Heartbeat> {
+        self.contacts.values().map(|contact| &contact.heartbeat)
+    }
+
     /// Silence before this term counts for nothing.
     fn silence(&self, node: NodeId) -> Duration {
         self.now

@@ -20,6 +20,7 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
             let beat = roll.heartbeat(id);
             DatanodeStatus {
                 id,
+                file_system: None,
                 network: None,
                 problem: problems.remove(&id),
                 build: beat.map(|beat| beat.build.clone()),

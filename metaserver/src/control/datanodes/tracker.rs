@@ -10,6 +10,7 @@ use prometheus_client::metrics::counter::Counter;
 use reckonfs_common::{
     ErrorKind,
     cluster_map::ClusterMap,
+    ids::NodeId,
     load::Loads,
     placement::{DatanodeMap, Shape},
     telemetry,
@@ -93,7 +94,9 @@ impl<S: Seat> Tracker<S> {
         // Without a majority no heartbeat is heard either, so that time is not held against anyone.
         let (cluster, state) = self.confirmed().await?;
         self.roll().advance(elapsed);
-        if cluster.restoring {
+        // Otherwise two different maps would come to have one version.
+        let is_behind = (self.furthest_datanode()).is_some_and(|it| it.1 > state.map().version);
+        if cluster.restoring || is_behind {
             return Ok(());
         }
         let edits = self.roll().decide(&state, cluster.settings.dead_after);
@@ -185,6 +188,15 @@ impl<S: Seat> Tracker<S> {
         let (state, cluster) = (self.seat.state(), self.seat.cluster_map());
         let dead_after = cluster.map_or(Duration::MAX, |cluster| cluster.settings.dead_after);
         status::describe(state.map(), &self.roll(), dead_after)
+    }
+
+    /// The highest generation and map version that a datanode has told of, and which did.
+    pub fn furthest_datanode(&self) -> Option<(u16, u64, NodeId)> {
+        let roll = self.roll();
+        let beats = roll.heartbeats();
+        beats
+            .map(|it| (it.generation, it.map_version, it.node))
+            .max()
     }
 
     /// After a restore: the highest generation of block ids in use, once the datanodes have told.

@@ -284,6 +284,20 @@ impl Membership {
         }
     }
 
+    /// Gives up whatever came after the buckets' present state. `newest` may know more buckets.
+    pub fn start_over(&mut self, newest: &ClusterMap) {
+        if newest.version > self.map.version {
+            self.map = newest.clone();
+            self.last_bucket = newest
+                .buckets
+                .keys()
+                .copied()
+                .fold(self.last_bucket, BucketId::max);
+        }
+        self.map.restoring = true;
+        self.map.version += 1;
+    }
+
     /// Starts a generation of block ids above `highest_seen`, the highest that a datanode knows.
     pub fn finish_restore(&mut self, highest_seen: u16) -> Result<()> {
         let map = &mut self.map;

@@ -3,6 +3,7 @@
 
 mod handoff;
 mod outbox;
+mod probe;
 mod reaper;
 mod throttle;
 mod touches;
@@ -65,6 +66,7 @@ impl Owner {
             self.recover_files(),
             self.resolve_locks(),
             self.expire_memos(),
+            self.probe_commits(),
         );
     }
 

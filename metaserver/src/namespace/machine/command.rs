@@ -1,6 +1,6 @@
 //! What a bucket's log holds. The encoding is positional, so variants are only ever appended.
 
-use reckonfs_common::level::Required;
+use reckonfs_common::level::{Optional, Required, Since};
 use std::sync::Arc;
 
 use reckonfs_common::{
@@ -98,6 +98,12 @@ pub enum Command {
     InTerm {
         term: u64,
         duty: Duty,
+    },
+    /// Numbers the next message to a bucket `next`. `Unfinished` while the outbox has messages.
+    SkipMessages {
+        since: Since<2>,
+        to: BucketId,
+        next: u64,
     },
 }
 
@@ -237,7 +243,12 @@ pub enum Outcome {
     Answered(Answer),
     /// An earlier copy of the call got this answer, and this copy did nothing.
     Repeated(Answer),
-    Locked(BucketId, Option<Box<Record>>),
+    /// With the number of the next message that the participant takes from the coordinator.
+    Locked(
+        BucketId,
+        Option<Box<Record>>,
+        #[serde(with = "Optional::<2>")] u64,
+    ),
     Touched(Vec<Touched>),
     ResumeAt(Vec<u8>),
     ResumeAfter(RecordKey),

@@ -21,6 +21,10 @@ const RECENT_PAGES: usize = 1024;
 const SCAN_PAGES: usize = 16 * MAX_PAGES;
 
 impl BucketMachine {
+    pub fn block_state(store: &dyn StoreView, block: BlockId) -> Result<BlockState> {
+        Ok(page(store, block)?.state(block))
+    }
+
     pub fn is_page_blank(store: &dyn StoreView, block: BlockId) -> Result<bool> {
         Ok(page(store, block)?.version == 0)
     }

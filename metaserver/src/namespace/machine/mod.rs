@@ -215,6 +215,7 @@ impl Txn<'_> {
             Command::Recover { key, writer } => self.recover(&key, writer, false)?,
             Command::Recovered { key, writer } => self.recover(&key, writer, true)?,
             Command::Expire { from } => return Ok(self.expire(from)?),
+            Command::SkipMessages { to, next, .. } => return Ok(self.skip_messages(to, next)),
             Command::Import(import) => self.import(import)?,
             Command::InTerm { term: meant, duty } if meant == term => return self.duty(duty),
             Command::InTerm { .. } => return Err(Refusal::NotPrimary { primary: None }.into()),

@@ -107,6 +107,16 @@ impl Txn<'_> {
         }
     }
 
+    pub(super) fn skip_messages(&mut self, to: BucketId, next: u64) -> Outcome {
+        let ends = self.state.queue(Queue::Outbox(to));
+        if next > ends.end && !ends.is_empty() {
+            return Outcome::Unfinished;
+        } else if next > ends.end {
+            self.state.queues.put(Queue::Outbox(to), next..next);
+        }
+        Outcome::Done
+    }
+
     /// `Unfinished` if another transaction has the key. Waiting for it here could deadlock.
     pub(super) fn lock(&mut self, key: RecordKey, transaction: TransactionId) -> Step<Outcome> {
         self.state.serves(key.vnode)?;
@@ -121,7 +131,13 @@ impl Txn<'_> {
         }
         let record = BucketMachine::record(self.store, &key)?;
         self.state.locks.put(key, transaction);
-        Ok(Outcome::Locked(self.state.id, record.map(Box::new)))
+        let next_message = self.state.delivered.get(&transaction.coordinator);
+        let next_message = next_message.copied().unwrap_or_default();
+        Ok(Outcome::Locked(
+            self.state.id,
+            record.map(Box::new),
+            next_message,
+        ))
     }
 
     pub(super) fn unlock(&mut self, key: &RecordKey, transaction: TransactionId) -> bool {

@@ -1,0 +1,179 @@
+//! Halts a cluster whose metadata has gone back, until the real folders return or the operator
+//! gives them up. Going on unasked would lose either what was done before or what is done next.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use reckonfs_common::{
+    cluster_map::ClusterMap,
+    ids::{BlockId, NodeId},
+    ledger::{BlockState, LedgerPage},
+    wire::{
+        history::{Evidence, History, HistoryQuestion, Testimony},
+        routing::{Refusal, Routed},
+    },
+};
+use tokio::time::{Instant, timeout};
+
+use super::{Findings, Prober, Reply};
+use crate::{control::datanodes::Seat, namespace::forgetful};
+
+/// How long a new primary waits for datanodes that neither answer nor refuse.
+const ROLL_CALL: Duration = Duration::from_millis(1500);
+const HOLD: Duration = Duration::from_secs(1);
+/// A metaserver repeats its word with each question.
+const WORD_LIFETIME: Duration = Duration::from_secs(5);
+/// For each bucket and state. Every datanode has recent evidence, so a few are enough.
+const PAGES_SENT: usize = 32;
+
+impl Prober {
+    pub(super) async fn judge_history(&self) -> Routed<()> {
+        // Taken before the lead is confirmed, so that none of it is a later primary's work.
+        let newest_map = self.directory.cluster_map().version;
+        let heard = self.tracker.furthest_datanode();
+        let probed = (self.findings.lock().replies.iter())
+            .map(|(&id, Reply { said, .. })| (said.generation, said.map_version, id))
+            .max();
+        self.control.confirm().await?;
+        let (cluster, state) = (&self.control.membership()?.map, self.control.state());
+        let datanodes = state.map();
+
+        let mut findings = self.findings.lock();
+        (findings.forgetful).retain(|_, (at, generation, _)| {
+            at.elapsed() < WORD_LIFETIME && *generation == cluster.generation
+        });
+        let ahead = heard.max(probed).and_then(|(generation, version, id)| {
+            let name = (datanodes.node(id)).map_or(id.to_string(), |it| it.address.to_string());
+            match generation > cluster.generation {
+                true => Some(format!(
+                    "datanode {name} has served a restored cluster since"
+                )),
+                false => (version > datanodes.version)
+                    .then(|| format!("datanode {name} has a later map")),
+            }
+        });
+        let proof = ahead
+            .or_else(|| {
+                (newest_map > cluster.version).then(|| "a metaserver has a later map".into())
+            })
+            .or_else(|| Some(forgetful(findings.forgetful.values().next()?.2)));
+        let halt = match cluster.restoring {
+            true => Some("the cluster is being restored".to_owned()),
+            false => proof.map(History::gone_back),
+        };
+        let has_asked_all = findings.has_asked_all
+            || datanodes
+                .nodes
+                .keys()
+                .all(|id| findings.probes.contains_key(id))
+            || findings
+                .term
+                .is_some_and(|(_, began)| began.elapsed() > ROLL_CALL);
+        if (&halt, has_asked_all) != (&findings.halt, findings.has_asked_all) {
+            if let Some(reason) = halt
+                .as_ref()
+                .filter(|_| findings.halt.is_none() && !cluster.restoring)
+            {
+                tracing::error!("{reason}");
+            }
+            (findings.halt, findings.has_asked_all) = (halt, has_asked_all);
+            self.announce();
+        }
+        Ok(())
+    }
+
+    pub async fn history(&self, question: HistoryQuestion) -> Routed<History> {
+        let term = self.control.confirm().await?;
+        let from = question.from;
+        // A greeting brings its later map here.
+        if question.known.cluster_map > self.directory.cluster_map().version {
+            self.greeter.greet_all(self.directory.address(from)).await;
+        }
+        let word = question.forgetful;
+        match word.map(|(generation, bucket)| (Instant::now(), generation, bucket)) {
+            Some(word) => self.findings.lock().forgetful.insert(from, word),
+            None => self.findings.lock().forgetful.remove(&from),
+        };
+        let is_ready = |it: &Findings| it.has_asked_all && it.term.is_some_and(|it| it.0 == term);
+        let mut serials = self.serial.subscribe();
+        let news = async {
+            while *serials.borrow_and_update() == question.seen || !is_ready(&self.findings.lock())
+            {
+                drop(serials.changed().await);
+            }
+        };
+        drop(timeout(HOLD, news).await);
+        let (serial, cluster) = (*self.serial.borrow(), &self.control.membership()?.map);
+        let findings = self.findings.lock();
+        if !is_ready(&findings) {
+            return Err(Refusal::Busy("the datanodes are being asked".into()));
+        }
+        Ok(History {
+            serial,
+            cluster_map: cluster.version,
+            testimony: findings.testimony_for(from, cluster),
+            halt: findings.halt.clone(),
+        })
+    }
+
+    /// Returns whether there was a rollback to accept.
+    pub async fn accept_rollback(&self, generation: u16) -> Routed<bool> {
+        self.judge_history().await?;
+        let cluster = &self.control.membership()?.map;
+        if cluster.generation != generation || cluster.restoring {
+            return Ok(true);
+        } else if self.findings.lock().halt.is_none() {
+            return Ok(false);
+        }
+        let addresses = cluster.metaservers.keys();
+        let addresses: Vec<_> = addresses
+            .filter_map(|&it| self.directory.address(it))
+            .collect();
+        self.greeter.greet_all(addresses).await;
+        self.control.start_over().await?;
+        tracing::warn!("an operator has accepted the rollback");
+        Ok(true)
+    }
+
+    /// Whether every datanode that has answered has also passed on its map, after a restore.
+    pub fn has_heard_the_furthest(&self) -> bool {
+        let (version, findings) = (self.control.state().map().version, self.findings.lock());
+        let is_in_reach = |id| findings.probes.get(id).is_some_and(|it| it.reached.is_ok());
+        let mut replies = findings.replies.iter().filter(|(id, _)| is_in_reach(id));
+        findings.has_asked_all && replies.all(|(_, reply)| reply.said.map_version <= version)
+    }
+}
+
+impl Findings {
+    fn testimony_for(&self, node: NodeId, cluster: &ClusterMap) -> Testimony {
+        let generation = cluster.generation;
+        let testimonies = self.replies.values().map(|reply| &reply.said.testimony);
+        let current = testimonies.filter(|it| it.generation == generation);
+        let mut highest: BTreeMap<_, BTreeMap<BlockId, BlockId>> = BTreeMap::new();
+        let held = cluster.buckets.iter().filter(|(_, it)| it.is_held_by(node));
+        for (&bucket, _) in held {
+            highest.extend(
+                [BlockState::Writing, BlockState::Dead].map(|it| ((bucket, it), BTreeMap::new())),
+            );
+        }
+        for &Evidence { block, state } in current.flat_map(|it| &it.evidence) {
+            let page = LedgerPage::first_of(block);
+            if let Some(pages) = highest.get_mut(&(block.bucket(), state))
+                && (pages.len() < PAGES_SENT || pages.contains_key(&page))
+            {
+                pages
+                    .entry(page)
+                    .and_modify(|it| *it = block.max(*it))
+                    .or_insert(block);
+            }
+        }
+        let evidence = highest.into_iter().flat_map(|((_, state), pages)| {
+            pages
+                .into_values()
+                .map(move |block| Evidence { block, state })
+        });
+        Testimony {
+            generation,
+            evidence: evidence.collect(),
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! `status`, `/health`, the console and the alerts tell the truth.
+
+mod alerts;
+mod probes;
