@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlencode
 from urllib.request import HTTPSHandler, ProxyHandler, Request, build_opener
 
 from session import PREFIX, SUPERUSER
@@ -36,8 +37,9 @@ class Endpoint:
     def hadoop_url(self) -> str:
         return f"{'swebhdfs' if self.ca else 'webhdfs'}://{self.host}:{self.port}"
 
-    def get(self, op: str, path: str = "/") -> Any:
-        request = Request(f"{self.http_url}{PREFIX}{path}?op={op}&user.name={self.user}")
+    def get(self, op: str, path: str = "/", **parameters: str) -> Any:
+        query = urlencode({"op": op, "user.name": self.user, **parameters})
+        request = Request(f"{self.http_url}{PREFIX}{path}?{query}")
         handlers: list[Any] = [ProxyHandler({})]
         if self.ca:
             request.add_header("Authorization", f"Bearer {self.token}")

@@ -69,3 +69,7 @@ def test_shell(fs: Shell, server: Endpoint, base: str, tmp_path: Path) -> None:
     fs("-rm", "-r", base)
     trashed = server.get("GETFILESTATUS", f"/user/{server.user}/.Trash/Current{base}/b")
     assert trashed["FileStatus"]["length"] == len(DATA)
+    # The manual's line for emptying the trash; -immediate stands in for waiting.
+    fs("-Dfs.defaultFS=file:///", "-expunge", "-immediate", "-fs", server.hadoop_url)
+    trash = server.get("LISTSTATUS", f"/user/{server.user}/.Trash")
+    assert trash["FileStatuses"]["FileStatus"] == []

@@ -136,3 +136,27 @@ def test_refusals_arrive_as_hadoops_exceptions(hadoop: Hadoop) -> None:
         with pytest.raises(Py4JJavaError) as refusal:
             call()
         assert refusal.value.java_exception.getClass().getSimpleName() == exception
+
+
+def test_create_with_a_permission(hadoop: Hadoop) -> None:
+    """Hadoop sets it in a second call, before the file has any bytes."""
+    permission = hadoop.package.permission.FsPermission("640")
+    for number in range(20):
+        path = hadoop.path(str(number))
+        hadoop.fs.create(hadoop.fs, path, permission).close()
+        assert hadoop.fs.getFileStatus(path).getPermission() == permission
+
+
+def test_what_yarn_does_with_a_token(spark: Any, secure: Endpoint | None) -> None:
+    if secure is None:
+        pytest.skip("--server names no cluster with secrets")
+    token = spark._jvm.org.apache.hadoop.security.token.Token()
+    issued = secure.get("GETDELEGATIONTOKEN", renewer="yarn")
+    token.decodeFromUrlString(issued["Token"]["urlString"])
+    identifier = token.decodeIdentifier()
+    assert identifier.getUser().getUserName() == secure.user
+    assert identifier.getRenewer().toString() == "yarn"
+    assert 0 < identifier.getIssueDate() < identifier.getMaxDate()
+    settings = spark._jsc.hadoopConfiguration()
+    assert token.renew(settings) == identifier.getMaxDate()
+    token.cancel(settings)
