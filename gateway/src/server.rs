@@ -70,7 +70,7 @@ pub async fn start(config: Config) -> Result<Running> {
         security: config.security,
         allow_http: config.allow_http,
         uploads: TaskTracker::new(),
-        openings: Openings::default(),
+        openings: Openings::new(),
         memory: Memory::new(),
     });
     let router = routes::router(gateway.clone());

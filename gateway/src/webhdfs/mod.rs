@@ -23,6 +23,7 @@ use std::{
 
 use axum::{
     extract::{Request, State},
+    http::Method,
     response::{IntoResponse, Response},
 };
 use reckonfs_common::telemetry::{self, Counter, Family, Histogram, RequestId};
@@ -80,7 +81,12 @@ pub(crate) async fn serve(State(gateway): State<Arc<Gateway>>, request: Request)
 }
 
 async fn dispatch(call: Call, body: RequestBody) -> Reply {
-    call.gateway.openings.wait_for(&call.path_text).await;
+    let (openings, path) = (&call.gateway.openings, &call.path_text);
+    // That wait may be in vain, so it is kept for the calls that could change the wrong file.
+    if call.request.method != Method::GET && !call.op.redirects() {
+        openings.await_expected(path).await;
+    }
+    openings.await_begun(path).await;
     match call.op {
         Op::GetFileStatus | Op::GetFileLinkStatus => listing::status(&call).await,
         Op::ListStatus => listing::list(&call).await,

@@ -135,6 +135,7 @@ pub(super) async fn create(call: Call, body: RequestBody) -> Reply {
     let file = NewFile::of(&call)?;
     if call.is_first_step()? {
         file.check_free(&call.client).await?;
+        call.gateway.openings.expect(&call.path_text);
         return call.redirect();
     }
     let address = PublicAddress::of(&call.request)?;
@@ -172,6 +173,7 @@ pub(super) async fn append(call: Call, body: RequestBody) -> Reply {
             return Err(directory(path));
         }
         call.client.check_access(&path, Access::WRITE).await?;
+        call.gateway.openings.expect(&call.path_text);
         return call.redirect();
     }
     let (client, upload) = (call.client, Upload::new(&call.gateway, body));

@@ -141,7 +141,7 @@ def test_refusals_arrive_as_hadoops_exceptions(hadoop: Hadoop) -> None:
 def test_create_with_a_permission(hadoop: Hadoop) -> None:
     """Hadoop sets it in a second call, before the file has any bytes."""
     permission = hadoop.package.permission.FsPermission("640")
-    for number in range(20):
+    for number in range(100):
         path = hadoop.path(str(number))
         hadoop.fs.create(hadoop.fs, path, permission).close()
         assert hadoop.fs.getFileStatus(path).getPermission() == permission
