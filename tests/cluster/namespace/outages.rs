@@ -4,7 +4,10 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use futures::future::join_all;
 use reckonfs_client::{Client, ErrorKind};
-use reckonfs_common::{ring::Layout, wire::cluster::ClusterStatus};
+use reckonfs_common::{
+    ring::{Layout, Move},
+    wire::cluster::ClusterStatus,
+};
 
 use super::{exists, holds_exactly, names, on, path_on, server_of, settled, spread_directory};
 use crate::harness::{Cluster, Node, Role, wait_until};
@@ -164,6 +167,31 @@ async fn chores_go_on_around_a_dead_bucket_and_finish_when_it_is_back() {
     scene.victim.start().await;
     holds_exactly(client, 3, 0).await;
     assert_eq!(names(client, &busy).await.len(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dead_target_holds_up_only_its_own_handoffs() {
+    let scene = Scene::start().await;
+    let mut servers = scene.cluster.metaservers().into_iter();
+    let leaver = servers.find(|node| !on(&scene.victim)(node)).unwrap();
+    scene.victim.kill();
+    let drain = ["admin", "drain", "--no-wait", &leaver.address()];
+    scene.cluster.run(drain).await.ok();
+    wait_until(
+        "all moves that are left go to the dead server",
+        async || {
+            let status = scene.status().await;
+            let map = &status.map;
+            let target = |step: &Move| map.name_of(map.buckets[&step.to].members[0]);
+            let mut targets = map.ring.moves.values().map(target);
+            status.vnodes_moved > 0
+                && targets.len() > 0
+                && targets.all(|target| target == scene.victim.address())
+        },
+    )
+    .await;
+    scene.victim.start().await;
+    settled(&scene.cluster).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
