@@ -68,8 +68,8 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
     }));
     warnings.extend(roll.clones.stopped().filter_map(|(node, address)| {
         Some(format!(
-            "a datanode at {address} ran on a copy of the folder of {}, and was told to stop; \
-             give it a new folder",
+            "the datanode at {address} was told to stop, since the one at {} runs on a copy of \
+             the folder or on its original; run only the original, and give the other a new --dir",
             map.node(*node)?.address
         ))
     }));
