@@ -175,7 +175,7 @@ impl Namespace {
                     namespace,
                     principal: accepted.principal,
                     level: stream.level(),
-                    recency: Recency::new(accepted.greeted),
+                    recency: Recency::new(accepted.greeted, stream.level()),
                 };
                 serve_rpc(stream, session.serve()).await;
             }

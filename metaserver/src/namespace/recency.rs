@@ -14,6 +14,7 @@ use std::{
 use parking_lot::Mutex;
 use reckonfs_common::{
     ids::BucketId,
+    level::Level,
     wire::namespace::{Attempt, CallId, RETRY_WINDOW, Ticket},
 };
 
@@ -35,6 +36,8 @@ pub struct Recency {
 
 struct State {
     heard: Instant,
+    /// For a 0.1.0 client: when the last call came of those that followed `heard` with no pause.
+    unbroken: Option<Instant>,
     /// First attempts show no ticket when they return, and are known by their ids.
     sent_back: VecDeque<(CallId, Instant)>,
 }
@@ -50,12 +53,13 @@ pub struct Arrival {
 
 impl Recency {
     /// `greeted` is from before the handshake was answered.
-    pub fn new(greeted: Instant) -> Arc<Self> {
+    pub fn new(greeted: Instant, client: Level) -> Arc<Self> {
         Arc::new(Self {
             greeted,
             first_stamp: rand::random(),
             state: Mutex::new(State {
                 heard: greeted,
+                unbroken: (client == Level::FIRST).then_some(greeted),
                 sent_back: VecDeque::new(),
             }),
         })
@@ -74,13 +78,14 @@ impl Recency {
             Attempt::Repeat(ticket) => ticket.and_then(|ticket| self.issued(ticket, now)),
         };
         state.heard = state.heard.max(sent_back.unwrap_or(self.greeted));
+        let sent = state.sent_after(now, timeout);
         // Unless it has just been back, a call that would soon run out is renewed before any work.
-        let has_time = sent_back.is_some() || now < state.heard + timeout / 2;
+        let has_time = sent_back.is_some() || now < sent + timeout / 2;
         Arrival {
             recency: self.clone(),
             call,
             attempt,
-            awaited_until: has_time.then_some(state.heard + timeout),
+            awaited_until: has_time.then_some(sent + timeout),
         }
     }
 
@@ -94,6 +99,22 @@ impl Recency {
         let millis = stamp.wrapping_sub(self.stamp(self.greeted)) >> PERIOD_BITS;
         let issued = self.greeted.checked_add(Duration::from_millis(millis));
         issued.filter(|&issued| issued <= now)
+    }
+}
+
+impl State {
+    /// A 0.1.0 server never sent a first attempt back, so its clients are spared that while their
+    /// calls keep coming, which they do not through a network that holds them. The trust ends
+    /// within [`RETRY_WINDOW`] of `heard`, so no call outlives the answer to its repeat.
+    fn sent_after(&mut self, now: Instant, timeout: Duration) -> Instant {
+        let Some(unbroken) = &mut self.unbroken else {
+            return self.heard;
+        };
+        let last = self.heard.max(*unbroken);
+        if now < last + timeout / 2 {
+            *unbroken = now;
+        }
+        last.min(self.heard + (RETRY_WINDOW - timeout))
     }
 }
 
@@ -144,13 +165,30 @@ mod tests {
     }
 
     fn long_silent() -> Arc<Recency> {
-        Recency::new(Instant::now() - 2 * TIMEOUT)
+        Recency::new(Instant::now() - 2 * TIMEOUT, Level::FIRST)
     }
 
     #[test]
     fn a_new_connection_needs_no_ticket() {
-        let arrival = Recency::new(Instant::now()).note(call(0), Attempt::Only, TIMEOUT);
+        let arrival =
+            Recency::new(Instant::now(), Level::NEWEST).note(call(0), Attempt::Only, TIMEOUT);
         assert!(arrival.is_current(BUCKET, 7));
+    }
+
+    #[test]
+    fn an_old_client_is_trusted_only_while_its_calls_keep_coming_and_answers_are_kept() {
+        let heard = Instant::now();
+        let last_timely = |client, gap: Duration| {
+            let recency = Recency::new(heard, client);
+            let arrivals = (1..1000).map(|count| heard + gap * count);
+            let timely = arrivals
+                .filter(|&now| now < recency.state.lock().sent_after(now, TIMEOUT) + TIMEOUT / 2);
+            timely.max().map(|now| now - heard)
+        };
+        let trusted = last_timely(Level::FIRST, TIMEOUT / 4).unwrap();
+        assert!((RETRY_WINDOW - TIMEOUT..RETRY_WINDOW).contains(&trusted));
+        assert_eq!(last_timely(Level::FIRST, TIMEOUT), None);
+        assert_eq!(last_timely(Level::NEWEST, TIMEOUT / 4), Some(TIMEOUT / 4));
     }
 
     #[test]
