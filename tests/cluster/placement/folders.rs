@@ -25,6 +25,10 @@ async fn empty_folders_wait_for_consent_and_the_real_ones_are_welcome_before_and
     nodes[..2].iter().for_each(Node::unmount);
     nodes[..2].iter().for_each(Node::spawn);
     all_wait(&cluster, &nodes[..2], "missing too").await;
+    wait_until("its log says why", async || {
+        nodes[0].log().contains("mount its disk")
+    })
+    .await;
     nodes[2].unmount();
     nodes[2].spawn();
     all_wait(&cluster, &nodes, LAST_COPY).await;

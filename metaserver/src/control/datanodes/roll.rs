@@ -91,7 +91,9 @@ impl Roll {
             self.clones.judge(&heartbeat, holder, heard)?;
         }
         heartbeat.caught_up.sort_unstable();
-        let waiting = self.waiting.get(&node).filter(|_| map.node(node).is_none());
+        // Every successor waits for a moment, for reasons that pass.
+        let is_kept_out = map.node(node).is_none() && heartbeat.process.uptime >= DOWN_AFTER;
+        let waiting = self.waiting.get(&node).filter(|_| is_kept_out);
         let problem = waiting.map(|it| problems::of_newcomer(map, &heartbeat.address, it.obstacle));
         self.contacts.insert(node, Contact { heartbeat, heard });
         problem.map_or(Ok(()), |it| {
