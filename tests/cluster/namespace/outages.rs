@@ -10,7 +10,7 @@ use reckonfs_common::{
 };
 
 use super::{exists, holds_exactly, names, on, path_on, server_of, settled, spread_directory};
-use crate::harness::{Cluster, Node, Role, wait_until};
+use crate::harness::{Cluster, Node, Role, wait_for, wait_until};
 
 /// Each bucket has one replica, so it is down with its server.
 struct Scene {
@@ -45,15 +45,20 @@ impl Scene {
 
     /// Makes a directory that survives, with entries on every server.
     async fn directory(&self, stem: &str) -> String {
-        for round in 0.. {
-            let stem = format!("{stem}{round}-");
-            let path = spread_directory(&self.cluster, &self.client, &stem).await;
-            if !on(&self.victim)(&server_of(&self.cluster, &self.client, &path).await) {
-                return path;
+        let mut stems = (0..).map(|round| format!("{stem}{round}-"));
+        wait_for("a directory survives", async || {
+            let path = spread_directory(&self.cluster, &self.client, &stems.next()?).await;
+            if !self.is_doomed(&path).await {
+                return Some(path);
             }
             self.client.remove(path).await.unwrap();
-        }
-        unreachable!()
+            None
+        })
+        .await
+    }
+
+    async fn is_doomed(&self, path: &str) -> bool {
+        on(&self.victim)(&server_of(&self.cluster, &self.client, path).await)
     }
 
     async fn file(&self, directory: &str, doomed: bool) -> String {
@@ -94,25 +99,19 @@ async fn directories_change_though_a_dead_server_had_cached_them() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_path_is_found_though_its_first_guess_is_a_dead_bucket() {
     let scene = Scene::start().await;
-    let (top, moved) = (scene.directory("/top").await, scene.directory("/to").await);
-    let mut name = String::new();
-    for round in 0.. {
-        name = scene.path(&format!("{top}/f{round}-"), false).await[top.len()..].to_owned();
-        let guess = server_of(&scene.cluster, &scene.client, &format!("{moved}{name}")).await;
-        if on(&scene.victim)(&guess) {
-            break;
-        }
-    }
-    scene
-        .client
-        .write(format!("{top}{name}"), "")
-        .await
-        .unwrap();
-    scene.client.rename_overwrite(&top, &moved).await.unwrap();
+    let top = scene.directory("/top").await;
+    let file = scene.file(&top, false).await;
+    let mut targets = (0..).map(|number| format!("/to{number}"));
+    let (moved, path) = wait_for("a new path leads to the victim", async || {
+        let moved = targets.next()?;
+        let path = file.replacen(&top, &moved, 1);
+        (!scene.is_doomed(&moved).await && scene.is_doomed(&path).await).then_some((moved, path))
+    })
+    .await;
+    scene.client.rename(&top, &moved).await.unwrap();
     let (reader, changer) = (scene.cluster.client().await, scene.cluster.client().await);
     scene.victim.kill();
 
-    let path = format!("{moved}{name}");
     let (found, changed) = tokio::join!(exists(&reader, &path), changer.set_mode(&path, 0o600));
     assert!(found && changed.is_ok(), "{changed:?}");
 }
