@@ -144,6 +144,12 @@ impl Folder {
         })
     }
 
+    /// Mends the `identity` file or its spare, if one has been damaged since the folder was opened.
+    pub fn mend_identity(&self) -> Result<()> {
+        let (_unchanging, path) = (self.identity.lock(), self.path.join(IDENTITY_FILE));
+        self.watch.rewrite(|| spare::mend(&path, is_sound_identity))
+    }
+
     fn revise(&self, change: impl FnOnce(&mut Identity) -> Result<()>) -> Result<()> {
         let mut identity = self.identity.lock();
         let mut next = *identity;

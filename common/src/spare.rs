@@ -31,6 +31,7 @@ pub fn mend(path: &Path, is_sound: impl Fn(&[u8]) -> bool) -> Result<()> {
     let (damaged, bytes) = match (read(path), read(&spare)) {
         (Some(bytes), None) => (&*spare, bytes),
         (None, Some(bytes)) => (path, bytes),
+        (Some(bytes), Some(other)) if bytes != other => return write_atomic(spare, bytes),
         _ => return Ok(()),
     };
     tracing::error!(

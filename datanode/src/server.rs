@@ -100,7 +100,14 @@ impl Running {
             return Ok(());
         };
         let meter = Arc::<Meter>::default();
-        let store = Store::open(self.folder.path().to_owned(), *capacity, meter.clone()).await?;
+        let (root, node) = (self.folder.path().to_owned(), self.folder.node());
+        let opened = tokio::select! {
+            opened = Store::open(root, *capacity, meter.clone(), &shutdown) => opened?,
+            never = membership::beat_while_opening(&directory, node, &self.address, &self.fence) => match never {},
+        };
+        let Some(store) = opened else {
+            return Ok(());
+        };
         self.serve(directory, store, meter, shutdown).await
     }
 

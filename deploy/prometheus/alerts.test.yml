@@ -32,8 +32,10 @@ tests:
       - {series: 'reckon_metaserver_low_on_room{instance="sound"}', values: 0x60}
       - {series: 'reckon_groups_held{instance="sound"}', values: 13x60}
       - {series: 'reckon_outage{instance="sound"}', values: 0x59 1}
+      - {series: 'reckon_datanode_disk_failing{instance="sick"}', values: 1x60}
+      - {series: 'reckon_datanode_disk_failing{instance="sound"}', values: 0x60}
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 60m
         exp_samples:
-          - {labels: '{instance="sick"}', value: 10}
+          - {labels: '{instance="sick"}', value: 11}

@@ -95,3 +95,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is running out of room for metadata"
           remedy: "Make room on its disk, delete files, or add metaservers."
+
+      - alert: ReckonDatanodeDiskFailing
+        expr: reckon_datanode_disk_failing > 0
+        for: 1m
+        labels: {severity: warn}
+        annotations:
+          summary: "{{ $labels.instance }} has a disk that fails writes"
+          remedy: "Keep it running until `reckon status` says that it is drained, and replace the disk."

@@ -46,6 +46,16 @@ pub struct Process {
     pub uptime: Duration,
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DiskState {
+    #[default]
+    Sound,
+    /// The store is being opened, so the rest of the heartbeat says nothing of it.
+    Opening,
+    /// It is read, and takes no writes.
+    Failing { why: String, lasted: Duration },
+}
+
 /// A datanode's sign of life. Nothing in it grows with the number of blocks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Heartbeat {
@@ -69,6 +79,8 @@ pub struct Heartbeat {
     pub audit: Audit,
     #[serde(with = "Optional::<2>")]
     pub process: Process,
+    #[serde(with = "Optional::<2>")]
+    pub disk: DiskState,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

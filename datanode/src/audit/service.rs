@@ -75,7 +75,12 @@ impl AuditService for Session {
         self.require_server()?;
         failpoint::hit("audit-before-fence").await;
         self.keeper.membership.adopt(map_version).await?;
-        self.keeper.config.fence.persist().await
+        let config = &self.keeper.config;
+        match config.fence.persist().await {
+            // A failing disk acknowledges no write, and its drain must not wait for it.
+            Err(_) if config.store.require_sound().await.is_err() => Ok(()),
+            stored => stored,
+        }
     }
 
     async fn vouch(
@@ -94,6 +99,8 @@ impl AuditService for Session {
             repairs,
             ..
         } = &*self.keeper;
+        // The caller erases its replicas on this word, which a dying disk cannot keep.
+        config.store.require_sound().await?;
         membership.adopt(map_version).await?;
         // The map is read first: erasures under its predecessors are over by then.
         let map = config.fence.map();

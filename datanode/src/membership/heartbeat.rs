@@ -15,7 +15,7 @@ use reckonfs_common::{
     telemetry::{self, Gauge},
     wire::{
         cluster::Versions,
-        membership::{Audit, Backlog, Heartbeat, MembershipClient, Process, Welcome},
+        membership::{Audit, Backlog, DiskState, Heartbeat, MembershipClient, Process, Welcome},
     },
 };
 use tokio::{
@@ -25,17 +25,17 @@ use tokio::{
 
 use crate::audit::KeeperConfig;
 
-const INTERVAL: Duration = Duration::from_millis(400);
+pub(super) const INTERVAL: Duration = Duration::from_millis(400);
 /// Until the node has slots, for a while, so that a new cluster starts promptly.
 const EAGER_INTERVAL: Duration = Duration::from_millis(50);
 const EAGER_BEATS: u32 = 40;
 /// Rides out a failover.
-const PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 const FAREWELL_PATIENCE: Duration = Duration::from_millis(300);
 /// A shorter wait is part of an ordinary start.
 const FIRST_COMPLAINT: Duration = Duration::from_secs(3);
 const COMPLAINT_GAP: Duration = Duration::from_secs(60);
-const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
+pub(super) const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
 
 static FREE: LazyLock<Gauge> =
     LazyLock::new(|| telemetry::gauge("datanode_free_bytes", "Room left for new blocks"));
@@ -90,6 +90,9 @@ impl Membership {
 
     pub fn health(&self) -> Result<()> {
         self.contact.lock().clone()?;
+        if let DiskState::Failing { why, .. } = self.config.store.disk_state() {
+            return Err(ErrorKind::Io.because(format!("its disk fails writes: {why}")));
+        }
         match self.config.fence.map().node(self.config.node) {
             Some(_) => Ok(()),
             None => Err(ErrorKind::Unavailable.because("this datanode is not in the map yet")),
@@ -213,6 +216,7 @@ impl Membership {
                 generation: config.fence.generation(),
                 stopping,
                 build: Build::own().clone(),
+                disk: config.store.disk_state(),
                 audit,
                 process: Process {
                     id: self.process,

@@ -2,11 +2,13 @@
 
 mod fence;
 mod heartbeat;
+mod opening;
 
 use std::time::Duration;
 
 pub(crate) use fence::Fence;
 pub(crate) use heartbeat::{Membership, Standing};
+pub(crate) use opening::beat_while_opening;
 use reckonfs_common::{
     ErrorKind, Result,
     directory::Directory,

@@ -8,7 +8,7 @@ use std::{
     fs::File,
     io::{self, IoSlice},
     ops::Range,
-    os::unix::fs::FileExt,
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
 };
 
@@ -163,8 +163,16 @@ impl BlockFile {
         })
     }
 
+    /// For reading, which works on a disk that has turned read-only.
     pub fn open(path: PathBuf, block: BlockId) -> Result<Self> {
-        let file = files::read_write().open(&path).at(&path)?;
+        Self::load(File::open(&path).at(&path)?, path, block)
+    }
+
+    pub fn open_to_write(path: PathBuf, block: BlockId) -> Result<Self> {
+        Self::load(files::read_write().open(&path).at(&path)?, path, block)
+    }
+
+    fn load(file: File, path: PathBuf, block: BlockId) -> Result<Self> {
         // Read-ahead would fill the page cache with what is then read around it.
         files::expect_random_reads(&file);
         let mut pages = [0; PAGE_BYTES + SLOT_BYTES];
@@ -188,6 +196,11 @@ impl BlockFile {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// False if the file has been removed or replaced since it was opened.
+    pub fn is_linked(&self) -> bool {
+        self.file.metadata().is_ok_and(|it| it.nlink() > 0)
     }
 
     pub fn committed(&self) -> Slot {

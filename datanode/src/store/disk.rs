@@ -17,14 +17,17 @@ use reckonfs_common::{
     units::format_size,
     wire::datanode::Span,
 };
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Usage,
-    block_file::{self, BlockFile, Caching, Extent, Staged},
+    block_file::{self, BlockFile, Caching, Staged},
     catalog::{Catalog, Edit},
+    condition::Condition,
     entry::{Entry, Place, Replica},
     files::{self, Explain, condemns},
     index::Index,
+    own::Uncommitted,
     packs::{Packs, Tail},
     record,
 };
@@ -44,31 +47,45 @@ pub struct Disk {
     pub catalog: Catalog,
     pub packs: Packs,
     pub tail: Mutex<Tail>,
-    /// How far open blocks have been written past their last commit.
-    pub uncommitted: Mutex<HashMap<BlockId, Extent>>,
+    pub uncommitted: Mutex<HashMap<BlockId, Uncommitted>>,
+    pub condition: Condition,
+    /// Cuts the loading or rebuilding of the index short.
+    pub stop: CancellationToken,
     /// When each folder had last been changed, at the last check that found nothing amiss.
     pub checked: Mutex<Vec<SystemTime>>,
     pub meter: Arc<Meter>,
 }
 
 impl Disk {
-    pub fn open(root: &Path, capacity: Option<u64>, meter: Arc<Meter>) -> Result<Self> {
+    pub fn open(
+        root: &Path,
+        capacity: Option<u64>,
+        meter: Arc<Meter>,
+        stop: CancellationToken,
+    ) -> Result<Self> {
         let disk = Self {
             root: root.to_owned(),
             capacity,
-            catalog: Catalog::new(Index::new(root.join("index"))),
+            catalog: Catalog::new(Index::new(Self::index_folder(root))),
             packs: Packs::open(root.join("packs"))?,
             tail: Mutex::default(),
             uncommitted: Mutex::default(),
+            condition: Condition::default(),
+            stop,
             checked: Mutex::default(),
             meter,
         };
         disk.ensure_folders()?;
         for number in files::numbered(&disk.scratch())? {
-            files::remove(&disk.scratch_path(number?))?;
+            disk.unless_failing(files::remove(&disk.scratch_path(number?)))?;
         }
+        disk.follow_condition();
         disk.recover()?;
         Ok(disk)
+    }
+
+    pub fn index_folder(root: &Path) -> PathBuf {
+        root.join("index")
     }
 
     pub fn ensure_folders(&self) -> Result<()> {

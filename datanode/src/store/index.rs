@@ -7,7 +7,7 @@ use std::{
     collections::BTreeMap,
     fmt::Display,
     panic::{AssertUnwindSafe, catch_unwind},
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
@@ -21,6 +21,7 @@ use super::{
 };
 
 const CACHE_BYTES: u64 = 16 << 20;
+const LOADING: &str = "loading";
 /// Sorts before every block id.
 const SUMMARY_KEY: [u8; 1] = [0];
 
@@ -70,12 +71,12 @@ impl Index {
     }
 
     /// Shows `visit` every stored entry, and tells from where the packs must be read again.
-    pub fn load(&self, mut visit: impl FnMut(BlockId, Entry)) -> Result<Spot> {
+    pub fn load(&self, mut visit: impl FnMut(BlockId, Entry) -> Result<()>) -> Result<Spot> {
         if !self.folder.exists() {
             return Ok(Spot::default());
         }
         // Damage that kills the process must not do so at every start.
-        let attempt = self.folder.join("loading");
+        let attempt = self.folder.join(LOADING);
         std::fs::File::create_new(&attempt).map_err(fault)?;
         self.open_db()?;
         let summary = self.with_db(|db| {
@@ -86,7 +87,7 @@ impl Index {
                 let (key, value) = pair.map_err(fault)?;
                 total = total.wrapping_add(digest(&key, &value));
                 let (block, entry) = decode(&key, &value)?;
-                visit(block, entry);
+                visit(block, entry)?;
             }
             if summary.digest.is_some_and(|expected| expected != total) {
                 return Err(ErrorKind::Corrupt.because("entries are missing or altered"));
@@ -101,10 +102,15 @@ impl Index {
         Ok(summary.covers)
     }
 
+    /// Says that the process may end during a load through no fault of the index in `folder`.
+    pub fn excuse(folder: &Path) {
+        let _ = files::remove(&folder.join(LOADING));
+    }
+
     /// Forgets everything, in memory and on disk.
-    pub fn clear(&self) -> Result<()> {
+    pub fn clear(&self) {
         self.changes.lock().clear();
-        self.discard_db()
+        self.discard_db();
     }
 
     /// Starts sled afresh at the next flush, since it gives no space back. No changes may run.
@@ -115,7 +121,8 @@ impl Index {
                 .into_iter()
                 .map(|(block, entry)| (block, Some(entry))),
         );
-        self.discard_db()
+        self.discard_db();
+        Ok(())
     }
 
     /// Whether sled has failed, so that the index must be rebuilt.
@@ -193,6 +200,7 @@ impl Index {
             return Ok(());
         }
         if self.db.read().is_none() {
+            files::remove(&self.folder)?;
             self.open_db()?;
         }
         *flushed = self.with_db(|db| {
@@ -237,14 +245,14 @@ impl Index {
         Ok(())
     }
 
-    fn discard_db(&self) -> Result<()> {
+    fn discard_db(&self) {
         let mut flushed = self.flushed.lock();
         let db = self.db.write().take();
         let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
         *flushed = Summary::default();
-        let removed = files::remove(&self.folder);
-        self.failed.store(removed.is_err(), Relaxed);
-        removed
+        // On a read-only disk the index lives on in memory, and the next flush tries this again.
+        let _ = files::remove(&self.folder);
+        self.failed.store(false, Relaxed);
     }
 
     fn with_db<T: Default>(&self, work: impl FnOnce(&sled::Db) -> Result<T>) -> Result<T> {

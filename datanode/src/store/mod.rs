@@ -5,6 +5,7 @@
 
 mod block_file;
 mod catalog;
+mod condition;
 mod disk;
 mod entry;
 mod files;
@@ -35,9 +36,13 @@ use reckonfs_common::{
     Error, ErrorKind, Result,
     blockio::packet::{PACKET_BYTES, Packet},
     ids::{BlockId, BlockTag},
-    wire::datanode::{Commit, Span},
+    wire::{
+        datanode::{Commit, Span},
+        membership::DiskState,
+    },
 };
 use tokio::sync::{OwnedMutexGuard, oneshot};
+use tokio_util::sync::CancellationToken;
 
 pub use self::{
     block_file::{Caching, Staged},
@@ -45,6 +50,7 @@ pub use self::{
 };
 use self::{
     disk::Disk,
+    index::Index,
     packed::{Arrival, Origin},
     turns::Turns,
     workers::PackJob,
@@ -76,10 +82,27 @@ fn stopped<E>(_: E) -> Error {
 }
 
 impl Store {
-    /// `capacity` limits the bytes that replicas take on disk.
-    pub async fn open(root: PathBuf, capacity: Option<u64>, meter: Arc<Meter>) -> Result<Self> {
-        let opening = tokio::task::spawn_blocking(move || Disk::open(&root, capacity, meter));
-        let disk = Arc::new(opening.await.map_err(stopped)??);
+    /// `capacity` limits the bytes that replicas take on disk. `None` means that `stop` came first.
+    pub async fn open(
+        root: PathBuf,
+        capacity: Option<u64>,
+        meter: Arc<Meter>,
+        stop: &CancellationToken,
+    ) -> Result<Option<Self>> {
+        let (index, until) = (Disk::index_folder(&root), stop.clone());
+        let open = move || Disk::open(&root, capacity, meter, until);
+        let mut opening = tokio::task::spawn_blocking(open);
+        let opened = stop.run_until_cancelled(&mut opening).await;
+        if stop.is_cancelled() {
+            // At once, since sled may take longer to open than a supervisor waits.
+            Index::excuse(&index);
+            if opened.is_none() {
+                drop(opening.await);
+                Index::excuse(&index);
+            }
+            return Ok(None);
+        }
+        let disk = Arc::new(opened.ok_or(()).map_err(stopped)?.map_err(stopped)??);
         let ((packer, jobs), (tidier, stop)) = (mpsc::channel(), mpsc::channel());
         let (packing, tidying) = (disk.clone(), disk.clone());
         thread::Builder::new()
@@ -88,13 +111,13 @@ impl Store {
         thread::Builder::new()
             .name("tidier".into())
             .spawn(move || workers::tidy(tidying, &stop))?;
-        Ok(Self {
+        Ok(Some(Self {
             disk,
             turns: Turns::default(),
             packer,
             tidier,
             copying: Arc::default(),
-        })
+        }))
     }
 
     /// Flushes the index, so that the next start has less to read. Nothing is lost without it.
@@ -107,6 +130,15 @@ impl Store {
 
     pub fn usage(&self) -> Usage {
         self.disk.usage()
+    }
+
+    pub fn disk_state(&self) -> DiskState {
+        self.disk.condition.state()
+    }
+
+    /// Fails unless the disk has just taken a write.
+    pub async fn require_sound(&self) -> Result<()> {
+        self.blocking(Disk::require_sound).await
     }
 
     /// What the index says.
@@ -306,10 +338,12 @@ impl Store {
     fn in_turn<T: Send + 'static>(
         &self,
         block: BlockId,
-        job: impl FnOnce(&Disk) -> T + Send + 'static,
-    ) -> oneshot::Receiver<T> {
+        job: impl FnOnce(&Disk) -> Result<T> + Send + 'static,
+    ) -> oneshot::Receiver<Result<T>> {
         let ((done, result), disk) = (oneshot::channel(), self.disk.clone());
-        self.turns.run(block, move || drop(done.send(job(&disk))));
+        self.turns.run(block, move || {
+            drop(done.send(disk.condition.note(job(&disk))))
+        });
         result
     }
 
@@ -318,7 +352,7 @@ impl Store {
         job: impl FnOnce(&Disk) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let disk = self.disk.clone();
-        tokio::task::spawn_blocking(move || job(&disk))
+        tokio::task::spawn_blocking(move || disk.condition.note(job(&disk)))
             .await
             .map_err(stopped)?
     }

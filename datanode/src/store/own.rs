@@ -19,6 +19,14 @@ use super::{
     packed::{Arrival, Origin},
 };
 
+/// An open block that has been written past its last commit.
+pub struct Uncommitted {
+    extent: Extent,
+    /// Linux may forget a failed write-back once no descriptor holds the file, and the commit's
+    /// fsync would then succeed.
+    file: BlockFile,
+}
+
 /// A copy of a block that is still coming in. Its file goes when it is dropped.
 pub struct Incoming {
     block: BlockId,
@@ -56,11 +64,14 @@ impl Disk {
             Some(entry) if entry.place != Place::Own(Stage::Open) || entry.damaged => {
                 return Err(fenced());
             }
-            Some(entry) => (
-                entry,
-                BlockFile::open(self.own_path(block), block)?,
-                uncommitted,
-            ),
+            Some(entry) => match uncommitted.filter(|it| it.file.is_linked()) {
+                Some(Uncommitted { extent, file }) => (entry, file, Some(extent)),
+                None => (
+                    entry,
+                    BlockFile::open_to_write(self.own_path(block), block)?,
+                    None,
+                ),
+            },
             None => {
                 Extent::default().after(packet)?;
                 let (entry, file) = self.create(block)?;
@@ -74,7 +85,11 @@ impl Disk {
         let began = Instant::now();
         file.write(packet)?;
         match commit {
-            Commit::Later => drop(self.uncommitted.lock().insert(block, extent)),
+            Commit::Later => drop(
+                self.uncommitted
+                    .lock()
+                    .insert(block, Uncommitted { extent, file }),
+            ),
             Commit::Sync => self.commit(block, entry, file, extent, Stage::Open)?,
             Commit::Seal => self.commit(block, entry, file, extent, Stage::Sealed)?,
         }
@@ -92,7 +107,7 @@ impl Disk {
             Some(entry) if entry.is_sealed() || entry.damaged => {
                 return Ok(!entry.damaged && entry.length >= length);
             }
-            Some(entry) => match BlockFile::open(self.own_path(block), block) {
+            Some(entry) => match BlockFile::open_to_write(self.own_path(block), block) {
                 Ok(file) => (entry, file),
                 Err(error) => return self.note_fault(block, entry, &error).map(|_| false),
             },
@@ -180,7 +195,7 @@ impl Disk {
                 .uncommitted
                 .lock()
                 .get(&block)
-                .is_some_and(|at| at.length >= length)
+                .is_some_and(|it| it.extent.length >= length)
         {
             return Err(
                 ErrorKind::BeingWritten.because("its writer is about to commit these bytes")

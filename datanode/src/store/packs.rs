@@ -142,7 +142,7 @@ impl Packs {
             return Ok(file);
         }
         let (_opening, path) = (self.opening.lock(), self.path(pack));
-        let file = Arc::new(files::read_write().open(&path).at(&path)?);
+        let file = Arc::new(File::open(&path).at(&path)?);
         self.open.insert(pack, file.clone());
         Ok(file)
     }
@@ -219,11 +219,11 @@ impl Packs {
 
     /// Marks a record as erased. That is not made durable: at worst, it is erased once more.
     pub fn bury(&self, spot: Spot) {
-        let mark = |file: Arc<File>| {
-            file.write_all_at(&[record::ERASED], spot.offset.into())
-                .at(&self.folder)
-        };
-        if let Err(error) = self.file(spot.pack).and_then(mark) {
+        let mark = |file: File| file.write_all_at(&[record::ERASED], spot.offset.into());
+        if let Err(error) = files::read_write()
+            .open(self.path(spot.pack))
+            .and_then(mark)
+        {
             tracing::debug!(%error, "cannot mark a record as erased");
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use reckonfs_common::{Result, ids::BlockId};
+use reckonfs_common::{Error, ErrorKind, Result, failpoint, ids::BlockId};
 
 use super::{
     block_file::{self, BlockFile},
@@ -28,15 +28,12 @@ impl Disk {
         let edit = self.catalog.edit();
         let _closed = self.catalog.close_for_rebuild();
         let began = Instant::now();
-        let loaded = match self.catalog.index.has_failed() {
-            true => None,
-            false => self
-                .load_index(&edit, &mut tail)
-                .inspect_err(|error| tracing::warn!(%error, "cannot use the index"))
-                .ok(),
-        };
+        let loaded = (!self.catalog.index.has_failed()).then(|| self.load_index(&edit, &mut tail));
+        self.require_running()?;
+        let unusable = |error: &Error| tracing::warn!(%error, "cannot use the index");
+        let loaded = loaded.and_then(|it| it.inspect_err(unusable).ok());
         if loaded.is_none() {
-            self.catalog.index.clear()?;
+            self.catalog.index.clear();
             self.reset_tally()?;
         }
         let from = loaded.unwrap_or_default();
@@ -47,6 +44,13 @@ impl Disk {
             tracing::info!(blocks, took = ?began.elapsed(), "rebuilt the index from the block files");
         }
         Ok(())
+    }
+
+    fn require_running(&self) -> Result<()> {
+        match self.stop.is_cancelled() {
+            true => Err(ErrorKind::Unavailable.because("the datanode is stopping")),
+            false => Ok(()),
+        }
     }
 
     fn reset_tally(&self) -> Result<()> {
@@ -71,6 +75,10 @@ impl Disk {
                 Place::Own(_) => self.own_path(block).try_exists().unwrap_or(true),
             };
             gone.extend((!exists).then_some((block, entry)));
+            while failpoint::enabled("index-while-loading") && !self.stop.is_cancelled() {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            self.require_running()
         })?;
         for (block, entry) in gone {
             edit.set(block, Some(entry), None);
@@ -114,7 +122,7 @@ impl Disk {
             records => records?,
         };
         // A killed process leaves records that were never synced, and they are about to count.
-        self.packs.sync(from.pack)?;
+        self.unless_failing(self.packs.sync(from.pack))?;
         for record in records {
             let (block, place) = (record.header.block, Place::Packed(record.spot));
             let old = edit.get(block)?;
@@ -160,7 +168,7 @@ impl Disk {
         }
         let found = match BlockFile::open(path, block) {
             Ok(file) => {
-                file.sync()?;
+                self.unless_failing(file.sync())?;
                 let slot = file.committed();
                 let damaged = size < block_file::file_size(slot.extent.length);
                 Entry {
@@ -187,7 +195,7 @@ impl Disk {
             // A torn record must not displace the commit that it was to succeed.
             let file_wins = !found.damaged && (packed.damaged || found.outranks(packed));
             if !file_wins && self.packs.is_live(spot)? {
-                return self.discard(edit, block, found);
+                return self.unless_failing(self.discard(edit, block, found));
             }
             self.packs.bury(spot);
         }
@@ -196,6 +204,7 @@ impl Disk {
     }
 
     fn flush_if_crowded(&self, covers: Spot) -> Result<()> {
+        self.require_running()?;
         if self.catalog.index.unflushed() < MAX_UNFLUSHED {
             return Ok(());
         }
@@ -209,7 +218,7 @@ impl Disk {
 
     fn flush_index_to(&self, covers: Spot) -> Result<()> {
         let (free, _) = self.file_system_space();
-        if free < INDEX_ROOM_BYTES {
+        if free < INDEX_ROOM_BYTES || self.condition.failure().is_some() {
             return Ok(());
         }
         self.catalog.index.flush(covers)

@@ -42,7 +42,10 @@ pub fn pack_blocks(disk: &Disk, jobs: &Receiver<PackJob>) {
             }
         }
         let results = disk.require_room(bytes).and_then(|()| disk.pack(&arrivals));
-        let results = results.unwrap_or_else(|error| vec![Err(error); waiting.len()]);
+        let results = disk
+            .condition
+            .note(results)
+            .unwrap_or_else(|error| vec![Err(error); waiting.len()]);
         for (done, result) in waiting.into_iter().zip(results) {
             let _ = done.send(result);
         }
@@ -82,7 +85,12 @@ impl Disk {
     pub fn tidy(&self, may_shrink: bool) -> Result<()> {
         let index = &self.catalog.index;
         if index.has_failed() {
+            drop(self.require_sound());
             self.recover()?;
+        }
+        self.follow_condition();
+        if self.condition.failure().is_some() {
+            return Ok(());
         }
         let began = Instant::now();
         let packs = self.wasteful_packs().into_iter();
@@ -97,6 +105,6 @@ impl Disk {
             let _edit = self.catalog.edit();
             index.shrink()?;
         }
-        self.flush_index().and(compacted)
+        self.condition.note(self.flush_index().and(compacted))
     }
 }

@@ -57,7 +57,7 @@ impl Groups {
         let (member, home) = (&self.member, self.member.home.clone());
         let is_current =
             !member.touch.lock().is_lost() && member.directory.cluster_map().version == version;
-        let mended = tokio::task::spawn_blocking(move || home.mend_map()).await;
+        let mended = tokio::task::spawn_blocking(move || home.mend_small_files()).await;
         let reviewed = member.host.review(is_current).await;
         if let Err(error) = reviewed.and(mended.unwrap_or(Ok(()))) {
             tracing::debug!(%error, "cannot review the folder");

@@ -51,7 +51,7 @@ impl Home {
     /// `None` if the server has never been in a cluster.
     pub fn cached_map(&self) -> Result<Option<ClusterMap>> {
         let path = self.0.path().join(MAP_FILE);
-        self.mend_map()?;
+        self.mend_small_files()?;
         let bytes = match fs::read(&path) {
             Ok(bytes) => bytes,
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
@@ -68,7 +68,8 @@ impl Home {
     }
 
     /// Blocks. It must not overlap with [`Self::store_map`].
-    pub fn mend_map(&self) -> Result<()> {
+    pub fn mend_small_files(&self) -> Result<()> {
+        self.0.mend_identity()?;
         spare::mend(&self.0.path().join(MAP_FILE), |it| checked(it).is_some())
     }
 

@@ -21,7 +21,7 @@ use crate::{
     host::Shared,
     log::{GroupLog, Standing},
     network::Peers,
-    recovery::{Incidents, inquiry},
+    recovery::{Doubt, Incidents, inquiry},
     room::Room,
     state::{Loader, RaftMachine, State},
     timing::VOTE_PROMISE,
@@ -70,6 +70,7 @@ impl Replica {
         let promised = log
             .vote()
             .is_some_and(|vote| vote.committed && vote.leader_id.voted_for != node);
+        let promised = promised || Doubt::of(standing.floor).is_some();
         let open = move || State::open(id, standing.region(), tables, loader);
         let state = Arc::new(health.blocking(open).await?);
         let applied_when_opened = state.applied();

@@ -383,6 +383,25 @@ mod tests {
     use super::*;
 
     #[test]
+    fn the_first_level_is_compacted_though_fjall_takes_no_step() {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = dir.path().join("tables");
+        let tables = Tables::open(&folder, Health::new(dir.path().into())).unwrap();
+        let table = tables.create(1).unwrap();
+        // Past the keyspace, so that no step is queued: as if each had gone to a deeper level.
+        for run in 0..20_u8 {
+            let mut ingestion = table.tree.ingestion().unwrap();
+            ingestion.write("a", [run]).unwrap();
+            ingestion.write("z", [run]).unwrap();
+            ingestion.finish().unwrap();
+        }
+        assert_eq!(table.l0_table_count(), 20);
+        while tables.compact().unwrap() {}
+        assert!(table.l0_table_count() < RUNS_BEFORE_COMPACTION.into());
+        assert_eq!(table.get("z").unwrap().as_deref(), Some(&[19][..]));
+    }
+
+    #[test]
     fn a_table_keeps_its_region_though_unfinished_ones_had_its_id() {
         let dir = tempfile::tempdir().unwrap();
         let open =

@@ -5,6 +5,8 @@
 // CHAOS_FULL                While this file exists, writes to files under CHAOS_DATA get ENOSPC.
 // CHAOS_SLOW                While this file exists, a sync waits up to the milliseconds in it.
 // CHAOS_CLOCK               The wall clock is this many seconds ahead.
+// CHAOS_BAD_SYNCS           While this file exists, syncs under CHAOS_DATA get EIO.
+// CHAOS_READ_ONLY           While this file exists, most changes under CHAOS_DATA get EROFS.
 // CHAOS_HOST                Connections to port 7400 leave from this address, for port 7402.
 
 #define _GNU_SOURCE
@@ -16,6 +18,7 @@
 #include <ftw.h>
 #include <limits.h>
 #include <pthread.h>
+#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -27,7 +30,7 @@
 
 enum { SERVER_PORT = 7400, RELAY_PORT = 7402, CHUNK = 1 << 16, KEY_SIZE = 64 };
 
-static const char *data, *synced, *full, *host;
+static const char *data, *synced, *full, *bad_syncs, *read_only, *host;
 static pthread_mutex_t copying = PTHREAD_MUTEX_INITIALIZER;
 
 static void require(int holds, const char *what) {
@@ -122,6 +125,8 @@ __attribute__((constructor)) static void start(void) {
     data = getenv("CHAOS_DATA");
     synced = getenv("CHAOS_SYNCED");
     full = getenv("CHAOS_FULL");
+    bad_syncs = getenv("CHAOS_BAD_SYNCS");
+    read_only = getenv("CHAOS_READ_ONLY");
     host = getenv("CHAOS_HOST");
     if (!data || !synced) return;
     // On a new disk, or after a power cut, all that exists is durable. The root is copied last.
@@ -149,8 +154,32 @@ int clock_gettime(clockid_t clock, struct timespec *time) {
     return outcome;
 }
 
+// Whether the file `trigger` exists, and `path`, or else `fd`, is on the disk.
+static int fails(const char *trigger, int error, int fd, const char *path) {
+    if (!trigger || access(trigger, F_OK) != 0) return 0;
+    if (path && *path == '/' ? strncmp(path, data, strlen(data)) != 0 : !is_data(fd)) return 0;
+    errno = error;
+    return 1;
+}
+
+int open64(const char *path, int flags, ...) {
+    va_list rest;
+    va_start(rest, flags);
+    int mode = va_arg(rest, int);
+    va_end(rest);
+    if ((flags & O_ACCMODE) != O_RDONLY && fails(read_only, EROFS, -1, path)) return -1;
+    return syscall(SYS_openat, AT_FDCWD, path, flags, mode);
+}
+
+int unlinkat(int at, const char *path, int flags) {
+    return fails(read_only, EROFS, at, path) ? -1 : syscall(SYS_unlinkat, at, path, flags);
+}
+
+int unlink(const char *path) { return unlinkat(AT_FDCWD, path, 0); }
+
 static int sync_as(long call, int fd) {
     dawdle();
+    if (fails(bad_syncs, EIO, fd, NULL) || fails(read_only, EROFS, fd, NULL)) return -1;
     if (!synced || !is_data(fd)) return syscall(call, fd);
     char link[32];
     snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
@@ -161,22 +190,20 @@ static int sync_as(long call, int fd) {
 int fsync(int fd) { return sync_as(SYS_fsync, fd); }
 int fdatasync(int fd) { return sync_as(SYS_fdatasync, fd); }
 
-static int has_room(int fd) {
-    if (!full || access(full, F_OK) != 0 || !is_data(fd)) return 1;
-    errno = ENOSPC;
-    return 0;
+static int is_writable(int fd) {
+    return !fails(full, ENOSPC, fd, NULL) && !fails(read_only, EROFS, fd, NULL);
 }
 
 ssize_t write(int fd, const void *bytes, size_t length) {
-    return has_room(fd) ? syscall(SYS_write, fd, bytes, length) : -1;
+    return is_writable(fd) ? syscall(SYS_write, fd, bytes, length) : -1;
 }
 
 ssize_t writev(int fd, const struct iovec *parts, int count) {
-    return has_room(fd) ? syscall(SYS_writev, fd, parts, count) : -1;
+    return is_writable(fd) ? syscall(SYS_writev, fd, parts, count) : -1;
 }
 
 ssize_t pwrite(int fd, const void *bytes, size_t length, off_t at) {
-    return has_room(fd) ? syscall(SYS_pwrite64, fd, bytes, length, at) : -1;
+    return is_writable(fd) ? syscall(SYS_pwrite64, fd, bytes, length, at) : -1;
 }
 
 ssize_t pwrite64(int fd, const void *bytes, size_t length, off64_t at) {

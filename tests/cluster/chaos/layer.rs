@@ -1,4 +1,4 @@
-//! Builds `layer.c`, and puts servers on its disk, which can lose power or fill up.
+//! Builds `layer.c`, and puts servers on its disk, which can lose power, fill up or fail.
 
 use std::{
     fs,
@@ -8,6 +8,9 @@ use std::{
 };
 
 use crate::harness::Node;
+
+const BAD_SYNCS: &str = "CHAOS_BAD_SYNCS";
+const READ_ONLY: &str = "CHAOS_READ_ONLY";
 
 static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR"));
@@ -77,6 +80,30 @@ impl Disk {
     pub fn fillable(self, node: &Node) -> Self {
         node.env("CHAOS_FULL", self.full.to_str().unwrap());
         self
+    }
+
+    /// As [`Self::fillable`], for [`Self::fail_syncs`] and [`Self::turn_read_only`].
+    pub fn breakable(self, node: &Node) -> Self {
+        for fault in [BAD_SYNCS, READ_ONLY] {
+            node.env(fault, self.trigger(fault).to_str().unwrap());
+        }
+        self
+    }
+
+    fn trigger(&self, fault: &str) -> PathBuf {
+        self.data.with_file_name(fault)
+    }
+
+    pub fn fail_syncs(&self) {
+        fs::write(self.trigger(BAD_SYNCS), "").unwrap();
+    }
+
+    pub fn turn_read_only(&self) {
+        fs::write(self.trigger(READ_ONLY), "").unwrap();
+    }
+
+    pub fn turn_writable(&self) {
+        fs::remove_file(self.trigger(READ_ONLY)).unwrap();
     }
 
     pub fn fill(&self) {

@@ -52,10 +52,15 @@ async fn the_scrub_finds_rot_and_the_server_mends_it_without_a_restart() {
     let findings = fs::read_dir(node.dir().join("groups/damaged")).unwrap();
     assert_eq!(findings.count(), 1, "what was mended is still kept");
 
-    let map = node.dir().join("map");
-    flip(&map, 10, 0);
-    let mended = async || node.log().contains("map is damaged");
-    wait_until("the map is mended", mended).await;
+    for name in ["map", "identity"] {
+        let (file, spare) = (
+            node.dir().join(name),
+            node.dir().join(format!("{name}.spare")),
+        );
+        flip(&file, 10, 0);
+        let mended = async || fs::read(&file).unwrap() == fs::read(&spare).unwrap();
+        wait_until("it is mended from its spare", mended).await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

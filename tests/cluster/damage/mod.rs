@@ -1,5 +1,6 @@
 //! Disks that rot, fail or fill.
 
+mod datanode;
 mod metaserver;
 mod sweep;
 

@@ -1,6 +1,7 @@
 //! Flips one bit after another in a server's folder, each while the server is dead.
 //!
 //! `RECKON_SWEEP_SEED` picks the places, as far as the files are the same from run to run.
+//! `RECKON_SWEEP_PLACES` says how many a whole sweep has.
 
 use std::{collections::BTreeMap, env, fs, path::PathBuf, time::Duration};
 
@@ -10,7 +11,10 @@ use super::{Written, files_below, flip, problems};
 use crate::harness::{Cluster, Node, Role, wait_for, wait_until};
 
 const SAMPLE: usize = 3;
-const WHOLE: usize = 300;
+
+fn whole() -> usize {
+    env::var("RECKON_SWEEP_PLACES").map_or(300, |it| it.parse().unwrap())
+}
 
 struct Sweep {
     cluster: Cluster,
@@ -221,17 +225,17 @@ async fn a_datanode_is_mended() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "takes minutes"]
 async fn whole_lone_metaserver() {
-    sweep_lone_metaserver(WHOLE).await;
+    sweep_lone_metaserver(whole()).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "takes minutes"]
 async fn whole_three_metaservers() {
-    sweep_three_metaservers(WHOLE).await;
+    sweep_three_metaservers(whole()).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "takes minutes"]
 async fn whole_datanodes() {
-    sweep_datanodes(WHOLE).await;
+    sweep_datanodes(whole()).await;
 }

@@ -202,6 +202,19 @@ async fn a_metaservers_disk_rots_and_runs_low() {
     watch.sees("ReckonMetaserverNearlyFull").await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_datanodes_disk_turns_read_only() {
+    let cluster = plan().metaservers(1).prepare().await;
+    let disk = Disk::under(&cluster.datanode(0)).breakable(&cluster.datanode(0));
+    let Some(watch) = Watch::start(cluster).await else {
+        return;
+    };
+    disk.turn_read_only();
+    let client = watch.cluster.client().await;
+    client.write("/more", "bytes").await.unwrap();
+    watch.sees("ReckonDatanodeDiskFailing").await;
+}
+
 fn flip_a_bit(path: &Path, at: usize) {
     let mut bytes = fs::read(path).unwrap();
     bytes[at] ^= 1;

@@ -31,7 +31,7 @@ use super::{
 };
 
 fn open(dir: &TempDir) -> Disk {
-    Disk::open(dir.path(), None, Arc::default()).unwrap()
+    Disk::open(dir.path(), None, Arc::default(), Default::default()).unwrap()
 }
 
 /// The first `length` bytes of a block, whichever test writes it.
@@ -280,4 +280,27 @@ fn a_tag_stays_with_its_replica() {
             assert_eq!(read.unwrap().tag, tag);
         }
     }
+}
+
+#[test]
+fn the_descriptor_that_wrote_is_the_one_that_commits() {
+    let dir = tempdir().unwrap();
+    let (disk, block) = (open(&dir), BlockId(1));
+    let path = || disk.own_path(block).canonicalize().unwrap();
+    let descriptors = || -> Vec<PathBuf> {
+        let all = fs::read_dir("/proc/self/fd").unwrap().flatten();
+        let all = all.map(|it| it.path());
+        all.filter(|it| fs::read_link(it).is_ok_and(|it| it == path()))
+            .collect()
+    };
+    grow(&disk, block, 0, 100, Commit::Later).unwrap();
+    let first = descriptors();
+    grow(&disk, block, 100, 200, Commit::Later).unwrap();
+    assert_eq!((first.len(), descriptors()), (1, first));
+    grow(&disk, block, 200, 300, Commit::Sync).unwrap();
+    assert_eq!(descriptors(), [] as [PathBuf; 0]);
+
+    grow(&disk, block, 300, 400, Commit::Later).unwrap();
+    fs::remove_file(path()).unwrap();
+    assert!(grow(&disk, block, 400, 500, Commit::Sync).is_err());
 }

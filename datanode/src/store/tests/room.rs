@@ -37,7 +37,13 @@ fn erased_small_blocks_give_their_room_back_and_the_rest_survive_the_move() {
 #[test]
 fn a_full_store_refuses_clearly_keeps_what_was_committed_and_recovers() {
     let (dir, kept, cut_off) = (tempdir().unwrap(), BlockId(1), BlockId(2));
-    let disk = Disk::open(dir.path(), Some(4 << 20), Arc::default()).unwrap();
+    let disk = Disk::open(
+        dir.path(),
+        Some(4 << 20),
+        Arc::default(),
+        Default::default(),
+    )
+    .unwrap();
     grow(&disk, kept, 0, 2 * PACKET_BYTES, Commit::Seal).unwrap();
     grow(&disk, cut_off, 0, 1000, Commit::Sync).unwrap();
     let error = grow(&disk, cut_off, 1000, 3 * PACKET_BYTES, Commit::Seal).unwrap_err();

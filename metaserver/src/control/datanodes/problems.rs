@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use reckonfs_common::{
     ids::NodeId,
     net::Address,
-    placement::{DatanodeMap, Role},
+    placement::{Datanode, DatanodeMap, Role},
     wire::cluster::{Problem, Severity},
 };
 
@@ -39,6 +39,9 @@ pub(super) fn by_node(map: &DatanodeMap, roll: &Roll) -> BTreeMap<NodeId, Proble
         let remedy = "start it on its folder, at any address".to_owned();
         problems.insert(id, degraded(what, remedy));
     }
+    for (&id, node) in &map.nodes {
+        problems.extend(of_disk(roll, id, node).map(|problem| (id, problem)));
+    }
     for waiting in roll.waiting() {
         if let (Obstacle::Risk(_), Some(old)) = (waiting.obstacle, map.node(waiting.predecessor)) {
             let problem = of_newcomer(map, &old.address, waiting.obstacle);
@@ -46,6 +49,31 @@ pub(super) fn by_node(map: &DatanodeMap, roll: &Roll) -> BTreeMap<NodeId, Proble
         }
     }
     problems
+}
+
+fn of_disk(roll: &Roll, id: NodeId, node: &Datanode) -> Option<Problem> {
+    let address = &node.address;
+    if !node.up {
+        let what = format!("datanode {address} is opening its store");
+        return roll.is_opening(id).then(|| degraded(what, String::new()));
+    }
+    let (why, _) = roll.disk_failure(id)?;
+    let (severity, remedy) = match node.role {
+        Role::Drained => (
+            Severity::Notice,
+            "it is drained, so remove it and replace the disk",
+        ),
+        Role::Draining => (Severity::Degraded, "keep it running until it is drained"),
+        _ => (
+            Severity::Degraded,
+            "keep it running, and add a datanode if it is not drained soon",
+        ),
+    };
+    Some(Problem {
+        severity,
+        what: format!("datanode {address}: its disk fails writes ({why})"),
+        remedy: remedy.to_owned(),
+    })
 }
 
 /// For each node, the latest epoch in which one of its groups went on without a member.

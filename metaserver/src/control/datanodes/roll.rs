@@ -11,7 +11,7 @@ use reckonfs_common::{
     ErrorKind, Result,
     ids::NodeId,
     placement::{Datanode, DatanodeMap, Role},
-    wire::membership::Heartbeat,
+    wire::membership::{DiskState, Heartbeat},
 };
 
 use super::{
@@ -26,6 +26,8 @@ const DOWN_AFTER: Duration = Duration::from_secs(3);
 /// A node's address passes to a newcomer only after this silence, so that two running nodes which
 /// claim one address do not take each other's slots in turn.
 pub(super) const SUCCESSION_SILENCE: Duration = Duration::from_millis(800);
+/// A disk that has failed writes for this long is drained.
+const DRAIN_AFTER: Duration = Duration::from_secs(3);
 /// Joiners are planned together once none has arrived for this long.
 const BATCH_QUIET: Duration = Duration::from_millis(1500);
 /// The same while slots are empty, when waiting costs more than a second plan would.
@@ -70,6 +72,8 @@ pub(super) struct Roll {
     now: Duration,
     contacts: BTreeMap<NodeId, Contact>,
     pub clones: Clones,
+    /// When each node last said that it is opening its store.
+    opening: BTreeMap<NodeId, Duration>,
     down: BTreeMap<NodeId, DownSince>,
     waiting: BTreeMap<NodeId, Waiting>,
     /// When the joiners that wait for a plan first and last grew in number.
@@ -87,6 +91,10 @@ impl Roll {
     /// Fails with the reason if the sender is kept out.
     pub fn hear(&mut self, map: &DatanodeMap, mut heartbeat: Heartbeat) -> Result<()> {
         let (node, heard) = (heartbeat.node, self.now);
+        if heartbeat.disk == DiskState::Opening {
+            self.opening.insert(node, heard);
+            return Ok(());
+        }
         if let Some(holder) = self.contacts.get(&node) {
             self.clones.judge(&heartbeat, holder, heard)?;
         }
@@ -99,6 +107,18 @@ impl Roll {
         problem.map_or(Ok(()), |it| {
             Err(ErrorKind::Unavailable.because(it.to_string()))
         })
+    }
+
+    pub fn is_opening(&self, node: NodeId) -> bool {
+        (self.opening.get(&node)).is_some_and(|&at| self.now - at < DOWN_AFTER)
+    }
+
+    /// Why the node's disk takes no writes, and for how long it has not.
+    pub fn disk_failure(&self, node: NodeId) -> Option<(&str, Duration)> {
+        match &self.heartbeat(node)?.disk {
+            DiskState::Failing { why, lasted } => Some((why, *lasted)),
+            _ => None,
+        }
     }
 
     pub fn heard_since(&self, node: NodeId, time: Duration) -> Option<&Heartbeat> {
@@ -195,6 +215,7 @@ impl Roll {
             map.node(id).is_some() || (now - contact.heard < DOWN_AFTER && !state.is_removed(id))
         });
         self.clones.forget_old(now);
+        self.opening.retain(|&id, _| map.node(id).is_some());
         let down = map.nodes.iter().filter(|(_, node)| !node.up);
         self.down = down
             .map(|(&id, _)| (id, self.down_since(id, map)))
@@ -208,6 +229,7 @@ impl Roll {
         let mut nodes: BTreeMap<NodeId, Datanode> = (map.nodes.iter())
             .map(|(&id, node)| (id, self.review(id, node, dead_after, halted)))
             .collect();
+        self.drain_failing(map, &mut nodes);
         self.finish_drains(map, &mut nodes);
         edits.extend(self.register(state, &mut nodes));
         self.admit_batch(map, &mut nodes, halted);
@@ -235,7 +257,10 @@ impl Roll {
             }
         }
         // The stragglers of a mass failure get their full time, counted from its end.
-        let silence = self.silence(id).min(self.now - self.last_halted);
+        let since = self
+            .last_halted
+            .max(self.opening.get(&id).copied().unwrap_or_default());
+        let silence = self.silence(id).min(self.now - since);
         if silence >= dead_after && node.role != Role::Drained {
             declare_dead(&mut node);
         }
@@ -261,6 +286,23 @@ impl Roll {
         Some(Edit::Settle(groups))
     }
 
+    /// As an operator's drain, this leaves enough sound nodes for every replica.
+    fn drain_failing(&self, map: &DatanodeMap, nodes: &mut BTreeMap<NodeId, Datanode>) {
+        let active = nodes
+            .iter_mut()
+            .filter(|(_, it)| it.up && it.role == Role::Active);
+        let (failing, sound): (Vec<_>, Vec<_>) =
+            active.partition(|(id, _)| self.disk_failure(**id).is_some());
+        for (&id, node) in failing {
+            let has_lasted = self
+                .disk_failure(id)
+                .is_some_and(|(_, it)| it >= DRAIN_AFTER);
+            if has_lasted && sound.len() >= map.replicas() {
+                node.role = Role::Draining;
+            }
+        }
+    }
+
     fn finish_drains(&self, map: &DatanodeMap, nodes: &mut BTreeMap<NodeId, Datanode>) {
         let mut needed: Option<BTreeSet<NodeId>> = None;
         for (&id, node) in nodes
@@ -274,7 +316,7 @@ impl Roll {
             let emptied = self
                 .heartbeat(id)
                 .is_some_and(|beat| beat.backlog.surplus == 0 && has_audited(beat, 0));
-            if !needed.contains(&id) && (emptied || !node.up) {
+            if !needed.contains(&id) && (emptied || !node.up || self.disk_failure(id).is_some()) {
                 node.role = Role::Drained;
             }
         }

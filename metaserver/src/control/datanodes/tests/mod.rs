@@ -53,6 +53,7 @@ impl World {
     fn start_at(&mut self, node: u64, host: u64) {
         self.starts += 1;
         let heartbeat = Heartbeat {
+            disk: Default::default(),
             audit: Audit::default(),
             process: Process {
                 id: self.starts,
