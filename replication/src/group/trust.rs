@@ -1,6 +1,9 @@
 //! How far a replica may be trusted, given that it may have forgotten a part of its past.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::{
+    sync::atomic::{AtomicU64, Ordering::SeqCst},
+    time::{SystemTime, UNIX_EPOCH},
+};
 
 use openraft::{errors::Fatal, raft::VoteRequest};
 use parking_lot::Mutex;
@@ -14,7 +17,7 @@ use crate::{
     types::{LogId, NOBODY, Types, Vote},
 };
 
-/// The most terms that an election skips.
+/// The range of the random part of a skip.
 const TERM_LEAP: u64 = 1 << 16;
 
 pub struct Trust {
@@ -32,7 +35,10 @@ pub struct Trust {
 impl Trust {
     pub fn new(floor: Option<LogId>, vote: Option<Vote>) -> Self {
         let leap = rand::random_range(1..=TERM_LEAP);
-        let skipped = vote.map_or(0, |vote| vote.leader_id.term.saturating_add(leap));
+        // The wall clock only makes the later of two histories the one that prevails.
+        let now = SystemTime::now().duration_since(UNIX_EPOCH);
+        let now = now.map_or(0, |now| now.as_micros() as u64);
+        let skipped = vote.map_or(0, |vote| vote.leader_id.term.max(now).saturating_add(leap));
         Self {
             floor: Mutex::new(floor),
             obstacle: Mutex::default(),
