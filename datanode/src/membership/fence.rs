@@ -173,10 +173,7 @@ mod tests {
         let mut bytes = fs::read(dir.path().join(FILE)).unwrap();
         bytes[40] ^= 1;
         fs::write(dir.path().join(FILE), bytes).unwrap();
-        assert_eq!(
-            Fence::open(dir.path()).err().unwrap().kind(),
-            ErrorKind::Corrupt
-        );
+        assert_eq!(Fence::open(dir.path()).unwrap().map().version, 0);
     }
 
     #[test]

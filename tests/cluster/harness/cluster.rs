@@ -142,6 +142,10 @@ impl Cluster {
         wait_for("the cluster is healthy", async || {
             let outcome = self.run(["status", "--json"].iter().chain(wait)).await;
             let status: Value = serde_json::from_slice(&outcome.stdout).ok()?;
+            if stores_blocks && status["healthy"] != true {
+                // Shown only if the test fails.
+                eprintln!("not healthy yet: {}", status["problems"]);
+            }
             let complete = ready(&status, Role::Metaserver, "metaservers")
                 && ready(&status, Role::Datanode, "datanodes");
             (complete && (status["healthy"] == true || !stores_blocks)).then_some(status)

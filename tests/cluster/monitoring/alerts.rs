@@ -197,7 +197,7 @@ async fn a_metaservers_disk_rots_and_runs_low() {
         }
     }
     server.arm("disk-low");
-    server.start().await;
+    watch.cluster.start_all().await;
     watch.sees("ReckonMetadataDamaged").await;
     watch.sees("ReckonMetaserverNearlyFull").await;
 }

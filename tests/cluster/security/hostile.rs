@@ -130,7 +130,19 @@ async fn fuzz_requests() {
             },
             _ => namespace.change(Change::At(values.any(), values.any())),
         };
-        if let Ok(reply) = namespace.service.call_within(WAIT, request).await {
+        // With so little time to wait, a change is first sent back to show that it is recent.
+        let again = match &request {
+            NamespaceServiceRequest::Change { bucket, request } => Some((*bucket, request.clone())),
+            _ => None,
+        };
+        let mut reply = namespace.service.call_within(WAIT, request).await;
+        if let Ok(NamespaceServiceResponse::Change(Ok(ChangeReply::TicketNeeded(_)))) = reply
+            && let Some((bucket, request)) = again
+        {
+            let request = NamespaceServiceRequest::Change { bucket, request };
+            reply = namespace.service.call_within(WAIT, request).await;
+        }
+        if let Ok(reply) = reply {
             granted.learn(reply);
         }
     }
