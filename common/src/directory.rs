@@ -149,6 +149,11 @@ impl Directory {
         self.shared.routes.read().map.clone()
     }
 
+    /// Maps of a lower generation are turned away, unless they are of a new restore.
+    pub fn highest_generation(&self) -> u16 {
+        self.shared.routes.read().generation
+    }
+
     /// Follows the cluster map as this directory learns it.
     pub fn watch(&self) -> watch::Receiver<Arc<ClusterMap>> {
         self.shared.maps.subscribe()

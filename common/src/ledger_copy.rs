@@ -74,6 +74,10 @@ impl LedgerCopy {
         outcome
     }
 
+    pub fn generation(&self) -> u16 {
+        self.history.1
+    }
+
     /// The page that holds `block`, if any id on it has been issued.
     pub fn page(&self, block: BlockId) -> Option<&LedgerPage> {
         self.pages.get(&LedgerPage::first_of(block))

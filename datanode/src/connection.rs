@@ -63,7 +63,7 @@ async fn take_calls(
     loop {
         let head = timeout(IDLE_TIMEOUT, frames.head::<Request>()).await??;
         let (call, request, length) = (head.call, head.message, head.payload_length);
-        let (started, _room) = match service.authorize(caller, &request) {
+        let (started, _room) = match service.authorize(caller, stream.level(), &request) {
             Ok(()) => {
                 let room = account.reserve(bytes_wanted(&request).max(length)).await;
                 let payload = account.in_time(frames.payload(length)).await?;

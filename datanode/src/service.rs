@@ -13,7 +13,7 @@ use reckonfs_common::{
     failpoint,
     folder::Folder,
     ids::{BlockId, BlockTag, NodeId},
-    ledger::BlockState,
+    level::Level,
     security::{Access, Principal, Security},
     wire::datanode::{Action, Reply, Request, Span},
     wire::namespace::BlockEnd,
@@ -64,7 +64,8 @@ fn done() -> Outcome {
 }
 
 impl Service {
-    pub fn authorize(&self, caller: &Principal, request: &Request) -> Result<()> {
+    /// `level` is that of the connection.
+    pub fn authorize(&self, caller: &Principal, level: Level, request: &Request) -> Result<()> {
         let Request::Block {
             block,
             capability,
@@ -73,6 +74,10 @@ impl Service {
         else {
             return Ok(());
         };
+        // An old datanode can slip in while an upgrade is finished. Its copies would lack their tags.
+        if matches!(caller, Principal::Server) && level < self.folder.level() {
+            return Err(ErrorKind::Incompatible.because("the calling server must be upgraded"));
+        }
         let access = match action {
             Action::Read(_) | Action::Checksum(_) | Action::Doubt(_) | Action::JoinSums(..) => {
                 Access::Read
@@ -132,7 +137,7 @@ impl Service {
                 async move {
                     written.await?;
                     if offset == 0 {
-                        self.witness.note(block, BlockState::Writing);
+                        self.witness.note_written(block);
                     }
                     failpoint::hit("datanode-before-ack").await;
                     self.admit(block, epoch).and(done())

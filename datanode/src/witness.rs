@@ -1,5 +1,5 @@
-//! Remembers the last few blocks of each bucket that were written or erased here, which is enough
-//! to show that a ledger has gone back.
+//! Remembers the last few blocks of each bucket that were written, closed or erased here, which is
+//! enough to show that a ledger has gone back.
 
 use std::{collections::BTreeMap, fs, sync::Arc, time::Duration};
 
@@ -51,7 +51,7 @@ impl Memory {
             .iter_mut()
             .find(|it| LedgerPage::first_of(**it) == page)
         {
-            Some(last) if state == BlockState::Dead => std::mem::replace(last, block) != block,
+            Some(last) if state != BlockState::Writing => std::mem::replace(last, block) != block,
             Some(last) => {
                 *last = block.max(*last);
                 false
@@ -93,16 +93,18 @@ impl Witness {
         }
     }
 
-    pub fn note(&self, block: BlockId, state: BlockState) {
+    pub fn note_written(&self, block: BlockId) {
         let generation = self.directory.cluster_map().generation;
         // A writer from before a restore says nothing about the present ledger.
-        let counts = state == BlockState::Dead || block.generation() == generation;
-        if counts
-            && self
-                .memory
-                .lock()
-                .note(generation, Evidence { block, state })
-        {
+        if block.generation() == generation {
+            self.note(generation, block, BlockState::Writing);
+        }
+    }
+
+    /// The ledger of that generation has shown the block in this state.
+    pub fn note(&self, generation: u16, block: BlockId, state: BlockState) {
+        let evidence = Evidence { block, state };
+        if self.memory.lock().note(generation, evidence) {
             self.unsaved.notify_one();
         }
     }

@@ -248,6 +248,7 @@ impl Auditor {
                     self.cursor = first;
                 }
                 let here = replicas_on(&self.keeper.config.store, first).await?;
+                self.testify(page, here.keys().copied());
                 again = findings.examine(page, &self.share, here);
                 self.keeper
                     .erase_dead(std::mem::take(&mut findings.dead))
@@ -259,6 +260,17 @@ impl Auditor {
             }
         }
         Ok(findings)
+    }
+
+    /// Notes what the ledger has most likely learnt last about these blocks.
+    fn testify(&self, page: &LedgerPage, here: impl Iterator<Item = BlockId> + Clone) {
+        let witness = &self.keeper.config.witness;
+        for state in [BlockState::Live, BlockState::Dead] {
+            let blocks = here.clone().filter(|&block| page.state(block) == state);
+            if let Some(last) = blocks.max_by_key(|&block| (self.open.contains(block), block)) {
+                witness.note(self.ledger.generation(), last, state);
+            }
+        }
     }
 
     /// Replaces the repair queue, and returns the groups that lack live blocks.

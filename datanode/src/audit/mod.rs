@@ -49,6 +49,11 @@ pub(crate) struct KeeperConfig {
 }
 
 impl KeeperConfig {
+    /// The highest that this node has heard of, even if it has yet to adopt that map.
+    pub fn generation(&self) -> u16 {
+        (self.fence.generation()).max(self.directory.highest_generation())
+    }
+
     pub async fn raise_level(&self, level: Level) -> Result<()> {
         if level <= self.folder.level() {
             return Ok(());

@@ -4,8 +4,7 @@ use std::sync::LazyLock;
 
 use prometheus_client::metrics::counter::Counter;
 use reckonfs_common::{
-    Result, failpoint, ids::BlockId, ledger::BlockState, placement::DatanodeMap, telemetry,
-    wire::audit::MAX_BLOCKS,
+    Result, failpoint, ids::BlockId, placement::DatanodeMap, telemetry, wire::audit::MAX_BLOCKS,
 };
 
 use super::Keeper;
@@ -33,8 +32,7 @@ impl Keeper {
     /// Dead is final, so the ledger's word needs no epoch.
     pub(super) async fn erase_dead(&self, blocks: Vec<BlockId>) -> Result<()> {
         let count = blocks.len() as u64;
-        if let Some(&last) = blocks.last() {
-            self.config.witness.note(last, BlockState::Dead);
+        if count > 0 {
             self.config.store.erase(blocks).await?;
             DEAD.inc_by(count);
         }

@@ -163,7 +163,7 @@ impl AuditService for Session {
             disk,
             file_system: config.store.file_system(),
             clock: wall_clock::now(),
-            generation: config.fence.generation(),
+            generation: config.generation(),
             map_version: config.fence.map().version,
             testimony: config.witness.testimony(),
         })

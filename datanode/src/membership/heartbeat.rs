@@ -213,7 +213,7 @@ impl Membership {
                 backlog,
                 caught_up,
                 map_version: config.fence.map().version,
-                generation: config.fence.generation(),
+                generation: config.generation(),
                 stopping,
                 build: Build::own().clone(),
                 disk: config.store.disk_state(),

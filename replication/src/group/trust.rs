@@ -1,7 +1,7 @@
 //! How far a replica may be trusted, given that it may have forgotten a part of its past.
 
 use std::{
-    sync::atomic::{AtomicU64, Ordering::SeqCst},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     time::{SystemTime, UNIX_EPOCH},
 };
 
@@ -25,6 +25,8 @@ pub struct Trust {
     floor: Mutex<Option<LogId>>,
     /// What keeps it in doubt.
     pub obstacle: Mutex<Option<Verdict>>,
+    /// See [`Testimony::took_risk`].
+    pub took_risk: AtomicBool,
     opened: Instant,
     /// 0 once a primary or every voter has been heard. Until then the folder may have been rolled
     /// back, and the next terms may have had primaries already. Two histories that share a term
@@ -42,6 +44,7 @@ impl Trust {
         Self {
             floor: Mutex::new(floor),
             obstacle: Mutex::default(),
+            took_risk: AtomicBool::new(false),
             opened: Instant::now(),
             skipped_term: AtomicU64::new(skipped),
         }
@@ -102,13 +105,16 @@ impl Replica {
     pub fn testimony(&self) -> Testimony {
         let floor = self.trust.floor();
         let doubt = Doubt::of(floor);
-        let last = self.log.last().max(floor.filter(|_| doubt.is_none()));
+        let held = self.log.last();
+        let last = held.max(floor.filter(|_| doubt.is_none()));
         let term = self.observe(|raft| raft.current_term);
         Testimony {
             // A table can outlive the log that held the vote.
             term: term.max(last.map_or(0, |last| last.leader_id.term)),
             last,
+            held,
             doubt,
+            took_risk: self.trust.took_risk.load(SeqCst),
             leads: self.lead.leased_term() == Some(term),
             voters: self.members().voters,
         }

@@ -144,6 +144,11 @@ impl GroupLog {
         self.tail.lock().last
     }
 
+    /// Returns once the entries that have been appended are durable.
+    pub async fn finish_writes(&self) -> Result<()> {
+        self.log.read(|_| Ok(())).await
+    }
+
     pub fn purged(&self) -> Option<LogId> {
         self.tail.lock().purged
     }

@@ -78,7 +78,12 @@ async fn answer(
 async fn answer_for(replica: &Replica, request: Request) -> Option<Reply> {
     let raft = &replica.raft;
     match request {
-        Request::Testify(since) => Some(Reply::Testimony(since, replica.testimony())),
+        Request::Testify(since) => {
+            // The asker will wait for these entries, so a power cut must not take them all.
+            let testimony = replica.testimony();
+            replica.log.finish_writes().await.ok()?;
+            Some(Reply::Testimony(since, testimony))
+        }
         Request::Hello(_) => None,
         _ if replica.trust.doubt().is_some() => None,
         Request::Append(append) => {

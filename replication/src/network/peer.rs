@@ -128,6 +128,7 @@ impl Peer {
                 return reply.ok().map(|reply| Testimony {
                     term: reply.vote.leader_id.term,
                     last: reply.last_log_id,
+                    held: reply.last_log_id,
                     ..Testimony::default()
                 });
             }

@@ -107,7 +107,9 @@ impl Aside {
         let mut open = self.findings();
         open.retain(|it| it.fate == Fate::Mending);
         for finding in &open {
-            write_atomic(finding.folder.join(mark), "")?;
+            // Several groups may do this at once, so it needs no file of a passing name.
+            File::create(finding.folder.join(mark))?;
+            sync_folder(&finding.folder)?;
         }
         Ok(!open.is_empty())
     }

@@ -37,7 +37,11 @@ pub struct Testimony {
     pub term: u64,
     /// The newest entry that it has, or knows that it once had.
     pub last: Option<LogId>,
+    /// The newest entry that it has.
+    pub held: Option<LogId>,
     pub doubt: Option<Doubt>,
+    /// It went on at a risk, and some voter may have been in doubt ever since.
+    pub took_risk: bool,
     /// It is primary under a lease, and so has all that was ever committed.
     pub leads: bool,
     /// Empty if it does not know, or runs 0.1.0.
@@ -58,6 +62,13 @@ pub enum Verdict {
 
 /// `heard` includes the asker. `holders` stands in for the voters if nobody knows them.
 pub fn judge(heard: &BTreeMap<NodeId, Testimony>, holders: &[NodeId]) -> Verdict {
+    match count_witnesses(heard, holders) {
+        Verdict::Safe if heard.values().any(|it| it.took_risk) => Verdict::Risky,
+        verdict => verdict,
+    }
+}
+
+fn count_witnesses(heard: &BTreeMap<NodeId, Testimony>, holders: &[NodeId]) -> Verdict {
     let term = heard.values().map(|it| it.term).max();
     let is_primary = |it: &Testimony| it.leads && it.doubt.is_none() && Some(it.term) == term;
     if heard.values().any(is_primary) {
@@ -122,6 +133,13 @@ mod tests {
         assert_eq!(judge(&heard, &HOLDERS), Safe);
         heard.get_mut(&NodeId(0)).unwrap().term = 1;
         assert_eq!(judge(&heard, &HOLDERS), Missing(vec![NodeId(2)]));
+    }
+
+    #[test]
+    fn a_replica_that_went_on_at_a_risk_is_no_sound_witness() {
+        let mut heard = heard(&[Some(Everything), None, None]);
+        heard.get_mut(&NodeId(1)).unwrap().took_risk = true;
+        assert_eq!(judge(&heard, &HOLDERS), Risky);
     }
 
     #[test]

@@ -1,10 +1,14 @@
 //! Asks a group's other replicas after a start, and for as long as this one is in doubt.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::Duration,
+};
 
 use futures::future::join_all;
 use reckonfs_common::{Result, ids::NodeId};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::{
     aside::{Aside, Fate},
@@ -14,13 +18,25 @@ use crate::{group::Replica, health::stopped, host::Shared, log::Standing, types:
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(300);
+/// Long enough for a sound replica to be elected, so that consent is used only if there is none.
+const ELECTION_CHANCE: Duration = Duration::from_secs(3);
 
-/// Ends once the replica is whole and vouched for.
+/// Ends once the replica is whole and vouched for, and the others know of any risk that it took.
 pub async fn run(host: Arc<Shared>, replica: Arc<Replica>) {
     let inquire = async {
-        let mut pause = FIRST_PAUSE;
-        while !(replica.is_whole() && replica.trust.is_vouched_for()) {
-            step(&host, &replica).await?;
+        let (mut pause, mut stuck_since, trust) = (FIRST_PAUSE, Instant::now(), &replica.trust);
+        while !replica.is_whole() || !trust.is_vouched_for() || trust.took_risk.load(SeqCst) {
+            if trust.doubt().is_some() {
+                settle_doubt(&host, &replica).await?;
+                stuck_since = Instant::now();
+            } else {
+                check_on_voters(&replica).await;
+                if replica.is_whole() || replica.lead.current().primary.is_some() {
+                    stuck_since = Instant::now();
+                } else if stuck_since.elapsed() > ELECTION_CHANCE && host.mending.has_consent() {
+                    lower_floor(&host, &replica).await?;
+                }
+            }
             sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause * 2);
         }
@@ -32,24 +48,36 @@ pub async fn run(host: Arc<Shared>, replica: Arc<Replica>) {
     }
 }
 
-async fn step(host: &Shared, replica: &Replica) -> Result<()> {
-    let doubt = replica.trust.doubt();
-    if doubt.is_none() {
-        // A peer that knew of a rollback would have stopped this host before it answered.
-        if !replica.trust.is_vouched_for() {
-            let voters = replica.members().voters;
-            let heard = hear(replica, &voters).await;
-            if voters.iter().all(|voter| heard.contains_key(voter)) {
-                replica.trust.vouch();
-            }
-        }
-        let is_stuck = !replica.is_whole() && replica.lead.current().primary.is_none();
-        if is_stuck && host.mending.has_consent() {
-            take_risk(host, replica).await?;
-            set_floor(host, replica, None).await?;
-        }
-        return Ok(());
+async fn check_on_voters(replica: &Replica) {
+    let trust = &replica.trust;
+    if trust.is_vouched_for() && !trust.took_risk.load(SeqCst) {
+        return;
     }
+    let voters = replica.members().voters;
+    let heard = hear(replica, &voters).await;
+    if voters.iter().all(|voter| heard.contains_key(voter)) {
+        // A peer that knew of a rollback would have stopped this host before it answered.
+        trust.vouch();
+        if heard.values().all(|it| it.doubt.is_none()) {
+            trust.took_risk.store(false, SeqCst);
+        }
+    }
+}
+
+/// Gives up the entries that no voter within reach has.
+async fn lower_floor(host: &Shared, replica: &Replica) -> Result<()> {
+    let voters = replica.members().voters;
+    let mut heard = hear(replica, &voters).await;
+    heard.retain(|node, _| voters.contains(node));
+    let longest = heard.values().filter_map(|it| it.held).max();
+    if longest < replica.trust.floor() {
+        take_risk(host, replica).await?;
+        set_floor(host, replica, longest).await?;
+    }
+    Ok(())
+}
+
+async fn settle_doubt(host: &Shared, replica: &Replica) -> Result<()> {
     let holders = (host.holders)(replica.id);
     let heard = hear(replica, &holders).await;
     match judge(&heard, &holders) {
@@ -93,6 +121,7 @@ async fn take_risk(host: &Shared, replica: &Replica) -> Result<()> {
     let keep = move || aside.close_findings(Fate::Kept);
     host.health.vital(keep).await?;
     host.mending.note_risk(replica.id, replica.trust.doubt());
+    replica.trust.took_risk.store(true, SeqCst);
     Ok(())
 }
 

@@ -92,6 +92,21 @@ async fn an_operator_can_let_a_damaged_replica_go_on() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn consent_gives_up_nothing_that_a_running_replica_has() {
+    let mut rig = with_a_straggler().await;
+    for node in [2, 3] {
+        fs::remove_dir_all(rig.dir(node).join("raft")).unwrap();
+        fs::write(rig.dir(node).join("accept-loss"), "").unwrap();
+    }
+    rig.start(1).await;
+    rig.start(2).await;
+    rig.start(3).await;
+    rig.write(put("after")).await;
+    rig.converge(&[1, 2, 3]).await;
+    assert!((1..=3).all(|node| has(&rig.group(node), "late")));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn writes_that_are_torn_everywhere_need_no_operator() {
     let mut rig = with_a_straggler().await;
     for node in 1..=3 {

@@ -1,5 +1,7 @@
 //! Folders that are put back to a snapshot.
 
+use tokio::io::AsyncWriteExt;
+
 use super::*;
 
 /// With `/kept` in the snapshot `old` of the metaservers, and `/later` only in the present.
@@ -165,4 +167,38 @@ async fn renames_lose_nothing_after_one_side_of_them_went_back() {
     go_back(&servers, "old");
     cluster.start_all().await;
     rename_some(1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rollback_that_undoes_only_a_close_is_noticed_and_recovers_no_file() {
+    let cluster = plan().metaservers(1).setting("--writer-lease", "4s");
+    let cluster = cluster.start().await;
+    let (client, servers) = (cluster.client().await, cluster.metaservers());
+    write_some(&client, "/kept", 0).await;
+    let mut file = client.create("/open").await.unwrap();
+    file.write_all(b"flushed").await.unwrap();
+    file.flush().await.unwrap();
+    snapshot(&servers, "old");
+    cluster.start_all().await;
+    file.write_all(b", and closed").await.unwrap();
+    file.close().await.unwrap();
+    // The first may have read the ledger before the close.
+    let (datanode, rounds) = (cluster.datanode(0), "reckon_audit_rounds_total");
+    let enough = datanode.metric(rounds).await + 2.0;
+    let has_looked = async || datanode.metric(rounds).await >= enough;
+    wait_until("a datanode has seen the close", has_looked).await;
+
+    snapshot(&servers, "real");
+    go_back(&servers, "old");
+    servers[0].flag("--log", "debug");
+    servers[0].start().await;
+    assert_halted(&cluster).await;
+    let is_refusal = |line: &str| line.contains("put off") && line.contains("recover");
+    let is_refused = async || servers[0].log().lines().any(is_refusal);
+    wait_until("the recovery is refused", is_refused).await;
+    assert!(!servers[0].log().contains("writer went silent"));
+    go_back(&servers, "real");
+    cluster.start_all().await;
+    let bytes = cluster.client().await.read("/open").await.unwrap();
+    assert_eq!(bytes, "flushed, and closed");
 }

@@ -124,6 +124,31 @@ async fn a_server_that_goes_back_during_finish_stops_it() {
     cluster.run(FINISH).await.ok();
 }
 
+/// Its copies would lack their tags.
+#[tokio::test(flavor = "multi_thread")]
+async fn an_old_datanode_that_joins_during_finish_copies_no_new_block() {
+    let (cluster, old) = mixed_cluster().await;
+    upgrade(&cluster, &old).await;
+    cluster.arm("upgrade-before-commit");
+    let finish = tokio::spawn(cluster.run(FINISH).into_future());
+    cluster.reached("upgrade-before-commit").await;
+    let late = cluster.new_node(Role::Datanode);
+    late.flag("--audit-interval", "200ms").arm(POSE);
+    late.start().await;
+    cluster.healthy().await;
+    cluster.release("upgrade-before-commit");
+    finish.await.unwrap().ok();
+
+    let client = cluster.client().await;
+    for number in 0..20 {
+        client.write(format!("/{number}"), "tagged").await.unwrap();
+    }
+    let is_refused = async || late.metric("reckon_repair_failures_total").await > 0.0;
+    wait_until("its copies fail", is_refused).await;
+    assert_eq!(late.metric("reckon_repair_blocks_total").await, 0.0);
+    upgrade(&cluster, &[late]).await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_new_cluster_is_at_the_newest_level_and_keeps_old_servers_out() {
     let cluster = Cluster::start().await;

@@ -51,16 +51,24 @@ pub(super) fn risks(map: &DatanodeMap, roll: &Roll) -> BTreeMap<NodeId, Risk> {
         }
     }
     // The map forgets where a node had slots, so any lost block may be one that it took along.
-    let mut up = map.nodes.iter().filter(|(_, node)| node.up);
-    let has_lost = |id| roll.heartbeat(id).is_some_and(|beat| beat.backlog.lost > 0);
-    if map.seated().is_empty() || up.any(|(&id, _)| has_lost(id)) {
+    let up = map.nodes.iter().filter(|(_, node)| node.up);
+    let words = up.filter_map(|(&id, node)| match roll.heartbeat(id) {
+        Some(beat) if beat.backlog.lost > 0 => Some(Risk::LastCopy),
+        Some(beat) if has_audited(beat, 0) => None,
+        _ => has_duties(node).then_some(Risk::Unchecked(id)),
+    });
+    let no_holders = map.seated().is_empty().then_some(Risk::LastCopy);
+    if let Some(risk) = words.chain(no_holders).max() {
         for (&id, node) in map.nodes.iter().filter(|(_, node)| !node.up) {
             let may_hold_strays = match roll.heartbeat(id) {
                 Some(beat) if has_duties(node) => beat.backlog.surplus > 0,
                 Some(beat) if node.role != Role::Dead => beat.blocks > 0,
                 _ => true,
             };
-            risks.extend(may_hold_strays.then_some((id, Risk::LastCopy)));
+            if may_hold_strays {
+                let known = risks.entry(id).or_insert(risk);
+                *known = risk.max(*known);
+            }
         }
     }
     risks

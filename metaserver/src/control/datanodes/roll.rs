@@ -344,7 +344,7 @@ impl Roll {
                 let is_up = |node: Option<&Datanode>| node.is_none_or(|node| node.up);
                 let obstacle = if is_up(map.node(old)) || is_up(nodes.get(&old)) {
                     Some(Obstacle::AddressInUse)
-                } else if state.has_left(beat.node, &beat.address) {
+                } else if state.came_before(beat.node, old, &beat.address) {
                     // The folder that was here before is back, with blocks that may be missed.
                     None
                 } else {

@@ -64,9 +64,11 @@ impl State {
         self.removed.contains(&node)
     }
 
-    /// Whether the node had slots at this address, and lost them.
-    pub(super) fn has_left(&self, node: NodeId, address: &Address) -> bool {
-        (self.departures.iter()).any(|left| left.node == node && left.address == *address)
+    /// Whether `node` had slots at this address before `other` did.
+    pub(super) fn came_before(&self, node: NodeId, other: NodeId, address: &Address) -> bool {
+        let mut here = self.departures.iter().filter(|it| it.address == *address);
+        let first = here.find(|it| it.node == node || it.node == other);
+        first.is_some_and(|it| it.node == node)
     }
 
     pub(super) fn departures(&self) -> Vec<Departure> {

@@ -1,7 +1,10 @@
 //! Halts a cluster whose metadata has gone back, until the real folders return or the operator
 //! gives them up. Going on unasked would lose either what was done before or what is done next.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use reckonfs_common::{
     cluster_map::ClusterMap,
@@ -23,7 +26,7 @@ const HOLD: Duration = Duration::from_secs(1);
 /// A metaserver repeats its word with each question.
 const WORD_LIFETIME: Duration = Duration::from_secs(5);
 /// For each bucket and state. Every datanode has recent evidence, so a few are enough.
-const PAGES_SENT: usize = 32;
+const PIECES_SENT: usize = 32;
 
 impl Prober {
     pub(super) async fn judge_history(&self) -> Routed<()> {
@@ -148,26 +151,24 @@ impl Findings {
         let generation = cluster.generation;
         let testimonies = self.replies.values().map(|reply| &reply.said.testimony);
         let current = testimonies.filter(|it| it.generation == generation);
-        let mut highest: BTreeMap<_, BTreeMap<BlockId, BlockId>> = BTreeMap::new();
         let held = cluster.buckets.iter().filter(|(_, it)| it.is_held_by(node));
-        for (&bucket, _) in held {
-            highest.extend(
-                [BlockState::Writing, BlockState::Dead].map(|it| ((bucket, it), BTreeMap::new())),
-            );
-        }
-        for &Evidence { block, state } in current.flat_map(|it| &it.evidence) {
-            let page = LedgerPage::first_of(block);
-            if let Some(pages) = highest.get_mut(&(block.bucket(), state))
-                && (pages.len() < PAGES_SENT || pages.contains_key(&page))
-            {
-                pages
-                    .entry(page)
-                    .and_modify(|it| *it = block.max(*it))
-                    .or_insert(block);
+        let held: BTreeSet<_> = held.map(|(&bucket, _)| bucket).collect();
+        let mut chosen: BTreeMap<_, BTreeMap<BlockId, BlockId>> = BTreeMap::new();
+        let evidence = current.flat_map(|it| &it.evidence);
+        for &Evidence { block, state } in evidence.filter(|it| held.contains(&it.block.bucket())) {
+            // Ids are issued in order, so a page's highest speaks for it. They are closed in any.
+            let key = match state {
+                BlockState::Writing => LedgerPage::first_of(block),
+                _ => block,
+            };
+            let pieces = chosen.entry((block.bucket(), state)).or_default();
+            if pieces.len() < PIECES_SENT || pieces.contains_key(&key) {
+                let highest = pieces.entry(key).or_insert(block);
+                *highest = block.max(*highest);
             }
         }
-        let evidence = highest.into_iter().flat_map(|((_, state), pages)| {
-            pages
+        let evidence = chosen.into_iter().flat_map(|((_, state), pieces)| {
+            pieces
                 .into_values()
                 .map(move |block| Evidence { block, state })
         });

@@ -70,6 +70,9 @@ impl Owner {
     }
 
     async fn recover(&self, key: RecordKey, writer: u64, shut_out: bool) -> Routed<()> {
+        // After a rollback, the file may have more bytes than its record shows.
+        let history = (self.namespace).require_whole_history(&self.bucket, &self.tenure);
+        history.await?;
         if !shut_out {
             self.bucket
                 .commit(&Command::Recover {

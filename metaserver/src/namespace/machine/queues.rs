@@ -196,8 +196,19 @@ impl Txn<'_> {
         let expected = self.state.delivered.get(&from).copied().unwrap_or_default();
         let end = first + messages.len() as u64;
         let repeats = usize::try_from(expected.saturating_sub(first)).unwrap_or(usize::MAX);
-        for message in messages.into_iter().skip(repeats) {
-            self.receive(message)?;
+        for (index, message) in messages.into_iter().enumerate() {
+            match message {
+                _ if index >= repeats => self.receive(message)?,
+                // A sender that was rolled back uses its numbers again.
+                Message::Blocks(blocks, state) => {
+                    for block in blocks {
+                        if BucketMachine::block_state(self.store, block)? < state {
+                            self.advance_blocks([block], state)?;
+                        }
+                    }
+                }
+                Message::Settle { .. } => {}
+            }
         }
         self.state.delivered.put(from, end.max(expected));
         Ok(())

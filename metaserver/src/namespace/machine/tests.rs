@@ -370,3 +370,22 @@ fn fuzz_record() {
         decoded.contains(&true)
     });
 }
+
+#[test]
+fn a_ledger_hears_a_sender_that_reuses_its_numbers_but_not_a_repeat() {
+    let mut issuer = Replica::with_root(1);
+    let [one, other] = [0, 1].map(|index| BlockId::new(0, BucketId(1), index));
+    let mut kill = |block| {
+        let delivery = Command::Deliver {
+            from: BucketId(2),
+            first: 0,
+            messages: vec![Message::Blocks(vec![block], BlockState::Dead)],
+        };
+        issuer.apply(delivery).unwrap();
+        let state = BucketMachine::block_state(&issuer.1, block).unwrap();
+        assert_eq!(state, BlockState::Dead);
+        issuer.0.header.ledger_version
+    };
+    assert_eq!(kill(one), kill(one));
+    kill(other);
+}

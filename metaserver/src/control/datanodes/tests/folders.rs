@@ -143,3 +143,38 @@ fn a_known_clone_does_not_slip_in_while_the_original_restarts() {
         (&[9, 9][..], "host0:1")
     );
 }
+
+#[test]
+fn a_new_primary_gives_up_no_dead_node_before_the_others_have_spoken() {
+    let mut world = World::with(4);
+    world.stop([0]);
+    world.pass(11.0);
+    world.catch_up();
+    world.pass(1.0);
+    world.stop(1..4);
+    world.roll = Roll::default();
+    world.start_at(10, 0);
+    world.pass(1.0);
+    assert!(!world.has(10));
+    assert!(world.order(DatanodeOrder::Remove(NodeId(0))).is_err());
+}
+
+#[test]
+fn the_first_folder_at_an_address_is_welcome_back_and_its_stand_in_is_checked() {
+    let mut world = World::with(3);
+    for node in 0..2 {
+        for (leaving, coming) in [(node, 10 + node), (10 + node, node)] {
+            world.stop([leaving]);
+            world.start_at(coming, node);
+            for _ in 0..2 {
+                world.pass(2.0);
+                world.catch_up();
+            }
+            assert!(world.has(coming));
+        }
+    }
+    world.stop([0, 1]);
+    (0..2).for_each(|node| world.start_at(10 + node, node));
+    world.pass(5.0);
+    assert!(!world.has(10) && !world.has(11));
+}
