@@ -70,7 +70,9 @@ impl Folder {
                 .because("another server is using this folder; stop it, or choose another --dir"),
             TryLockError::Error(error) => error.into(),
         })?;
-        spare::mend(&path.join(IDENTITY_FILE), is_sound_identity)?;
+        if !fs::read(path.join(IDENTITY_FILE)).is_ok_and(|bytes| is_of_later_version(&bytes)) {
+            spare::mend(&path.join(IDENTITY_FILE), is_sound_identity)?;
+        }
         let identity = match fs::read(path.join(IDENTITY_FILE)) {
             Ok(bytes) => parse_identity(&String::from_utf8_lossy(&bytes), role)?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
@@ -200,14 +202,19 @@ fn write_identity(path: &Path, identity: Identity) -> Result<()> {
 
 fn is_sound_identity(bytes: &[u8]) -> bool {
     let text = String::from_utf8_lossy(bytes);
-    // A far later version may sum the file otherwise, and damage hardly adds a digit.
-    let format = text
-        .lines()
-        .next()
-        .and_then(|it| it.strip_prefix("format "));
-    let is_far_later = format.is_some_and(|it| it.parse().is_ok_and(|it: u32| it >= 10));
     let parts = text.rfind("checksum ").map(|at| text.split_at(at));
-    is_far_later || parts.is_some_and(|(body, sum)| sum == checksum_line(body))
+    parts.is_some_and(|(body, sum)| sum == checksum_line(body))
+}
+
+/// Such a folder is left just as it is.
+fn is_of_later_version(identity: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(identity);
+    let first = text.lines().next().unwrap_or_default();
+    let format = first.strip_prefix("format ").and_then(|it| it.parse().ok());
+    // A far later version may sum the file otherwise, and damage hardly adds a digit.
+    format.is_some_and(|format: u32| {
+        format >= 10 || (format > Level::NEWEST.0.into() && is_sound_identity(identity))
+    })
 }
 
 fn parse_identity(text: &str, role: Role) -> Result<Identity> {
