@@ -227,7 +227,8 @@ impl Upload {
                 "cannot write block {} to {} datanodes",
                 self.block, self.quorum
             );
-            return Err(combined(what, &self.failures, &[ErrorKind::StorageFull]));
+            let telling = [ErrorKind::StorageFull, ErrorKind::LeaseLost];
+            return Err(combined(what, &self.failures, &telling));
         }
         let majority_done = Instant::now();
         self.release_durable();
