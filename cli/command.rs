@@ -1,11 +1,16 @@
 //! The list of commands.
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 use tracing::level_filters::LevelFilter;
 
-use crate::{files, logging::LogArgs, output, parse, servers, transfer};
+use crate::{
+    files,
+    logging::LogArgs,
+    output, servers, transfer,
+    variables::{NEVER_FROM_ENVIRONMENT, with_variables},
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -150,6 +155,12 @@ impl Command {
 
 fn print_completions(shell: Shell) -> Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut parse::definition(), "reckon", &mut script);
+    clap_complete::generate(shell, &mut definition(), "reckon", &mut script);
     output::bytes(&script)
+}
+
+pub fn definition() -> clap::Command {
+    with_variables(Cli::command(), &|flag| {
+        !NEVER_FROM_ENVIRONMENT.contains(&flag)
+    })
 }

@@ -5,8 +5,9 @@ use std::{path::PathBuf, time::Duration};
 use anyhow::Result;
 use reckonfs_client::Client;
 use reckonfs_common::{
-    net::Address,
-    security::{Identity, Secrets, Token, current_user, read_text_file},
+    address::Address,
+    identity::Identity,
+    net::security::{Secrets, Token, current_user, read_text_file},
     units::parse_duration,
 };
 

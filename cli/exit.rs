@@ -1,34 +1,11 @@
 //! How a command ends: 0 done, 1 failed, 2 wrong usage.
 
 use std::{
-    fmt::{self, Display},
     io::{self, Write},
     process::ExitCode,
 };
 
-use crate::output::printable;
-
-/// A failure that ends the process in a way of its own.
-#[derive(Debug)]
-pub enum Stop {
-    Usage(String),
-    /// Each cause has been reported already.
-    Reported,
-    /// Whoever read standard output, such as `head`, has had enough.
-    OutputClosed,
-}
-
-impl Display for Stop {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Usage(message) => message,
-            Self::Reported => "failed",
-            Self::OutputClosed => "standard output was closed",
-        })
-    }
-}
-
-impl std::error::Error for Stop {}
+use crate::{output::printable, stop::Stop};
 
 /// An error that exits with status 2.
 pub fn usage(message: impl Into<String>) -> anyhow::Error {

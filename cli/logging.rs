@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Result;
 use clap::ValueEnum;
-use reckonfs_common::telemetry::{QUIET_DEPENDENCIES, RequestId};
+use reckonfs_common::host::telemetry::{QUIET_DEPENDENCIES, RequestId};
 use tracing::{Event, Subscriber};
 use tracing_subscriber::{
     EnvFilter,

@@ -17,8 +17,10 @@ mod servers;
 mod signals;
 mod simulate;
 mod status;
+mod stop;
 mod token;
 mod transfer;
+mod variables;
 mod waiting;
 
 use std::process::ExitCode;

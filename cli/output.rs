@@ -12,7 +12,7 @@ use std::{
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::exit::Stop;
+use crate::stop::Stop;
 
 /// `println!`, but a failed write is an error and not a panic.
 macro_rules! say {

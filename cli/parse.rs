@@ -3,15 +3,15 @@
 use std::{env, ffi::OsString};
 
 use clap::{
-    Arg, ArgAction, Args, CommandFactory, FromArgMatches,
-    builder::BoolishValueParser,
+    FromArgMatches,
     error::{ContextKind, ContextValue, ErrorKind},
 };
 
-use crate::{command::Cli, connect::ClientArgs, exit::usage};
-
-/// A variable left in a shell must not widen what a command destroys.
-const NEVER_FROM_ENVIRONMENT: [&str; 2] = ["force", "recursive"];
+use crate::{
+    command::{Cli, definition},
+    exit::usage,
+    variables::is_connection_flag,
+};
 
 /// Prints help, or the version, and exits if that is what was asked for.
 pub fn command_line() -> anyhow::Result<Cli> {
@@ -45,47 +45,6 @@ fn command_first(mut words: Vec<OsString>) -> Vec<OsString> {
         flags_and_command.rotate_right(1);
     }
     words
-}
-
-pub fn definition() -> clap::Command {
-    with_variables(Cli::command(), &|flag| {
-        !NEVER_FROM_ENVIRONMENT.contains(&flag)
-    })
-}
-
-fn with_variables(command: clap::Command, wanted: &dyn Fn(&str) -> bool) -> clap::Command {
-    // A server's RECKON_DEAD_AFTER must not turn an admin command run beside it into a change.
-    let wanted = match command.get_name() {
-        "admin" => &is_connection_flag,
-        _ => wanted,
-    };
-    command
-        .mut_args(|arg| match arg.get_long() {
-            Some(flag) if wanted(flag) => {
-                let variable = format!("RECKON_{}", flag.to_uppercase().replace('-', "_"));
-                with_variable(arg, variable)
-            }
-            _ => arg,
-        })
-        .mut_subcommands(|subcommand| with_variables(subcommand, wanted))
-}
-
-fn is_connection_flag(flag: &str) -> bool {
-    let connection = ClientArgs::augment_args(clap::Command::new("connection"));
-    let mut flags = connection.get_arguments().filter_map(Arg::get_long);
-    flags.any(|known| known == flag)
-}
-
-fn with_variable(arg: Arg, variable: String) -> Arg {
-    // Compose files and unit files leave unused variables empty.
-    if env::var_os(&variable).is_some_and(|value| value.is_empty()) {
-        return arg;
-    }
-    let arg = arg.env(variable).hide_env(true);
-    match arg.get_action() {
-        ArgAction::SetTrue => arg.value_parser(BoolishValueParser::new()),
-        _ => arg,
-    }
 }
 
 /// clap's complaint without its usage block.

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use reckonfs_common::{
     ErrorKind,
-    net::Address,
-    security::{KeyState, Secrets},
+    address::Address,
+    net::security::{KeyState, Secrets},
 };
 use serde_json::json;
 

@@ -7,8 +7,9 @@ use std::{
 
 use anyhow::Result;
 use reckonfs_common::{
-    folder::write_atomic,
-    security::{Identity, Secrets, Token},
+    host::atomic_file::write_atomic,
+    identity::Identity,
+    net::security::{Secrets, Token},
     units::parse_duration,
 };
 use serde_json::json;

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use reckonfs_common::wire::cluster::{ClusterStatus, Severity};
+use reckonfs_common::protocol::{cluster::ClusterStatus, problem::Severity};
 
 use crate::output::printable;
 

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use reckonfs_common::{directory::Directory, units::format_size};
+use reckonfs_common::{protocol::routing::MapCache, units::format_size};
 use reckonfs_metaserver::backup;
 
 use crate::output::say;
@@ -25,13 +25,13 @@ pub struct Backup {
 }
 
 impl Backup {
-    pub async fn run(self, directory: &Directory) -> Result<()> {
+    pub async fn run(self, map_cache: &MapCache) -> Result<()> {
         let file = self.file.display();
         if let Ok(existing) = self.file.symlink_metadata() {
             ensure!(existing.is_file(), "{file} is not a regular file; name one");
             ensure!(self.force, "{file} exists; give -f to replace it");
         }
-        let summary = backup::take(directory, &self.file).await?;
+        let summary = backup::take(map_cache, &self.file).await?;
         let (cluster, size) = (summary.cluster, format_size(summary.bytes));
         say!(
             "backed up {} groups of cluster {cluster} to {file} ({size}, feature level {})",

@@ -5,15 +5,16 @@ use std::{collections::BTreeSet, time::Duration};
 use anyhow::{Context, Result, bail};
 use reckonfs_common::{
     ErrorKind,
-    directory::Directory,
+    address::Address,
     ids::{BucketId, NodeId},
-    ledger_copy::LedgerCopy,
     level::Since,
-    net::{Address, Channel},
+    net::Channel,
     placement::Role,
-    router::{Router, Target},
+    protocol::{
+        datanode_control::{DatanodeOrder, DatanodeStatus, Datanodes, MembershipClient},
+        routing::{LedgerCopy, MapCache, Router, Target},
+    },
     units::format_size,
-    wire::membership::{DatanodeOrder, DatanodeStatus, Datanodes, MembershipClient},
 };
 
 use crate::{
@@ -26,38 +27,38 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(250);
 const NODES_NAMED: usize = 3;
 
-pub async fn drain(directory: &Directory, name: &str, wait: bool) -> Result<()> {
-    let node = find(directory, name).await?;
-    give(directory, DatanodeOrder::Drain(node.id)).await?;
+pub async fn drain(map_cache: &MapCache, name: &str, wait: bool) -> Result<()> {
+    let node = find(map_cache, name).await?;
+    give(map_cache, DatanodeOrder::Drain(node.id)).await?;
     if !wait {
         return say!(
             "datanode {} is draining; `reckon status` shows when it is drained",
             node.address
         );
     }
-    until_drained(directory, node.id).await?;
+    until_drained(map_cache, node.id).await?;
     say!(
         "datanode {} is drained, and can be switched off",
         node.address
     )
 }
 
-pub async fn undrain(directory: &Directory, name: &str) -> Result<()> {
+pub async fn undrain(map_cache: &MapCache, name: &str) -> Result<()> {
     // A removed node is no longer listed, and is known by its id alone.
     let id = match parse_id(name) {
         Some(id) => id,
-        None => find(directory, name).await?.id,
+        None => find(map_cache, name).await?.id,
     };
-    give(directory, DatanodeOrder::Undrain(id)).await?;
+    give(map_cache, DatanodeOrder::Undrain(id)).await?;
     say!("datanode {name} may hold blocks again")
 }
 
 /// A node that is up is drained first. One that is down is given up at once, if its blocks are
 /// all elsewhere or with `force`.
-pub async fn remove(directory: &Directory, name: &str, force: bool, wait: bool) -> Result<()> {
-    let node = find(directory, name).await?;
+pub async fn remove(map_cache: &MapCache, name: &str, force: bool, wait: bool) -> Result<()> {
+    let node = find(map_cache, name).await?;
     let is_up = node.up
-        || directory
+        || map_cache
             .datanode_map()
             .node(node.id)
             .is_some_and(|node| node.up);
@@ -65,23 +66,23 @@ pub async fn remove(directory: &Directory, name: &str, force: bool, wait: bool) 
     let is_drained_first =
         is_up && (is_back_with_blocks || matches!(node.role, Role::Active | Role::Draining));
     if is_drained_first {
-        give(directory, DatanodeOrder::Drain(node.id)).await?;
+        give(map_cache, DatanodeOrder::Drain(node.id)).await?;
         if !wait {
             return say!(
                 "datanode {} is draining; remove it again when it is drained",
                 node.address
             );
         }
-        until_drained(directory, node.id).await?;
+        until_drained(map_cache, node.id).await?;
     }
     let (plain, forced) = (
         DatanodeOrder::Remove(node.id),
         DatanodeOrder::ForceRemove(Since, node.id),
     );
-    match give(directory, if force { forced } else { plain }).await {
+    match give(map_cache, if force { forced } else { plain }).await {
         // A 0.1.0 primary knows no force, and needs none.
         Err(error) if force && error.kind() == ErrorKind::Incompatible => {
-            give(directory, plain).await?
+            give(map_cache, plain).await?
         }
         given => given?,
     }
@@ -96,10 +97,10 @@ pub async fn remove(directory: &Directory, name: &str, force: bool, wait: bool) 
     Ok(())
 }
 
-pub async fn replace(directory: &Directory, name: &str, force: bool) -> Result<()> {
-    let old = find(directory, name).await?;
+pub async fn replace(map_cache: &MapCache, name: &str, force: bool) -> Result<()> {
+    let old = find(map_cache, name).await?;
     let (since, node) = (Since, old.id);
-    give(directory, DatanodeOrder::Replace { since, node, force }).await?;
+    give(map_cache, DatanodeOrder::Replace { since, node, force }).await?;
     say!(
         "datanode {} goes on with its new folder; `reckon fsck` names any files that were lost \
          with the old one, which is welcome back",
@@ -107,9 +108,9 @@ pub async fn replace(directory: &Directory, name: &str, force: bool) -> Result<(
     )
 }
 
-pub async fn accept_loss(directory: &Directory) -> Result<()> {
-    let before = datanodes(directory).await?.nodes;
-    give(directory, DatanodeOrder::AcceptLoss).await?;
+pub async fn accept_loss(map_cache: &MapCache) -> Result<()> {
+    let before = datanodes(map_cache).await?.nodes;
+    give(map_cache, DatanodeOrder::AcceptLoss).await?;
     let lost = before
         .iter()
         .filter(|node| node.is_member() && !node.up)
@@ -120,11 +121,11 @@ pub async fn accept_loss(directory: &Directory) -> Result<()> {
 }
 
 /// Prints the ids of the blocks in use that the node's slots cover, one a line.
-pub async fn held(directory: &Directory, name: &str) -> Result<()> {
+pub async fn held(map_cache: &MapCache, name: &str) -> Result<()> {
     let ask =
         |client: MembershipClient, context, _| async move { client.departures(context).await };
-    let departures = router(directory).call(CONTROL, PATIENCE, ask).await?;
-    let map = directory.datanode_map();
+    let departures = router(map_cache).call(CONTROL, PATIENCE, ask).await?;
+    let map = map_cache.datanode_map();
     let present = (map.nodes.iter())
         .filter(|(id, node)| is_named(name, **id, &node.address))
         .map(|(&id, _)| map.share(id))
@@ -136,7 +137,7 @@ pub async fn held(directory: &Directory, name: &str) -> Result<()> {
         Some(share) if share.groups().len() > 0 => share,
         present => departed.or(present).with_context(|| unknown(name))?,
     };
-    let mut ledger = LedgerCopy::new(directory.clone());
+    let mut ledger = LedgerCopy::new(map_cache.clone());
     ledger.update(&mut BTreeSet::new()).await?;
     for page in ledger.pages() {
         let mut lines = Vec::new();
@@ -147,10 +148,10 @@ pub async fn held(directory: &Directory, name: &str) -> Result<()> {
     Ok(())
 }
 
-async fn until_drained(directory: &Directory, id: NodeId) -> Result<()> {
+async fn until_drained(map_cache: &MapCache, id: NodeId) -> Result<()> {
     let mut waiting = Waiting::begin();
     loop {
-        let all = datanodes(directory).await?;
+        let all = datanodes(map_cache).await?;
         let node = all.nodes.iter().find(|node| node.id == id);
         match node
             .with_context(|| format!("datanode {id} left the cluster before it was drained"))?
@@ -197,12 +198,12 @@ fn drain_obstacle(drained: &DatanodeStatus, all: &Datanodes) -> String {
 }
 
 /// Rides out a failover, during which the status lists no datanodes.
-async fn datanodes(directory: &Directory) -> Result<Datanodes> {
+async fn datanodes(map_cache: &MapCache) -> Result<Datanodes> {
     let deadline = tokio::time::Instant::now() + PATIENCE;
     let mut waiting = Waiting::begin();
     loop {
-        let status = directory.status().await?;
-        if !status.datanodes.nodes.is_empty() || directory.datanode_map().nodes.is_empty() {
+        let status = map_cache.status().await?;
+        if !status.datanodes.nodes.is_empty() || map_cache.datanode_map().nodes.is_empty() {
             return Ok(status.datanodes);
         }
         if tokio::time::Instant::now() >= deadline {
@@ -213,8 +214,8 @@ async fn datanodes(directory: &Directory) -> Result<Datanodes> {
     }
 }
 
-async fn find(directory: &Directory, name: &str) -> Result<DatanodeStatus> {
-    let mut nodes = datanodes(directory).await?.nodes;
+async fn find(map_cache: &MapCache, name: &str) -> Result<DatanodeStatus> {
+    let mut nodes = datanodes(map_cache).await?.nodes;
     nodes.retain(|node| is_named(name, node.id, &node.address));
     if nodes.len() > 1 {
         let ids: Vec<NodeId> = nodes.iter().map(|node| node.id).collect();
@@ -238,12 +239,12 @@ fn is_named(name: &str, id: NodeId, address: &Address) -> bool {
     parse_id(name) == Some(id) || name.parse::<Address>().is_ok_and(|named| named == *address)
 }
 
-fn router(directory: &Directory) -> Router<MembershipClient> {
-    Router::new(directory.clone(), Channel::Placement)
+fn router(map_cache: &MapCache) -> Router<MembershipClient> {
+    Router::new(map_cache.clone(), Channel::Placement)
 }
 
-async fn give(directory: &Directory, order: DatanodeOrder) -> reckonfs_common::Result<()> {
+async fn give(map_cache: &MapCache, order: DatanodeOrder) -> reckonfs_common::Result<()> {
     let send =
         |client: MembershipClient, context, _| async move { client.order(context, order).await };
-    router(directory).call(CONTROL, PATIENCE, send).await
+    router(map_cache).call(CONTROL, PATIENCE, send).await
 }

@@ -7,13 +7,17 @@ use std::{
 
 use anyhow::{Result, anyhow, bail};
 use reckonfs_common::{
-    cluster_map::{ClusterMap, Duty, Stage},
-    directory::Directory,
     ids::{BucketId, NodeId},
     level::Since,
     net::Channel,
-    router::{Router, Target},
-    wire::cluster::{ClusterClient, ClusterStatus, MetaserverStatus, Order},
+    protocol::{
+        cluster::{ClusterClient, ClusterStatus, MetaserverStatus},
+        routing::{MapCache, Router, Target},
+    },
+    ring::{
+        cluster_map::{ClusterMap, Duty, GroupStage},
+        events::Order,
+    },
 };
 
 use crate::{
@@ -25,30 +29,30 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(200);
 pub const CONTROL: Target = Target::Bucket(BucketId::CONTROL);
 
-pub fn router(directory: &Directory) -> Router<ClusterClient> {
-    Router::new(directory.clone(), Channel::Cluster)
+pub fn router(map_cache: &MapCache) -> Router<ClusterClient> {
+    Router::new(map_cache.clone(), Channel::Cluster)
 }
 
 /// Returns the map that shows the order.
-pub async fn order(directory: &Directory, order: Order) -> Result<Arc<ClusterMap>> {
+pub async fn order(map_cache: &MapCache, order: Order) -> Result<Arc<ClusterMap>> {
     let order = &order;
     let send = |client: ClusterClient, context, _| async move {
         client.order(context, order.clone()).await
     };
-    let map = router(directory).call(CONTROL, PATIENCE, send).await?;
-    directory.install_cluster_map(map.clone());
+    let map = router(map_cache).call(CONTROL, PATIENCE, send).await?;
+    map_cache.install_cluster_map(map.clone());
     Ok(map)
 }
 
 pub async fn retire(
-    directory: &Directory,
+    map_cache: &MapCache,
     node: NodeId,
     duty: Duty,
     force: bool,
     wait: bool,
 ) -> Result<()> {
-    let name = directory.cluster_map().name_of(node);
-    order(directory, Order::Assign { node, duty, force }).await?;
+    let name = map_cache.cluster_map().name_of(node);
+    order(map_cache, Order::Assign { node, duty, force }).await?;
     if !wait {
         return say!("{name} is {duty}; `reckon admin wait` returns when that is done");
     }
@@ -57,32 +61,32 @@ pub async fn retire(
         Some(server) => Ok(duty == Duty::Draining && server.roles == 0 && status.settled),
         None => Ok(true),
     };
-    follow(directory, None, done).await?;
+    follow(map_cache, None, done).await?;
     match duty {
         Duty::Leaving => say!("{name} is removed"),
         _ => say!("{name} is drained, and can be stopped"),
     }
 }
 
-pub async fn replace(directory: &Directory, node: NodeId, force: bool) -> Result<()> {
-    let (name, since) = (directory.cluster_map().name_of(node), Since);
-    order(directory, Order::Replace { since, node, force }).await?;
+pub async fn replace(map_cache: &MapCache, node: NodeId, force: bool) -> Result<()> {
+    let (name, since) = (map_cache.cluster_map().name_of(node), Since);
+    order(map_cache, Order::Replace { since, node, force }).await?;
     say!(
         "{name} goes on with its new folder; `reckon status` names any group that lacks the old one"
     )
 }
 
-pub async fn undrain(directory: &Directory, node: NodeId) -> Result<()> {
+pub async fn undrain(map_cache: &MapCache, node: NodeId) -> Result<()> {
     let (duty, force) = (Duty::Serving, false);
-    let map = order(directory, Order::Assign { node, duty, force }).await?;
+    let map = order(map_cache, Order::Assign { node, duty, force }).await?;
     say!("{} is serving", map.name_of(node))
 }
 
-pub async fn rebalance(directory: &Directory) -> Result<()> {
-    let settle = async || follow(directory, None, |status| Ok(status.settled)).await;
+pub async fn rebalance(map_cache: &MapCache) -> Result<()> {
+    let settle = async || follow(map_cache, None, |status| Ok(status.settled)).await;
     let send = |client: ClusterClient, context, _| async move { client.rebalance(context).await };
     settle().await?;
-    let moves = router(directory).call(CONTROL, PATIENCE, send).await?;
+    let moves = router(map_cache).call(CONTROL, PATIENCE, send).await?;
     settle().await?;
     match moves {
         0 => say!("no move would make the load more even"),
@@ -97,7 +101,7 @@ pub struct Wait {
 }
 
 impl Wait {
-    pub async fn run(self, directory: &Directory) -> Result<()> {
+    pub async fn run(self, map_cache: &MapCache) -> Result<()> {
         let limit = self
             .seconds
             .map(|seconds| Duration::from_secs(seconds.into()));
@@ -109,23 +113,23 @@ impl Wait {
             };
             Ok(status.settled && status.metaservers.iter().all(in_place))
         };
-        follow(directory, limit, done).await?;
+        follow(map_cache, limit, done).await?;
         say!("every metaserver has its roles and its share")
     }
 }
 
 /// Polls until `done`. With no `limit` it gives up only if some group stays without a primary.
 async fn follow(
-    directory: &Directory,
+    map_cache: &MapCache,
     limit: Option<Duration>,
     done: impl Fn(&ClusterStatus) -> Result<bool>,
 ) -> Result<()> {
     let (began, mut last_led) = (Instant::now(), Instant::now());
     let mut waiting = Waiting::begin();
     loop {
-        let obstacle = match directory.status().await {
+        let obstacle = match map_cache.status().await {
             // A server may answer from a map older than the order.
-            Ok(status) if status.map.version < directory.cluster_map().version => {
+            Ok(status) if status.map.version < map_cache.cluster_map().version => {
                 "the order has yet to reach every metaserver".to_owned()
             }
             Ok(status) if done(&status)? => return Ok(()),
@@ -156,7 +160,7 @@ fn describe(status: &ClusterStatus) -> String {
     let step = status.buckets.iter().find_map(|group| {
         let (id, planned) = (group.id, map.buckets.get(&group.id)?);
         let preferred = group.live_members.first().copied();
-        if planned.stage != Stage::Running {
+        if planned.stage != GroupStage::Running {
             Some(format!("{id} is starting on {}", names(&planned.members)))
         } else if planned.changed.is_some() {
             Some(format!("{id} is moving to {}", names(&planned.members)))

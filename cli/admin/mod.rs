@@ -1,4 +1,6 @@
 //! `reckon admin`: the superuser's commands.
+//!
+//! The cluster enforces every guard, and these only ask and wait. Start with `Args::run`.
 
 mod backup;
 mod datanodes;
@@ -9,7 +11,9 @@ mod settings;
 pub mod upgrade;
 
 use anyhow::{Result, bail};
-use reckonfs_common::{cluster_map::Duty, directory::Directory, ids::NodeId, net::Address};
+use reckonfs_common::{
+    address::Address, ids::NodeId, protocol::routing::MapCache, ring::cluster_map::Duty,
+};
 
 use crate::connect::ClientArgs;
 
@@ -31,15 +35,15 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Move everything off a metaserver or a datanode, which stays a member
-    Drain(Departure),
+    Drain(LeaveArgs),
     /// Call off a drain
-    Undrain(Server),
+    Undrain(ServerName),
     /// Take a metaserver or a datanode out of the cluster for good
-    Remove(Departure),
+    Remove(LeaveArgs),
     /// Let a server that waits on an empty folder take over from the one that had its address
     Replace(Replacement),
     /// List the blocks that a datanode holds, or held when it failed
-    Held(Server),
+    Held(ServerName),
     /// Give up all the datanodes that are down, and any blocks that only they hold, so that repair starts
     AcceptLoss,
     /// Go on from metaserver folders that are older than the cluster, and give up what came later
@@ -64,15 +68,15 @@ enum Command {
 }
 
 #[derive(clap::Args)]
-struct Server {
+struct ServerName {
     /// Its address as `reckon status` shows it, or its node id
     server: String,
 }
 
 #[derive(clap::Args)]
-struct Departure {
+struct LeaveArgs {
     #[command(flatten)]
-    target: Server,
+    target: ServerName,
     /// Even if it is down and may hold a last copy, or too few metaservers would remain
     #[arg(long)]
     force: bool,
@@ -84,7 +88,7 @@ struct Departure {
 #[derive(clap::Args)]
 struct Replacement {
     #[command(flatten)]
-    target: Server,
+    target: ServerName,
     /// Even if the old folder may hold a last copy
     #[arg(long)]
     force: bool,
@@ -92,22 +96,22 @@ struct Replacement {
 
 impl Args {
     pub async fn run(self) -> Result<()> {
-        let connect = async || anyhow::Ok(self.cluster.connect().await?.directory().clone());
+        let connect = async || anyhow::Ok(self.cluster.connect().await?.map_cache().clone());
         match self.command {
             Command::Drain(args) => args.run(&connect().await?, Duty::Draining).await,
             Command::Remove(args) => args.run(&connect().await?, Duty::Leaving).await,
             Command::Undrain(target) => {
-                let directory = connect().await?;
-                match target.metaserver(&directory)? {
-                    Some(node) => metaservers::undrain(&directory, node).await,
-                    None => datanodes::undrain(&directory, &target.server).await,
+                let map_cache = connect().await?;
+                match target.metaserver(&map_cache)? {
+                    Some(node) => metaservers::undrain(&map_cache, node).await,
+                    None => datanodes::undrain(&map_cache, &target.server).await,
                 }
             }
             Command::Replace(Replacement { target, force }) => {
-                let directory = connect().await?;
-                match target.metaserver(&directory)? {
-                    Some(node) => metaservers::replace(&directory, node, force).await,
-                    None => datanodes::replace(&directory, &target.server, force).await,
+                let map_cache = connect().await?;
+                match target.metaserver(&map_cache)? {
+                    Some(node) => metaservers::replace(&map_cache, node, force).await,
+                    None => datanodes::replace(&map_cache, &target.server, force).await,
                 }
             }
             Command::Held(target) => datanodes::held(&connect().await?, &target.server).await,
@@ -125,11 +129,11 @@ impl Args {
     }
 }
 
-impl Server {
+impl ServerName {
     /// `None` leaves the name to be looked up among the datanodes.
-    fn metaserver(&self, directory: &Directory) -> Result<Option<NodeId>> {
+    fn metaserver(&self, map_cache: &MapCache) -> Result<Option<NodeId>> {
         let address = self.server.parse::<Address>().ok();
-        let map = directory.cluster_map();
+        let map = map_cache.cluster_map();
         let named = map.metaservers.iter().filter(|(node, server)| {
             Some(&server.address) == address.as_ref() || node.to_string() == self.server
         });
@@ -144,13 +148,13 @@ impl Server {
     }
 }
 
-impl Departure {
-    async fn run(self, directory: &Directory, duty: Duty) -> Result<()> {
+impl LeaveArgs {
+    async fn run(self, map_cache: &MapCache, duty: Duty) -> Result<()> {
         let (name, wait) = (&self.target.server, !self.no_wait);
-        match (self.target.metaserver(directory)?, duty) {
-            (Some(node), _) => metaservers::retire(directory, node, duty, self.force, wait).await,
-            (None, Duty::Leaving) => datanodes::remove(directory, name, self.force, wait).await,
-            (None, _) => datanodes::drain(directory, name, wait).await,
+        match (self.target.metaserver(map_cache)?, duty) {
+            (Some(node), _) => metaservers::retire(map_cache, node, duty, self.force, wait).await,
+            (None, Duty::Leaving) => datanodes::remove(map_cache, name, self.force, wait).await,
+            (None, _) => datanodes::drain(map_cache, name, wait).await,
         }
     }
 }

@@ -1,6 +1,5 @@
 //! Commands that go to every metaserver.
 
-use crate::waiting::Waiting;
 use std::{
     collections::BTreeMap,
     time::{Duration, Instant},
@@ -9,14 +8,16 @@ use std::{
 use anyhow::{Context as _, Result, bail};
 use futures::future::try_join_all;
 use reckonfs_common::{
-    directory::Directory,
     ids::{BucketId, NodeId},
     net::{Channel, Pool},
-    wire::cluster::{ClusterClient, ReplicaDigest},
+    protocol::{
+        cluster::{ClusterClient, ReplicaDigest},
+        routing::MapCache,
+    },
 };
 use tarpc::{client::RpcError, context::Context};
 
-use crate::output::say;
+use crate::{output::say, waiting::Waiting};
 
 const TIMEOUT: Duration = Duration::from_secs(600);
 /// How long to look for a moment at which a group's replicas have applied the same entries.
@@ -24,14 +25,14 @@ const VERIFY_PATIENCE: Duration = Duration::from_secs(30);
 const VERIFY_PAUSE: Duration = Duration::from_millis(300);
 
 async fn ask_all<T, F>(
-    directory: &Directory,
+    map_cache: &MapCache,
     call: impl Fn(ClusterClient, Context) -> F + Copy,
 ) -> Result<Vec<(NodeId, T)>>
 where
     F: Future<Output = Result<reckonfs_common::Result<T>, RpcError>>,
 {
-    let pool = &Pool::new(directory.connector().clone(), Channel::Cluster);
-    let map = directory.cluster_map();
+    let pool = &Pool::new(map_cache.connector().clone(), Channel::Cluster);
+    let map = map_cache.cluster_map();
     let has_roles = |node| map.buckets.values().any(|bucket| bucket.is_held_by(node));
     let holders = map.metaservers.iter().filter(|(node, _)| has_roles(**node));
     let asked = holders.map(|(&node, server)| async move {
@@ -43,9 +44,9 @@ where
     try_join_all(asked).await
 }
 
-pub async fn checkpoint(directory: &Directory) -> Result<()> {
+pub async fn checkpoint(map_cache: &MapCache) -> Result<()> {
     let call = |client: ClusterClient, context| async move { client.checkpoint(context).await };
-    let counts = ask_all(directory, call).await?;
+    let counts = ask_all(map_cache, call).await?;
     let replicas: u64 = counts.iter().map(|(_, count)| count).sum();
     say!(
         "checkpointed {replicas} replicas on {} metaservers",
@@ -53,14 +54,14 @@ pub async fn checkpoint(directory: &Directory) -> Result<()> {
     )
 }
 
-pub async fn verify(directory: &Directory) -> Result<()> {
+pub async fn verify(map_cache: &MapCache) -> Result<()> {
     let call = |client: ClusterClient, context| async move { client.digests(context).await };
     let began = Instant::now();
-    let mut unverified: Vec<BucketId> = directory.cluster_map().buckets.keys().copied().collect();
+    let mut unverified: Vec<BucketId> = map_cache.cluster_map().buckets.keys().copied().collect();
     let (groups, mut waiting) = (unverified.len(), Waiting::begin());
     loop {
-        let digests: BTreeMap<_, _> = ask_all(directory, call).await?.into_iter().collect();
-        let map = directory.cluster_map();
+        let digests: BTreeMap<_, _> = ask_all(map_cache, call).await?.into_iter().collect();
+        let map = map_cache.cluster_map();
         for (id, bucket) in &map.buckets {
             let digest = |node: &NodeId| Some((*node, *digests.get(node)?.get(id)?));
             let replicas: Vec<(NodeId, ReplicaDigest)> =
@@ -100,6 +101,6 @@ pub async fn verify(directory: &Directory) -> Result<()> {
                 tokio::time::sleep(VERIFY_PAUSE).await;
             }
         }
-        directory.refresh().await?;
+        map_cache.refresh().await?;
     }
 }

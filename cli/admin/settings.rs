@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use reckonfs_common::{
-    cluster_map::Settings,
-    directory::Directory,
+    protocol::routing::MapCache,
+    ring::{
+        events::Order,
+        settings::{Setting, Settings},
+    },
     units::format_size,
-    wire::cluster::{Order, Setting},
 };
 use serde_json::json;
 
@@ -28,15 +30,15 @@ pub struct Args {
 }
 
 impl Args {
-    pub async fn run(self, directory: &Directory) -> Result<()> {
-        let mut map = directory.status().await?.map;
+    pub async fn run(self, map_cache: &MapCache) -> Result<()> {
+        let mut map = map_cache.status().await?.map;
         let wanted = self.changes.over(map.settings.clone());
         let changes = differences(&map.settings, &wanted)?;
         if !changes.is_empty() {
             wanted
                 .validate()
                 .map_err(|error| usage(error.to_string()))?;
-            map = order(directory, Order::Change(changes)).await?;
+            map = order(map_cache, Order::Change(changes)).await?;
         }
         match self.json {
             true => print_json(&map.settings),

@@ -2,9 +2,8 @@
 
 use anyhow::Result;
 use reckonfs_common::{
-    directory::Directory,
     level::{Level, Since},
-    wire::cluster::ClusterClient,
+    protocol::{cluster::ClusterClient, routing::MapCache},
 };
 
 use super::metaservers::{CONTROL, PATIENCE, router};
@@ -17,12 +16,12 @@ pub enum Command {
 }
 
 /// Raises the cluster to this version's level, and says what became of it.
-pub async fn finish(directory: &Directory) -> Result<()> {
-    let before = directory.cluster_map().level;
+pub async fn finish(map_cache: &MapCache) -> Result<()> {
+    let before = map_cache.cluster_map().level;
     let send = |client: ClusterClient, context, _| async move {
         client.finish_upgrade(context, Since, Level::NEWEST).await
     };
-    let level = router(directory).call(CONTROL, PATIENCE, send).await?.level;
+    let level = router(map_cache).call(CONTROL, PATIENCE, send).await?.level;
     match level > before {
         true => say!(
             "Finished the upgrade from feature level {before} to {level}. Older servers now refuse this cluster's folders."

@@ -13,7 +13,9 @@ use anyhow::Result;
 use reckonfs_client::Client;
 use tokio::task::JoinSet;
 
-use super::workload::{Step, Workload};
+use super::workload::{
+    BenchCall, FILES_PER_DIRECTORY, LIST_DIRECTORIES, LIST_ENTRIES, Op, Workload,
+};
 
 /// Many, so that millions of fixtures share commits and take minutes.
 const SETUP_TASKS: u32 = 1024;
@@ -48,7 +50,12 @@ impl<'a> Driver<'a> {
     }
 
     /// Makes all the calls, however long they take.
-    pub async fn set_up(&self, workload: &Arc<Workload>, step: Step, calls: u64) -> Result<()> {
+    pub async fn set_up(
+        &self,
+        workload: &Arc<Workload>,
+        step: BenchCall,
+        calls: u64,
+    ) -> Result<()> {
         let driver = Self::new(self.clients, SETUP_TASKS);
         driver
             .run(workload, step, 0..calls, Duration::MAX)
@@ -60,7 +67,7 @@ impl<'a> Driver<'a> {
     pub async fn run(
         &self,
         workload: &Arc<Workload>,
-        step: Step,
+        step: BenchCall,
         calls: Range<u64>,
         limit: Duration,
     ) -> Result<Timings> {
@@ -89,6 +96,37 @@ impl<'a> Driver<'a> {
         let mut latencies = each_task.concat();
         latencies.sort_unstable();
         Ok(Timings { latencies, elapsed })
+    }
+}
+
+impl Workload {
+    /// Makes the fixtures for this many calls.
+    pub async fn prepare(self: &Arc<Self>, driver: &Driver<'_>, calls: u64) -> Result<()> {
+        let fixtures = match self.op {
+            Op::Create | Op::Mkdir | Op::Write4k | Op::StreamWrite => None,
+            Op::Stat => Some((BenchCall::Op(Op::Create), self.files)),
+            Op::Open | Op::Read4k => Some((BenchCall::Op(Op::Write4k), self.files)),
+            Op::StreamRead => Some((BenchCall::Op(Op::StreamWrite), self.files)),
+            Op::List => Some((BenchCall::MakeListed, LIST_DIRECTORIES * LIST_ENTRIES)),
+            Op::RenameFile | Op::Delete => Some((BenchCall::Op(Op::Create), calls)),
+            Op::RenameDir => Some((BenchCall::MakeTree, calls)),
+        };
+        let entries = fixtures.map_or(0, |(_, count)| count).max(calls);
+        let parents = entries.div_ceil(FILES_PER_DIRECTORY);
+        driver.set_up(self, BenchCall::MakeParent, parents).await?;
+        match fixtures {
+            Some((step, count)) => driver.set_up(self, step, count).await,
+            None => Ok(()),
+        }
+    }
+
+    pub async fn run(
+        self: &Arc<Self>,
+        driver: &Driver<'_>,
+        calls: Range<u64>,
+        limit: Duration,
+    ) -> Result<Timings> {
+        driver.run(self, BenchCall::Op(self.op), calls, limit).await
     }
 }
 

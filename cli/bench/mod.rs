@@ -1,4 +1,6 @@
-//! `reckon bench`: a closed-loop load generator that does the work of `HdfsLoad.java`.
+//! `reckon bench`: measures throughput and latency.
+//!
+//! Each call's result is checked, so a wrong answer is never counted. Start with `workload.rs`.
 
 mod driver;
 mod workload;
@@ -184,7 +186,7 @@ async fn clean_up(client: &Client, root: &FsPath) -> Result<()> {
         removed => removed?,
     }
     let (started, mut waiting) = (Instant::now(), Waiting::begin());
-    while client.directory().status().await?.lazy_updates.rm > 0
+    while client.map_cache().status().await?.lazy_updates.rm > 0
         && started.elapsed() < REAP_PATIENCE
     {
         waiting.on("the deleted trees have yet to be reaped");

@@ -2,9 +2,7 @@
 
 use std::{
     fmt,
-    ops::Range,
     sync::{Arc, LazyLock},
-    time::Duration,
 };
 
 use anyhow::{Result, ensure};
@@ -16,13 +14,11 @@ use reckonfs_client::{Client, CreateOptions};
 use reckonfs_common::path::FsPath;
 use serde::{Serialize, Serializer};
 
-use super::driver::{Driver, Timings};
-
 pub const MIB: u64 = 1 << 20;
 pub const SMALL_BYTES: u64 = 4096;
-const FILES_PER_DIRECTORY: u64 = 1000;
-const LIST_ENTRIES: u64 = 100;
-const LIST_DIRECTORIES: u64 = 10;
+pub const FILES_PER_DIRECTORY: u64 = 1000;
+pub const LIST_ENTRIES: u64 = 100;
+pub const LIST_DIRECTORIES: u64 = 10;
 
 /// Every file repeats these bytes.
 static PAYLOAD: LazyLock<Bytes> = LazyLock::new(|| {
@@ -69,7 +65,7 @@ impl Serialize for Op {
 
 /// The ops, and the calls that only make fixtures.
 #[derive(Clone, Copy)]
-pub enum Step {
+pub enum BenchCall {
     Op(Op),
     MakeParent,
     MakeListed,
@@ -77,10 +73,10 @@ pub enum Step {
 }
 
 pub struct Workload {
-    op: Op,
+    pub op: Op,
     directory: FsPath,
     /// How many files a reading op chooses among.
-    files: u64,
+    pub files: u64,
     file_bytes: u64,
 }
 
@@ -94,45 +90,16 @@ impl Workload {
         })
     }
 
-    /// Makes the fixtures for this many calls.
-    pub async fn prepare(self: &Arc<Self>, driver: &Driver<'_>, calls: u64) -> Result<()> {
-        let fixtures = match self.op {
-            Op::Create | Op::Mkdir | Op::Write4k | Op::StreamWrite => None,
-            Op::Stat => Some((Step::Op(Op::Create), self.files)),
-            Op::Open | Op::Read4k => Some((Step::Op(Op::Write4k), self.files)),
-            Op::StreamRead => Some((Step::Op(Op::StreamWrite), self.files)),
-            Op::List => Some((Step::MakeListed, LIST_DIRECTORIES * LIST_ENTRIES)),
-            Op::RenameFile | Op::Delete => Some((Step::Op(Op::Create), calls)),
-            Op::RenameDir => Some((Step::MakeTree, calls)),
-        };
-        let entries = fixtures.map_or(0, |(_, count)| count).max(calls);
-        let parents = entries.div_ceil(FILES_PER_DIRECTORY);
-        driver.set_up(self, Step::MakeParent, parents).await?;
-        match fixtures {
-            Some((step, count)) => driver.set_up(self, step, count).await,
-            None => Ok(()),
-        }
-    }
-
-    pub async fn run(
-        self: &Arc<Self>,
-        driver: &Driver<'_>,
-        calls: Range<u64>,
-        limit: Duration,
-    ) -> Result<Timings> {
-        driver.run(self, Step::Op(self.op), calls, limit).await
-    }
-
-    pub async fn call(&self, client: &Client, step: Step, index: u64) -> Result<()> {
+    pub async fn call(&self, client: &Client, step: BenchCall, index: u64) -> Result<()> {
         match step {
-            Step::Op(op) => return self.perform(client, op, index).await,
-            Step::MakeParent => {
+            BenchCall::Op(op) => return self.perform(client, op, index).await,
+            BenchCall::MakeParent => {
                 client
                     .mkdir_all(format!("{}/d{index}", self.directory))
                     .await?
             }
-            Step::MakeTree => client.mkdir_all(self.entry('f', index) + "/child").await?,
-            Step::MakeListed => {
+            BenchCall::MakeTree => client.mkdir_all(self.entry('f', index) + "/child").await?,
+            BenchCall::MakeListed => {
                 let path = format!("{}/f{index}", self.listed(index));
                 let options = CreateOptions::new().parents(true);
                 client.write_with(path, Bytes::new(), &options).await?;

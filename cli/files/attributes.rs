@@ -9,8 +9,9 @@ use anyhow::Result;
 use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
 use reckonfs_client::{Client, ErrorKind, FileStatus};
 use reckonfs_common::path::FsPath;
+use reckonfs_toolkit::walk::Walk;
 
-use super::{for_each_path, mode::ModeChange, walk::Walk};
+use super::{for_each_path, mode::ModeChange};
 use crate::{connect::ClientArgs, exit::Failures};
 
 #[derive(clap::Args)]

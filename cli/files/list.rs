@@ -6,8 +6,9 @@ use anyhow::Result;
 use futures::FutureExt;
 use reckonfs_client::{Client, FileStatus};
 use reckonfs_common::path::FsPath;
+use reckonfs_toolkit::walk::Walk;
 
-use super::{entry, mode, walk::Walk};
+use super::{entry, mode};
 use crate::{
     connect::ClientArgs,
     exit::Failures,

@@ -1,4 +1,6 @@
 //! The commands on names and attributes.
+//!
+//! A command with several operands goes on after one fails. Start with `list.rs`.
 
 pub mod attributes;
 mod entry;
@@ -6,11 +8,10 @@ pub mod inspect;
 pub mod list;
 mod mode;
 pub mod tree;
-pub mod walk;
 pub mod xattr;
 
 use anyhow::Result;
-use reckonfs_client::{Client, ErrorKind, FileStatus};
+use reckonfs_client::ErrorKind;
 use reckonfs_common::path::FsPath;
 
 use crate::exit::Failures;
@@ -25,14 +26,6 @@ pub async fn for_each_path(
         failures.note(action(path).await)?;
     }
     failures.finish()
-}
-
-pub async fn stat_if_exists(client: &Client, path: &FsPath) -> Result<Option<FileStatus>> {
-    match client.stat(path).await {
-        Ok(status) => Ok(Some(status)),
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(error.into()),
-    }
 }
 
 /// Adds a remedy to errors of one kind.

@@ -3,8 +3,9 @@
 use anyhow::{Result, ensure};
 use reckonfs_client::{ErrorKind, MkdirOptions};
 use reckonfs_common::{path::FsPath, ring::DEFAULT_STRIPES, units::parse_size};
+use reckonfs_toolkit::walk::stat_if_exists;
 
-use super::{advise, for_each_path, mode::ModeChange, stat_if_exists};
+use super::{advise, for_each_path, mode::ModeChange};
 use crate::connect::ClientArgs;
 
 #[derive(clap::Args)]

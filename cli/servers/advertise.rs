@@ -2,14 +2,14 @@
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
-use reckonfs_common::net::Address;
+use reckonfs_common::{address::Address, net::resolve};
 
 /// The entry of `others` that is this server, or else the local address that leads to them, or
 /// else the host's name.
 pub async fn guess(listen: &Address, others: &[Address]) -> Option<Address> {
     let mut routed = None;
     for other in others {
-        for remote in other.resolve().await.unwrap_or_default() {
+        for remote in resolve(other).await.unwrap_or_default() {
             let local = local_ip_towards(remote).filter(|ip| ip.is_ipv4() || listen.host() == "::");
             if local == Some(remote.ip()) && remote.port() == listen.port() {
                 return Some(other.clone());
@@ -22,7 +22,7 @@ pub async fn guess(listen: &Address, others: &[Address]) -> Option<Address> {
     }
     let system = rustix::system::uname();
     let named = Address::parse_with_port(system.nodename().to_str().ok()?, listen.port()).ok()?;
-    named.resolve().await.is_ok().then_some(named)
+    resolve(&named).await.is_ok().then_some(named)
 }
 
 /// Connecting a UDP socket picks a route, and sends nothing.

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use reckonfs_common::{
-    net::{Address, ServerConfig},
+    address::Address,
+    net::ServerConfig,
     units::{parse_duration, parse_size},
 };
 use reckonfs_datanode::Config;

@@ -11,10 +11,10 @@ use std::{
 use anyhow::{Context, Result};
 use futures::future::try_join_all;
 use reckonfs_common::{
-    directory::Directory,
+    address::Address,
     level::Build,
-    net::{Address, Connector, ServerConfig},
-    security::Security,
+    net::{Connector, ServerConfig, security::Security},
+    protocol::routing::MapCache,
 };
 use reckonfs_metaserver::Entry;
 use tokio::{
@@ -103,8 +103,8 @@ impl Args {
         }
         let supervise = async |stop: CancellationToken| {
             let greet = async {
-                let directory = ready(&meta, &security).await;
-                if let Err(error) = finish_upgrade(&directory).await {
+                let map_cache = ready(&meta, &security).await;
+                if let Err(error) = finish_upgrade(&map_cache).await {
                     tracing::warn!("{error:#}");
                 }
                 // The cluster is of use even if nobody reads this.
@@ -177,10 +177,10 @@ impl Tier {
 }
 
 /// The datanodes have new ports at each start, and the map takes a moment to show them.
-async fn finish_upgrade(directory: &Directory) -> Result<()> {
+async fn finish_upgrade(map_cache: &MapCache) -> Result<()> {
     let deadline = Instant::now() + UPGRADE_PATIENCE;
-    while directory.cluster_map().level < Build::own().level {
-        match upgrade::finish(directory).await {
+    while map_cache.cluster_map().level < Build::own().level {
+        match upgrade::finish(map_cache).await {
             Err(_) if Instant::now() < deadline => sleep(READY_POLL).await,
             outcome => return outcome,
         }
@@ -188,16 +188,16 @@ async fn finish_upgrade(directory: &Directory) -> Result<()> {
     Ok(())
 }
 
-async fn ready(meta: &Address, security: &Security) -> Directory {
+async fn ready(meta: &Address, security: &Security) -> MapCache {
     let look = async || {
         let connector = Connector::for_server(security);
-        let directory = Directory::connect(vec![meta.clone()], connector).await?;
-        anyhow::Ok((troubles(&directory.status().await?), directory))
+        let map_cache = MapCache::connect(vec![meta.clone()], connector).await?;
+        anyhow::Ok((troubles(&map_cache.status().await?), map_cache))
     };
     let mut waiting = Waiting::begin();
     loop {
         match look().await {
-            Ok((None, directory)) => return directory,
+            Ok((None, map_cache)) => return map_cache,
             Ok((Some(troubles), _)) => waiting.on(&troubles),
             Err(error) => waiting.on(&error.to_string()),
         }

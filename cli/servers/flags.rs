@@ -1,13 +1,13 @@
 //! The flags that all servers share.
 
-use reckonfs_common::health::Health;
 use std::{io, net::SocketAddr, num::NonZeroUsize, path::PathBuf, str::FromStr};
 
 use anyhow::Result;
 use reckonfs_common::{
     Error,
-    net::{Address, ServerConfig, bind_socket, limits},
-    security::Security,
+    address::Address,
+    net::{ServerConfig, bind_socket, limits, resolve, security::Security},
+    protocol::health::Health,
 };
 use tokio::net::TcpSocket;
 use tokio_util::sync::CancellationToken;
@@ -130,7 +130,7 @@ async fn ensure_free(address: &Address) -> Result<()> {
         socket.bind(local)
     };
     let taken = |outcome: io::Result<()>| outcome.is_err();
-    if address.resolve().await?.into_iter().map(trial).any(taken) {
+    if resolve(address).await?.into_iter().map(trial).any(taken) {
         bind_socket(address).await?;
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! `reckon gateway`.
 
 use anyhow::Result;
-use reckonfs_common::net::Address;
+use reckonfs_common::address::Address;
 use reckonfs_gateway::Config;
 
 use super::flags::{Addresses, ServerArgs, http_address};

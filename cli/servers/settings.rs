@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
 use reckonfs_common::{
-    cluster_map::Settings,
-    security::current_user,
+    net::security::current_user,
+    ring::settings::Settings,
     units::{parse_duration, parse_size},
 };
 

@@ -1,4 +1,6 @@
 //! `reckon status`.
+//!
+//! A metaserver judges the cluster, and this only shows its verdict. Start with `text.rs`.
 
 mod json;
 mod text;
@@ -8,7 +10,7 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::{StreamExt, stream};
 use reckonfs_client::{Client, Error, ErrorKind};
-use reckonfs_common::{net::Connector, units::parse_duration, wire::cluster::ClusterStatus};
+use reckonfs_common::{net::Connector, protocol::cluster::ClusterStatus, units::parse_duration};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
@@ -87,8 +89,8 @@ impl Args {
             Some(client) => client,
             None => client.insert(self.cluster.connect().await?),
         };
-        let mut status = client.directory().status().await?;
-        ask_for_builds(client.directory().connector(), &mut status).await;
+        let mut status = client.map_cache().status().await?;
+        ask_for_builds(client.map_cache().connector(), &mut status).await;
         Ok(status)
     }
 }

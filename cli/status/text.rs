@@ -1,7 +1,7 @@
 //! The status for people.
 
 use anyhow::Result;
-use reckonfs_common::{units::format_size, wire::cluster::LazyUpdates};
+use reckonfs_common::{protocol::cluster::LazyUpdates, units::format_size};
 
 use super::{ClusterStatus, label};
 use crate::output::{Table, say, shown};

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use anyhow::Result;
 use reckonfs_client::ErrorKind;
 use reckonfs_common::path::FsPath;
+use reckonfs_toolkit::copy::LocalFile;
 
-use super::{batch::Batch, source::Source};
+use super::progress::run_batch;
 use crate::{connect::ClientArgs, files::advise};
 
 #[derive(clap::Args)]
@@ -24,15 +25,13 @@ impl Args {
     pub async fn run(self) -> Result<()> {
         let client = self.cluster.connect().await?;
         let length = self.local.metadata().map_or(0, |metadata| metadata.len());
-        let source = Source::open(&self.local, length).await?;
-        let mut batch = Batch::new(0)?;
-        let append = |progress| async move {
+        let source = LocalFile::open(&self.local, length).await?;
+        let append = |handle| async move {
             let writer = client.append(&self.path).await;
             let writer =
                 writer.map_err(advise(ErrorKind::NotFound, "`reckon put` creates a file"))?;
-            source.copy_to(writer, &progress).await
+            source.copy_to(writer, &handle).await
         };
-        batch.start(length, append).await?;
-        batch.finish().await
+        run_batch(0, async |batch| batch.start(length, append).await).await
     }
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use reckonfs_common::{
     ErrorKind, Result,
     path::FsPath,
-    wire::namespace::{Attribute, Finding, PathChange, Query},
+    protocol::namespace::{Attribute, PathChange, Query, ReadReply},
 };
 
 use crate::{Access, Client, XattrRule, calls::unexpected_reply};
@@ -51,7 +51,7 @@ impl Client {
     pub async fn xattrs(&self, path: impl AsRef<str>) -> Result<BTreeMap<String, Bytes>> {
         let path = FsPath::parse(path.as_ref())?;
         match self.calls.inspect(&path, Query::Xattrs).await? {
-            (_, Finding::Xattrs(xattrs)) => Ok(xattrs),
+            (_, ReadReply::Xattrs(xattrs)) => Ok(xattrs),
             _ => Err(unexpected_reply()),
         }
     }

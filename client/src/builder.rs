@@ -4,12 +4,13 @@ use std::{sync::Arc, time::Duration};
 
 use reckonfs_common::{
     ErrorKind, Result,
-    directory::Directory,
-    net::{Address, Connector},
-    security::{Credentials, Identity},
+    address::Address,
+    identity::Identity,
+    net::{Connector, security::Credentials},
+    protocol::routing::MapCache,
 };
 
-use crate::{Client, hints::Hints};
+use crate::{calls::hints::Hints, client::Client};
 
 /// The settings of a [`Client`] before it connects.
 #[derive(Clone)]
@@ -73,7 +74,7 @@ impl ClientBuilder {
             (None, None) => Credentials::user(Identity {
                 name: self
                     .user
-                    .unwrap_or_else(reckonfs_common::security::current_user),
+                    .unwrap_or_else(reckonfs_common::net::security::current_user),
                 groups: self.groups,
             }),
             _ => {
@@ -81,8 +82,20 @@ impl ClientBuilder {
                 return Err(ErrorKind::InvalidInput.because(message));
             }
         };
-        let directory = Directory::connect(seeds, Connector::for_user(credentials.clone())).await?;
+        let map_cache = MapCache::connect(seeds, Connector::for_user(credentials.clone())).await?;
         let hints = Arc::new(Hints::new());
-        Ok(Client::new(directory, credentials, hints, self.timeout))
+        Ok(Client::new(map_cache, credentials, hints, self.timeout))
+    }
+}
+
+impl Client {
+    /// Connects with the defaults. `meta` lists one or more metaservers, as `host:port,host:port`.
+    pub async fn connect(meta: &str) -> Result<Self> {
+        Self::builder(meta).connect().await
+    }
+
+    /// Starts on a client with another user, a token or another timeout.
+    pub fn builder(meta: &str) -> ClientBuilder {
+        ClientBuilder::new(meta)
     }
 }

@@ -6,17 +6,17 @@ use futures::future::join_all;
 use reckonfs_common::{
     ErrorKind, Result,
     blockio::BlockIo,
-    directory::Directory,
-    net::Connector,
+    net::{Connector, security::Credentials},
     path::FsPath,
-    security::Credentials,
-    wire::namespace::{Finding, Inspection, MAX_BATCH, PathChange, Query, RETRY_WINDOW},
+    protocol::{
+        namespace::{MAX_BATCH, PathChange, Query, RETRY_WINDOW, ReadReply, ReadRequest},
+        routing::MapCache,
+    },
 };
 
 use crate::{
-    ClientBuilder, FileStatus, MkdirOptions,
-    calls::{Calls, unexpected_reply},
-    hints::Hints,
+    FileStatus, MkdirOptions,
+    calls::{Calls, hints::Hints, unexpected_reply},
 };
 
 pub(crate) const MADE_ANCESTORS: &str = "directories above it were made";
@@ -38,36 +38,26 @@ impl fmt::Debug for Client {
 }
 
 impl Client {
-    /// Connects with the defaults. `meta` lists one or more metaservers, as `host:port,host:port`.
-    pub async fn connect(meta: &str) -> Result<Self> {
-        Self::builder(meta).connect().await
-    }
-
-    /// Starts on a client with another user, a token or another timeout.
-    pub fn builder(meta: &str) -> ClientBuilder {
-        ClientBuilder::new(meta)
-    }
-
     pub(crate) fn new(
-        directory: Directory,
+        map_cache: MapCache,
         credentials: Credentials,
         hints: Arc<Hints>,
         timeout: Duration,
     ) -> Self {
         let timeout = timeout.min(RETRY_WINDOW);
         Self {
-            blocks: BlockIo::new(directory.clone()).with_patience(timeout),
-            calls: Arc::new(Calls::new(directory, hints, timeout)),
+            blocks: BlockIo::new(map_cache.clone()).with_patience(timeout),
+            calls: Arc::new(Calls::new(map_cache, hints, timeout)),
             credentials: Arc::new(credentials),
         }
     }
 
     /// A client on the maps of `directory`, for the gateway. No stable API.
     #[doc(hidden)]
-    pub fn over(directory: &Directory, credentials: Credentials, timeout: Duration) -> Self {
+    pub fn over(map_cache: &MapCache, credentials: Credentials, timeout: Duration) -> Self {
         let connector = Connector::for_user(credentials.clone());
-        let directory = directory.with_connector(connector);
-        Self::new(directory, credentials, Arc::new(Hints::new()), timeout)
+        let map_cache = map_cache.with_connector(connector);
+        Self::new(map_cache, credentials, Arc::new(Hints::new()), timeout)
     }
 
     /// The name that this client acts under.
@@ -77,15 +67,20 @@ impl Client {
 
     /// The cluster's maps, for the `reckon` command and the console. No stable API.
     #[doc(hidden)]
-    pub fn directory(&self) -> &Directory {
-        self.calls.directory()
+    pub fn directory(&self) -> &MapCache {
+        self.map_cache()
+    }
+
+    #[doc(hidden)]
+    pub fn map_cache(&self) -> &MapCache {
+        self.calls.map_cache()
     }
 
     /// The attributes of a file or directory.
     pub async fn stat(&self, path: impl AsRef<str>) -> Result<FileStatus> {
         let path = FsPath::parse(path.as_ref())?;
         match self.calls.inspect(&path, Query::Stat).await? {
-            (_, Finding::Status(status)) => Ok(FileStatus::new(path.name(), status)),
+            (_, ReadReply::Status(status)) => Ok(FileStatus::new(path.name(), status)),
             _ => Err(unexpected_reply()),
         }
     }
@@ -98,19 +93,19 @@ impl Client {
                 .iter()
                 .map(|path| FsPath::parse(path.as_ref()))
                 .collect();
-            let inspection = |path: &FsPath| Inspection {
+            let read = |path: &FsPath| ReadRequest {
                 vnode: self.calls.hints.guess(path).vnode,
                 path: path.clone(),
                 query: Query::Stat,
             };
-            let inspections: Vec<_> = parsed.iter().flatten().map(inspection).collect();
-            let mut findings = self.calls.inspect_all(&inspections).await.into_iter();
+            let reads: Vec<_> = parsed.iter().flatten().map(read).collect();
+            let mut findings = self.calls.inspect_all(&reads).await.into_iter();
             let statuses = parsed.into_iter().map(|path| {
                 let finding = path.is_ok().then(|| findings.next()).flatten();
                 async move {
                     let path = path?;
                     match finding {
-                        Some(Ok(Finding::Status(status))) => {
+                        Some(Ok(ReadReply::Status(status))) => {
                             Ok(FileStatus::new(path.name(), status))
                         }
                         Some(Err(error)) => Err(error.about(path)),

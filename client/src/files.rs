@@ -4,7 +4,7 @@ use bytes::Bytes;
 use reckonfs_common::{
     ErrorKind, Result,
     path::FsPath,
-    wire::namespace::{Content, PathChange},
+    protocol::namespace::{Content, PathChange},
 };
 
 use crate::{

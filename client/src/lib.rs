@@ -32,9 +32,7 @@ mod attributes;
 mod builder;
 mod calls;
 mod client;
-mod detour;
 mod files;
-mod hints;
 mod listing;
 mod location;
 mod open_file;
@@ -46,13 +44,16 @@ mod stripes;
 mod summary;
 mod writer;
 
-pub use builder::ClientBuilder;
-pub use client::Client;
-pub use listing::Listing;
-pub use location::{BlockLocation, Location};
-pub use options::{Access, CreateOptions, MkdirOptions, XattrRule};
-pub use reader::FileReader;
 pub use reckonfs_common::{Error, ErrorKind, Result};
-pub use status::FileStatus;
-pub use summary::Summary;
-pub use writer::FileWriter;
+
+pub use self::{
+    builder::ClientBuilder,
+    client::Client,
+    listing::Listing,
+    location::{BlockLocation, Location},
+    options::{Access, CreateOptions, MkdirOptions, XattrRule},
+    reader::FileReader,
+    status::FileStatus,
+    summary::Summary,
+    writer::FileWriter,
+};

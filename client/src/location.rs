@@ -4,7 +4,7 @@ use reckonfs_common::{
     Result,
     ids::NodeId,
     path::FsPath,
-    wire::namespace::{Finding, Query, Shape},
+    protocol::namespace::{EntryKind, Query, ReadReply},
 };
 
 use crate::{Client, open_file::OpenFile};
@@ -41,7 +41,7 @@ impl Client {
     /// The blocks of a file, and the datanodes that hold each.
     pub async fn block_locations(&self, path: impl AsRef<str>) -> Result<Vec<BlockLocation>> {
         let file = OpenFile::open(&self.calls, FsPath::parse(path.as_ref())?).await?;
-        let map = self.directory().datanode_map();
+        let map = self.map_cache().datanode_map();
         let address = |node: &NodeId| Some(map.node(*node)?.address.to_string());
         let mut end = 0;
         let locations = file.blocks.iter().map(|block| {
@@ -65,15 +65,15 @@ impl Client {
         let path = FsPath::parse(path.as_ref())?;
         let (vnode, finding) = self.calls.inspect(&path, Query::Stat).await?;
         let blocks = match finding {
-            Finding::Status(status) if matches!(status.shape, Shape::File { .. }) => {
+            ReadReply::Status(status) if matches!(status.shape, EntryKind::File { .. }) => {
                 self.block_locations(&path).await?
             }
             _ => Vec::new(),
         };
-        let directory = self.directory();
-        let map = directory.cluster_map();
-        let bucket = directory.owner(vnode);
-        let primary = bucket.and_then(|bucket| directory.primary(bucket));
+        let map_cache = self.map_cache();
+        let map = map_cache.cluster_map();
+        let bucket = map_cache.owner(vnode);
+        let primary = bucket.and_then(|bucket| map_cache.primary(bucket));
         let members = bucket.and_then(|bucket| map.buckets.get(&bucket));
         let standbys = members
             .iter()

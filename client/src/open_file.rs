@@ -5,7 +5,7 @@ use std::sync::Arc;
 use reckonfs_common::{
     Result,
     path::FsPath,
-    wire::namespace::{Finding, Query, ReadableBlock},
+    protocol::namespace::{Query, ReadReply, ReadableBlock},
 };
 
 use crate::{
@@ -30,7 +30,7 @@ impl OpenFile {
     /// Also brings the datanode map up to the metaserver's.
     pub async fn open(calls: &Arc<Calls>, path: FsPath) -> Result<Self> {
         let (_, finding) = calls.inspect(&path, Query::Open).await?;
-        let Finding::Opened {
+        let ReadReply::Opened {
             status,
             blocks,
             datanode_map,

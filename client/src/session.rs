@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     ErrorKind, Result,
     ids::BlockId,
-    load::Preference,
+    net::security::Capability,
     path::FsPath,
-    security::Capability,
-    wire::namespace::{Answer, BlockEnd, Change, Place, Renewal, WriteHandle, WriteStep},
+    placement::load::Preference,
+    protocol::namespace::{Answer, BlockEnd, Change, Place, Renewal, WriteHandle, WriteStep},
 };
 use tokio_util::task::AbortOnDropHandle;
 
@@ -190,7 +190,7 @@ impl Hold {
 
     async fn keep(self: Arc<Self>) {
         loop {
-            let lease = self.calls.directory().cluster_map().settings.writer_lease;
+            let lease = self.calls.map_cache().cluster_map().settings.writer_lease;
             tokio::time::sleep(LONGEST_SILENCE.min(lease / RENEWALS_PER_LEASE)).await;
             // The writer learns of a loss at its next step.
             if let Ok(Renewal::Lost) = Box::pin(self.renew()).await {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use reckonfs_common::wire::namespace::{Shape, Status};
+use reckonfs_common::protocol::namespace::{EntryKind, Status};
 
 /// The attributes of a file or directory at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,27 +29,27 @@ impl FileStatus {
 
     /// Whether this is a directory.
     pub fn is_dir(&self) -> bool {
-        matches!(self.status.shape, Shape::Directory { .. })
+        matches!(self.status.shape, EntryKind::Directory { .. })
     }
 
     /// Whether this is a file.
     pub fn is_file(&self) -> bool {
-        matches!(self.status.shape, Shape::File { .. })
+        matches!(self.status.shape, EntryKind::File { .. })
     }
 
     /// The bytes that can be read: for an open file, those flushed. A directory has 0.
     pub fn length(&self) -> u64 {
         match self.status.shape {
-            Shape::File { length, .. } => length,
-            Shape::Directory { .. } => 0,
+            EntryKind::File { length, .. } => length,
+            EntryKind::Directory { .. } => 0,
         }
     }
 
     /// The most bytes that a writer puts in one block. A directory has 0.
     pub fn block_size(&self) -> u64 {
         match self.status.shape {
-            Shape::File { block_size, .. } => block_size,
-            Shape::Directory { .. } => 0,
+            EntryKind::File { block_size, .. } => block_size,
+            EntryKind::Directory { .. } => 0,
         }
     }
 
@@ -57,7 +57,7 @@ impl FileStatus {
     pub fn is_being_written(&self) -> bool {
         matches!(
             self.status.shape,
-            Shape::File {
+            EntryKind::File {
                 being_written: true,
                 ..
             }
@@ -67,8 +67,8 @@ impl FileStatus {
     /// Over how many virtual nodes a directory's entries spread.
     pub fn stripes(&self) -> Option<u16> {
         match self.status.shape {
-            Shape::File { .. } => None,
-            Shape::Directory { stripes } => Some(stripes),
+            EntryKind::File { .. } => None,
+            EntryKind::Directory { stripes } => Some(stripes),
         }
     }
 

@@ -6,8 +6,8 @@ use reckonfs_common::{
     ErrorKind, Result,
     ids::InodeId,
     path::FsPath,
+    protocol::namespace::{MAX_PAGE, Page, Query, ReadReply, ReadRequest, Status},
     ring::{Layout, VNode},
-    wire::namespace::{Finding, Inspection, MAX_PAGE, Page, Query, Status},
 };
 
 use crate::calls::{Calls, kept_moving, unexpected_reply};
@@ -88,24 +88,24 @@ impl Stripes {
                     sum_files: self.sum_files,
                 };
                 let (vnode, path) = (stripe.vnode, self.path.clone());
-                Some((index, Inspection { vnode, path, query }))
+                Some((index, ReadRequest { vnode, path, query }))
             });
         let (indexes, inspections): (Vec<_>, Vec<_>) = low.unzip();
         let mut pages = Vec::with_capacity(indexes.len());
         let mut directory = self.directory;
         for finding in self.calls.inspect_all(&inspections).await {
             match finding? {
-                Finding::Page(page)
+                ReadReply::Page(page)
                     if *directory.get_or_insert(page.directory) == page.directory =>
                 {
                     pages.push(page);
                 }
-                Finding::Page(_) | Finding::Elsewhere(_) if self.directory.is_some() => {
+                ReadReply::Page(_) | ReadReply::Elsewhere(_) if self.directory.is_some() => {
                     let message = "the directory was renamed or deleted while it was being listed";
                     return Err(ErrorKind::NotFound.because(message));
                 }
-                Finding::Page(_) => return Ok(false),
-                Finding::Elsewhere(hints) => {
+                ReadReply::Page(_) => return Ok(false),
+                ReadReply::Elsewhere(hints) => {
                     self.layout = self.calls.hints.learn(&self.path, &hints).layout;
                     self.stripes = unread(self.layout, &self.start);
                     return Ok(false);

@@ -1,56 +1,36 @@
-//! Paths, the ring, placement, wire types and connections shared by all of ReckonFS.
+//! Gathers the crates that servers and clients share. Each depends only on those above it.
 //!
-//! This crate serves the other ReckonFS crates and promises no stable API.
-//! Applications use `reckonfs-client`.
+//! | Here | What it knows |
+//! |---|---|
+//! | The root | Errors, ids, paths, addresses, and how values are encoded |
+//! | [`placement`] | Which datanodes hold a block |
+//! | [`ring`] | Which metaserver holds a path |
+//! | [`host`] | A process's folder, clocks, metrics and failpoints |
+//! | [`net`] | Connections, calls and security |
+//! | [`protocol`] | The messages, and who gets them |
+//! | [`blockio`] | Reading and writing blocks |
+//!
+//! It has no logic of its own. Start with [`ring`] and [`placement`], the two ideas of ReckonFS.
+//!
+//! This crate promises no stable API. Applications use `reckonfs-client`.
 
-pub mod blockio;
+mod old_paths;
 
-pub mod cluster_map;
+pub use reckonfs_base::{
+    Error, ErrorKind, Result, address, codec, error, identity, ids, level, path, units,
+};
+pub use reckonfs_blockio as blockio;
+pub use reckonfs_host as host;
+pub use reckonfs_placement as placement;
+pub use reckonfs_protocol as protocol;
+pub use reckonfs_ring as ring;
 
-pub mod codec;
+#[doc(hidden)]
+pub use self::old_paths::*;
 
-pub mod directory;
-
-pub mod error;
-
-pub mod failpoint;
-
-pub mod folder;
-mod folder_watch;
-
-pub mod fuzz;
-
-pub mod health;
-
-pub mod ids;
-
-pub mod ledger;
-
-pub mod ledger_copy;
-
-pub mod level;
-pub mod load;
-
-pub mod net;
-
-pub mod path;
-
-pub mod pins;
-pub mod placement;
-
-pub mod ring;
-
-pub mod router;
-
-pub mod security;
-
-pub mod spare;
-pub mod telemetry;
-
-pub mod units;
-
-pub mod wall_clock;
-
-pub mod wire;
-
-pub use error::{Error, ErrorKind, Result};
+/// Connections, calls and security.
+pub mod net {
+    #[doc(hidden)]
+    pub use reckonfs_base::address::Address;
+    pub use reckonfs_net::*;
+}

@@ -1,19 +1,22 @@
-//! The ReckonFS datanode: a block store that audits and repairs itself.
+//! The datanode: a block store that audits and repairs itself.
 //!
-//! This crate serves the `reckon` binary and promises no stable API.
+//! Nobody tells it what to hold. It works that out from the datanode map and the ledger, and erases
+//! only on proof. Start with `serving/service.rs`, and then `audit/auditor.rs`.
+//!
+//! This crate promises no stable API. Applications use `reckonfs-client`.
 
 mod audit;
-mod budget;
-mod connection;
+mod maintenance;
+mod measure;
 mod membership;
-mod meter;
-mod pull;
+mod parts;
+mod peers;
+mod process;
 mod repair;
 mod scrub;
-mod server;
-mod service;
+mod serving;
+mod shortfalls;
 mod store;
-mod survey;
 mod witness;
 
-pub use server::{Config, Running, start};
+pub use self::process::{Config, Running, start};

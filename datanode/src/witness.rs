@@ -6,17 +6,19 @@ use std::{collections::BTreeMap, fs, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use reckonfs_common::{
     Result, codec,
-    directory::Directory,
-    folder::{self, Folder},
+    host::{atomic_file::write_atomic, folder::Folder},
     ids::{BlockId, BucketId},
-    ledger::{BlockState, LedgerPage},
     level::Level,
-    wire::history::{Evidence, Testimony},
+    placement::ledger::{BlockState, LedgerPage},
+    protocol::{
+        history::{Evidence, Testimony},
+        routing::MapCache,
+    },
 };
 use tokio::{sync::Notify, time::sleep};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{audit::replicas_on, store::Store};
+use crate::store::{BlockStore, replicas_on};
 
 const FILE: &str = "testimony";
 /// For each state. A rolled-back primary starts a new page, which must not push the last one out.
@@ -25,19 +27,19 @@ const SAVE_GAP: Duration = Duration::from_millis(200);
 
 pub(crate) struct Witness {
     folder: Arc<Folder>,
-    directory: Directory,
-    memory: Mutex<Memory>,
+    map_cache: MapCache,
+    memory: Mutex<LastBlocks>,
     unsaved: Notify,
 }
 
 #[derive(Default)]
-struct Memory {
+struct LastBlocks {
     generation: u16,
     /// The highest block on each of the last pages, the latest page last.
     blocks: BTreeMap<(BucketId, BlockState), Vec<BlockId>>,
 }
 
-impl Memory {
+impl LastBlocks {
     /// Returns whether a restart would forget it. The store has the highest replica on a page.
     fn note(&mut self, generation: u16, Evidence { block, state }: Evidence) -> bool {
         if generation > self.generation {
@@ -67,7 +69,7 @@ impl Memory {
 
 impl Witness {
     /// A file that is damaged costs only its evidence.
-    pub async fn open(folder: Arc<Folder>, directory: Directory, store: &Store) -> Self {
+    pub async fn open(folder: Arc<Folder>, map_cache: MapCache, store: &BlockStore) -> Self {
         let bytes = fs::read(folder.path().join(FILE)).unwrap_or_default();
         let checked = bytes.split_last_chunk();
         let checked = checked.filter(|(body, sum)| xxh3_64(body).to_le_bytes() == **sum);
@@ -76,7 +78,7 @@ impl Witness {
             generation,
             evidence,
         } = saved.unwrap_or_default();
-        let mut memory = Memory::default();
+        let mut memory = LastBlocks::default();
         for mut piece in evidence {
             if piece.state == BlockState::Writing
                 && let Ok(here) = replicas_on(store, LedgerPage::first_of(piece.block)).await
@@ -87,14 +89,14 @@ impl Witness {
         }
         Self {
             folder,
-            directory,
+            map_cache,
             memory: Mutex::new(memory),
             unsaved: Notify::new(),
         }
     }
 
     pub fn note_written(&self, block: BlockId) {
-        let generation = self.directory.cluster_map().generation;
+        let generation = self.map_cache.cluster_map().generation;
         // A writer from before a restore says nothing about the present ledger.
         if block.generation() == generation {
             self.note(generation, block, BlockState::Writing);
@@ -137,7 +139,7 @@ impl Witness {
         }
         let mut bytes = codec::encode(&self.testimony())?;
         bytes.extend(xxh3_64(&bytes).to_le_bytes());
-        folder::write_atomic(self.folder.path().join(FILE), bytes)
+        write_atomic(self.folder.path().join(FILE), bytes)
     }
 }
 
@@ -147,7 +149,7 @@ mod tests {
 
     #[test]
     fn the_last_pages_of_the_newest_generation_are_kept() {
-        let mut memory = Memory::default();
+        let mut memory = LastBlocks::default();
         let state = BlockState::Writing;
         let mut note = |generation, id| {
             memory.note(
@@ -167,6 +169,6 @@ mod tests {
 
     #[test]
     fn the_file_is_pinned() {
-        reckonfs_common::pins::hold_since::<Testimony>("datanode-testimony", Level(2));
+        reckonfs_kit::pins::hold_since::<Testimony>("datanode-testimony", Level(2));
     }
 }

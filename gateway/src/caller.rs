@@ -2,39 +2,41 @@
 
 use axum::http::{HeaderMap, header::AUTHORIZATION};
 use reckonfs_client::Client;
-use reckonfs_common::security::{Credentials, Identity};
+use reckonfs_common::{identity::Identity, net::security::Credentials};
 
 use crate::{
     exception::{Class, Exception},
-    http::Query,
-    server::Gateway,
-    webhdfs::delegation,
+    http::Parameters,
+    state::Gateway,
+    token_envelope,
 };
 
 /// Hadoop's name for a caller who gives none.
 const ANONYMOUS: &str = "dr.who";
 
 /// A caller whose token, if the cluster has tokens, was valid when the request came.
-pub(crate) struct Caller {
+pub(crate) struct WebCaller {
     /// It has this caller's rights and no others.
     pub client: Client,
     pub token: Option<String>,
 }
 
 /// The token in the `Authorization` header, or else in the `delegation` parameter.
-pub(crate) fn presented_token(headers: &HeaderMap, query: &Query) -> Option<String> {
+pub(crate) fn presented_token(headers: &HeaderMap, query: &Parameters) -> Option<String> {
     let bearer = || {
         let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
         scheme.eq_ignore_ascii_case("bearer").then_some(token)
     };
-    bearer().or(query.get("delegation")).map(delegation::unwrap)
+    bearer()
+        .or(query.get("delegation"))
+        .map(token_envelope::unwrap)
 }
 
-impl Caller {
+impl WebCaller {
     pub async fn identify(
         gateway: &Gateway,
         token: Option<String>,
-        query: &Query,
+        query: &Parameters,
     ) -> Result<Self, Exception> {
         let token = token.filter(|_| gateway.security.is_secure());
         let (key, credentials) = match &token {

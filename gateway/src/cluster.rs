@@ -6,10 +6,12 @@ use quick_cache::sync::Cache;
 use reckonfs_client::Client;
 use reckonfs_common::{
     ErrorKind, Result,
-    directory::Directory,
-    health::Checks,
-    net::{Address, Connector},
-    security::{Credentials, Security},
+    address::Address,
+    net::{
+        Connector,
+        security::{Credentials, Security},
+    },
+    protocol::{health::Checks, routing::MapCache},
 };
 use tokio::{
     sync::{SetOnce, watch},
@@ -27,7 +29,7 @@ pub(crate) struct Cluster {
     seeds: Vec<Address>,
     /// The gateway's own credentials. They fetch the maps, and nothing for any caller.
     connector: Connector,
-    directory: SetOnce<Directory>,
+    map_cache: SetOnce<MapCache>,
     health: watch::Sender<Result<()>>,
     /// By token, or by user name where there are no tokens.
     clients: Cache<String, Client>,
@@ -38,8 +40,8 @@ impl Checks for Cluster {
         self.health.borrow().clone()
     }
 
-    fn directory(&self) -> Option<Directory> {
-        self.directory.get().cloned()
+    fn map_cache(&self) -> Option<MapCache> {
+        self.map_cache.get().cloned()
     }
 }
 
@@ -49,7 +51,7 @@ impl Cluster {
         Self {
             seeds,
             connector: Connector::for_server(security),
-            directory: SetOnce::new(),
+            map_cache: SetOnce::new(),
             health: watch::Sender::new(Err(starting)),
             clients: Cache::new(MAX_CACHED_USERS),
         }
@@ -59,11 +61,11 @@ impl Cluster {
     pub async fn follow(&self) -> Infallible {
         let mut complaint_due = Some(Instant::now() + STARTUP_WAIT);
         loop {
-            let outcome = match self.directory.get() {
-                Some(directory) => directory.refresh().await,
-                None => Directory::connect(self.seeds.clone(), self.connector.clone())
+            let outcome = match self.map_cache.get() {
+                Some(map_cache) => map_cache.refresh().await,
+                None => MapCache::connect(self.seeds.clone(), self.connector.clone())
                     .await
-                    .map(|directory| drop(self.directory.set(directory))),
+                    .map(|map_cache| drop(self.map_cache.set(map_cache))),
             };
             let pause = match outcome {
                 Ok(()) => REFRESH_INTERVAL,
@@ -73,7 +75,7 @@ impl Cluster {
                 (Ok(()), Err(error)) => tracing::warn!(%error, "lost touch with the cluster"),
                 (Err(_), Ok(())) => tracing::info!("reached the cluster"),
                 (Err(_), Err(error))
-                    if self.directory.get().is_none()
+                    if self.map_cache.get().is_none()
                         && complaint_due
                             .take_if(|due| *due <= Instant::now())
                             .is_some() =>
@@ -91,11 +93,11 @@ impl Cluster {
         if let Some(client) = self.clients.get(key) {
             return Ok(client);
         }
-        let Ok(directory) = timeout(STARTUP_WAIT, self.directory.wait()).await else {
+        let Ok(map_cache) = timeout(STARTUP_WAIT, self.map_cache.wait()).await else {
             let cause = self.ready().err().map(|error| error.to_string());
             return Err(ErrorKind::Unavailable.because(cause.unwrap_or_default()));
         };
-        let client = async { Ok(Client::over(directory, credentials, CALL_TIMEOUT)) };
+        let client = async { Ok(Client::over(map_cache, credentials, CALL_TIMEOUT)) };
         self.clients.get_or_insert_async(key, client).await
     }
 }

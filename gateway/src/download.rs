@@ -12,11 +12,11 @@ use futures::{StreamExt, TryStreamExt, stream};
 use reckonfs_client::FileReader;
 use reckonfs_common::{
     Error, ErrorKind, Result,
-    telemetry::{self, Counter},
+    host::telemetry::{self, Counter},
 };
 use tokio::io::AsyncSeekExt;
 
-use crate::{limits::TRANSFER_STEP_BYTES, memory::Allowance, server::Gateway};
+use crate::{limits::TRANSFER_STEP_BYTES, memory::Allowance, state::Gateway};
 
 /// Up to this many bytes are read in one call.
 const SMALL_BYTES: u64 = 64 << 10;
@@ -37,7 +37,7 @@ pub(crate) async fn respond(
         SENT.inc_by(length);
         Body::from(bytes)
     } else {
-        let download = Download {
+        let download = FileResponse {
             reader,
             left: range,
             allowance: gateway.memory.allowance(),
@@ -52,13 +52,13 @@ pub(crate) async fn respond(
     Ok((headers, [(CONTENT_LENGTH, length)], body).into_response())
 }
 
-struct Download {
+struct FileResponse {
     reader: FileReader,
     left: Range<u64>,
     allowance: Allowance,
 }
 
-impl Download {
+impl FileResponse {
     async fn into_body(mut self) -> Result<Body> {
         self.reader.limit_read_ahead(self.left.end);
         // Read before the status is sent, so that lost blocks are reported as an exception.

@@ -1,6 +1,9 @@
-//! WebHDFS and the web console for ReckonFS: a stateless HTTP server on the client library.
+//! WebHDFS and the web console: an HTTP server on the client library.
 //!
-//! This crate serves the `reckon` command and promises no stable API.
+//! It only translates. It stores nothing, and each call has its caller's rights and no others. Start
+//! with `routes.rs`.
+//!
+//! This crate promises no stable API. Applications use `reckonfs-client`.
 
 mod caller;
 mod cluster;
@@ -11,10 +14,14 @@ mod http;
 pub mod limits;
 mod memory;
 mod monitoring;
+mod openings;
 mod routes;
 mod server;
+mod state;
+mod token_envelope;
 mod webhdfs;
 
-pub use monitoring::serve_metrics;
-pub use routes::{Route, routes};
-pub use server::{Config, Running, start};
+pub use self::{
+    routes::{Route, routes},
+    server::{Config, Running, serve_metrics, start},
+};

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use reckonfs_common::failpoint;
+use reckonfs_common::host::failpoint;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::limits::{SHARED_TRANSFER_BYTES, TRANSFER_STEP_BYTES};
@@ -19,9 +19,9 @@ pub(crate) struct Allowance {
     held: Option<OwnedSemaphorePermit>,
 }
 
-pub(crate) struct Memory(Arc<Semaphore>);
+pub(crate) struct TransferMemory(Arc<Semaphore>);
 
-impl Memory {
+impl TransferMemory {
     pub fn new() -> Self {
         Self(Arc::new(Semaphore::new(SHARED_TRANSFER_BYTES)))
     }
@@ -60,7 +60,7 @@ mod tests {
 
     #[test]
     fn long_streams_use_up_the_memory_and_give_it_back() {
-        let memory = Memory::new();
+        let memory = TransferMemory::new();
         let stream = || {
             let mut allowance = memory.allowance();
             (allowance.covers(1 << 20) && allowance.covers(u64::MAX)).then_some(allowance)

@@ -11,13 +11,10 @@ use axum::{
 };
 use reckonfs_common::{
     Result,
-    health::Health,
-    net::Address,
-    telemetry::{self, Gauge},
+    host::telemetry::{self, Gauge},
+    protocol::health::Health,
 };
 use tokio::time::timeout;
-
-use crate::Running;
 
 const SCRAPE_PATIENCE: Duration = Duration::from_millis(200);
 
@@ -30,8 +27,7 @@ static OUTAGE: LazyLock<Gauge> = LazyLock::new(|| {
     telemetry::gauge("outage", help)
 });
 
-/// Binds a port that shows this process's metrics, and the verdicts of `health`.
-pub async fn serve_metrics(listen: &Address, health: Health) -> Result<Running> {
+pub(crate) fn router(health: Health) -> Router {
     let ready = async |health: State<Health>| health_page(health.ready());
     let healthy = async |health: State<Health>| health_page(health.check().await);
     let router = Router::new()
@@ -39,7 +35,7 @@ pub async fn serve_metrics(listen: &Address, health: Health) -> Result<Running> 
         .route("/health", get(healthy))
         .route("/ready", get(ready))
         .fallback(async || (StatusCode::NOT_FOUND, "try /metrics, /health or /ready\n"));
-    Running::bind(listen, router.with_state(health.clone()), health, None).await
+    router.with_state(health)
 }
 
 async fn metrics(State(health): State<Health>) -> impl IntoResponse {

@@ -10,14 +10,14 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
     routing::{MethodRouter, any, get, post},
 };
-use reckonfs_common::telemetry::RequestId;
+use reckonfs_common::host::telemetry::RequestId;
 
 use crate::{
     console,
     exception::{Class, Exception},
-    http::{self, Peer},
+    http::{self, HttpPeer},
     monitoring::health_page,
-    server::Gateway,
+    state::Gateway,
     webhdfs::{self, Op},
 };
 
@@ -146,7 +146,7 @@ fn screen(gateway: &Gateway, request: &Request) -> Result<(), Exception> {
         return Ok(());
     }
     if gateway.security.is_secure() {
-        let peer = request.extensions().get::<Peer>();
+        let peer = request.extensions().get::<HttpPeer>();
         if !gateway.allow_http && !peer.is_some_and(|peer| peer.encrypted || peer.is_loopback()) {
             return Err(Class::Security.because(
                 "tokens must not cross a network in the clear; use https:// or swebhdfs:// on \

@@ -1,13 +1,10 @@
 //! Starting and stopping a gateway.
 
-use reckonfs_common::health::Health;
 use std::sync::Arc;
 
 use axum::Router;
 use reckonfs_common::{
-    Result,
-    net::{self, Address},
-    security::Security,
+    Result, address::Address, net::security::Security, protocol::health::Health,
 };
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -16,9 +13,11 @@ use crate::{
     cluster::Cluster,
     http::{self, TrustedHosts},
     limits::SHUTDOWN_GRACE,
-    memory::Memory,
+    memory::TransferMemory,
+    monitoring,
+    openings::Openings,
     routes,
-    webhdfs::Openings,
+    state::Gateway,
 };
 
 /// What a gateway needs to start.
@@ -46,19 +45,6 @@ impl Config {
     }
 }
 
-/// What all requests share.
-pub(crate) struct Gateway {
-    pub cluster: Arc<Cluster>,
-    pub health: Health,
-    pub security: Security,
-    pub hosts: TrustedHosts,
-    pub allow_http: bool,
-    /// Uploads, which outlive their connections in order to let go of their files.
-    pub uploads: TaskTracker,
-    pub openings: Openings,
-    pub memory: Memory,
-}
-
 /// Binds the port. The cluster need not be up yet.
 pub async fn start(config: Config) -> Result<Running> {
     let names = config.allowed_hosts.iter().map(String::as_str);
@@ -71,7 +57,7 @@ pub async fn start(config: Config) -> Result<Running> {
         allow_http: config.allow_http,
         uploads: TaskTracker::new(),
         openings: Openings::new(),
-        memory: Memory::new(),
+        memory: TransferMemory::new(),
     });
     let router = routes::router(gateway.clone());
     Running::bind(
@@ -81,6 +67,11 @@ pub async fn start(config: Config) -> Result<Running> {
         Some(gateway),
     )
     .await
+}
+
+/// Binds a port that shows this process's metrics, and the verdicts of `health`.
+pub async fn serve_metrics(listen: &Address, health: Health) -> Result<Running> {
+    Running::bind(listen, monitoring::router(health.clone()), health, None).await
 }
 
 /// A bound HTTP port, which answers once it is [`run`](Self::run).
@@ -94,13 +85,13 @@ pub struct Running {
 }
 
 impl Running {
-    pub(crate) async fn bind(
+    async fn bind(
         listen: &Address,
         router: Router,
         health: Health,
         gateway: Option<Arc<Gateway>>,
     ) -> Result<Self> {
-        let socket = net::bind_socket(listen).await?;
+        let socket = reckonfs_common::net::bind_socket(listen).await?;
         Ok(Self {
             address: listen.with_port(socket.local_addr()?.port()),
             socket,

@@ -1,9 +1,10 @@
 //! The released bytes of what metaservers store and say to each other.
 
-use reckonfs_common::{cluster_map::ClusterMap, pins};
+use reckonfs_common::ring::{cluster_map::ClusterMap, plan::Membership};
+use reckonfs_kit::pins;
 use reckonfs_replication::Machine;
 
-use crate::control::{ControlMachine, datanodes, plan::Membership};
+use crate::control::{ControlMachine, datanodes};
 
 #[test]
 fn the_control_group_and_the_map_file_are_pinned() {

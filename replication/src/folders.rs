@@ -27,23 +27,23 @@ pub fn sync_tree(folder: &Path) -> io::Result<()> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Source {
+pub enum ReadFrom {
     Cache,
     /// Drops the cached pages first, which would hide what has become of the disk's.
     Disk,
 }
 
 /// A file that is gone, or that the disk cannot read, is `Corrupt`.
-pub fn open(path: &Path, from: Source) -> Result<File> {
+pub fn open(path: &Path, from: ReadFrom) -> Result<File> {
     let file = File::open(path).map_err(|error| read_error(path, error))?;
     #[cfg(target_os = "linux")]
-    if from == Source::Disk {
+    if from == ReadFrom::Disk {
         let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
     }
     Ok(file)
 }
 
-pub fn read(path: &Path, from: Source) -> Result<Vec<u8>> {
+pub fn read(path: &Path, from: ReadFrom) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = open(path, from)?.read_to_end(&mut bytes);
     read.map_err(|error| read_error(path, error))?;
@@ -64,6 +64,7 @@ pub fn read_error(path: &Path, error: io::Error) -> Error {
 /// Whether a failure to read speaks against the file, and not just the attempt.
 pub fn is_damage(error: &io::Error) -> bool {
     use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+
     matches!(error.kind(), NotFound | UnexpectedEof | InvalidData)
         || matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG))
 }

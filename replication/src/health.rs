@@ -11,7 +11,7 @@ use reckonfs_common::{Error, ErrorKind, Result};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 #[derive(Clone)]
-pub struct Health {
+pub struct HostHealth {
     dir: Arc<PathBuf>,
     failure: Arc<OnceLock<Error>>,
     /// Cancelled by a failure or a shutdown.
@@ -19,7 +19,7 @@ pub struct Health {
     pub tasks: TaskTracker,
 }
 
-impl Health {
+impl HostHealth {
     pub fn new(dir: PathBuf) -> Self {
         Self {
             dir: Arc::new(dir),

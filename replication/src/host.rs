@@ -1,82 +1,42 @@
 //! The log, tables and connections of one server, and the groups that share them.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    path::PathBuf,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures::{FutureExt, future::BoxFuture};
 use openraft::{Membership, StoredMembership};
 use parking_lot::{Mutex, RwLock};
 use reckonfs_common::{
-    Error, ErrorKind, Result,
-    ids::{BucketId, NodeId},
-    net::{Address, Connector, Stream},
-    wire::cluster::Problem,
+    Error, ErrorKind, Result, ids::BucketId, net::Stream, protocol::problem::Problem,
 };
 
 use crate::{
-    group::{Group, Lead, Replica, Rounds},
-    health::{Health, stopped},
-    log::{GroupLog, Log, Standing},
+    config::HostConfig,
+    group::{Group, Lead, RaftNode},
+    health::{HostHealth, stopped},
+    log::{GroupLog, GroupRecord},
     machine::Machine,
     network::{self, Network},
-    recovery::{self, Incidents, Mending, Opened, Remains, Stamps, scrub},
-    standings::Standings,
+    recovery::{self, Mending, Opened, Remains, Stamps, scrub},
+    shared::Shared,
     state::{self, Loader, Marker, Tables},
     timing::beat,
-    types::{LogId, Position, Vote},
+    types::{CheckpointPosition, LogId, Vote},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const COMPACTION_INTERVAL: Duration = Duration::from_secs(1);
 const COMPACTION_PAUSE: Duration = Duration::from_millis(10);
 
-pub struct HostConfig {
-    /// The host keeps `raft` and `tables` in this folder.
-    pub dir: PathBuf,
-    pub node: NodeId,
-    pub connector: Connector,
-    /// Asked at each connect, so that peers may move.
-    pub addresses: Arc<dyn Fn(NodeId) -> Option<Address> + Send + Sync>,
-    /// Whom a replica asks that has forgotten its group's members.
-    pub holders: Holders,
-    /// A host has been opened here before, so an empty folder means a loss.
-    pub was_used: bool,
-    /// Others hold each of its groups too. If not, damage is refused and no file is moved.
-    pub has_peers: bool,
-    pub incidents: Incidents,
-}
-
-type Holders = Arc<dyn Fn(BucketId) -> Vec<NodeId> + Send + Sync>;
-
 /// One server's share of all its groups. It runs until [`Host::shutdown`].
 #[derive(Clone)]
 pub struct Host(Arc<Shared>);
-
-pub struct Shared {
-    pub dir: PathBuf,
-    pub log: Log,
-    pub tables: Arc<Tables>,
-    pub network: Arc<Network>,
-    pub rounds: Arc<Rounds>,
-    pub health: Health,
-    pub standings: Standings,
-    pub holders: Holders,
-    pub mending: Mending,
-    running: RwLock<BTreeMap<BucketId, Arc<Replica>>>,
-    /// Opening, importing and removing one group take turns.
-    turns: Mutex<BTreeMap<BucketId, Arc<tokio::sync::Mutex<()>>>>,
-}
 
 type Records = Box<dyn Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> + Send>;
 
 impl Host {
     /// Recovers the folder, or makes it. No group runs until it is opened.
     pub fn open(config: HostConfig) -> BoxFuture<'static, Result<Self>> {
-        let health = Health::new(config.dir.clone());
+        let health = HostHealth::new(config.dir.clone());
         async move {
             let opened = Shared::open(config, health.clone()).await;
             opened.map(Self).map_err(|error| health.fail(error))
@@ -109,14 +69,14 @@ impl Host {
     }
 
     #[inline(never)]
-    fn open_replica(&self, id: BucketId, loader: Loader) -> BoxFuture<'_, Result<Arc<Replica>>> {
+    fn open_replica(&self, id: BucketId, loader: Loader) -> BoxFuture<'_, Result<Arc<RaftNode>>> {
         self.in_turn(id, self.0.clone().start(id, loader))
     }
 
     /// The groups that this folder holds, running or not.
     pub fn stored_groups(&self) -> Vec<BucketId> {
-        let held = self.0.standings.held().into_iter();
-        held.map(|standing| standing.group).collect()
+        let held = self.0.records.held().into_iter();
+        held.map(|record| record.group).collect()
     }
 
     /// Stops a group and erases its log and state. Only enough stays to vote safely if it returns.
@@ -152,7 +112,7 @@ impl Host {
     }
 
     /// Returns if the disk fails, fills or is damaged. All groups have then stopped. After
-    /// [`Self::shutdown`], [`Incidents::call_for_mending`] says whether to open the folder again.
+    /// [`Self::shutdown`], [`crate::Incidents::call_for_mending`] says whether to open the folder again.
     pub async fn failed(&self) -> Error {
         self.0.health.failed().await
     }
@@ -199,10 +159,10 @@ impl Host {
 }
 
 impl Shared {
-    async fn open(config: HostConfig, health: Health) -> Result<Arc<Self>> {
+    async fn open(config: HostConfig, health: HostHealth) -> Result<Arc<Self>> {
         let Opened {
             log,
-            standings,
+            records,
             tables,
         } = recovery::open(&config, health.clone()).await?;
         let stamps = Stamps::load(log.clone()).await?;
@@ -214,7 +174,7 @@ impl Shared {
             log,
             tables: tables.clone(),
             health: health.clone(),
-            standings,
+            records,
             rounds: Arc::default(),
             running: RwLock::default(),
             turns: Mutex::default(),
@@ -226,32 +186,29 @@ impl Shared {
         Ok(host)
     }
 
-    pub fn replicas(&self) -> Vec<Arc<Replica>> {
+    pub fn replicas(&self) -> Vec<Arc<RaftNode>> {
         self.running.read().values().cloned().collect()
     }
 
     /// For a host that has stopped. `None` unless every stored group was running.
     fn remains(&self) -> Option<Remains> {
-        let (mut standings, mut are_saved) = (self.standings.all(), true);
-        for standing in standings.iter_mut().filter(|it| it.held) {
-            let (remains, is_saved) = self.running.read().get(&standing.group)?.remains(*standing);
-            (*standing, are_saved) = (remains, are_saved && is_saved);
+        let (mut records, mut are_saved) = (self.records.all(), true);
+        for record in records.iter_mut().filter(|it| it.held) {
+            let (remains, is_saved) = self.running.read().get(&record.group)?.remains(*record);
+            (*record, are_saved) = (remains, are_saved && is_saved);
         }
-        Some(Remains {
-            standings,
-            are_saved,
-        })
+        Some(Remains { records, are_saved })
     }
 
-    async fn start(self: Arc<Self>, id: BucketId, loader: Loader) -> Result<Arc<Replica>> {
+    async fn start(self: Arc<Self>, id: BucketId, loader: Loader) -> Result<Arc<RaftNode>> {
         if let Some(replica) = self.running.read().get(&id) {
             return Ok(replica.clone());
         }
-        let mut standing = self.standings.of(id);
-        if !std::mem::replace(&mut standing.held, true) {
-            self.standings.save(standing).await?;
+        let mut record = self.records.of(id);
+        if !std::mem::replace(&mut record.held, true) {
+            self.records.save(record).await?;
         }
-        let replica = Replica::start(&self, standing, loader).await?;
+        let replica = RaftNode::start(&self, record, loader).await?;
         self.running.write().insert(id, replica.clone());
         replica.lead_if_alone().await;
         Ok(replica)
@@ -262,42 +219,42 @@ impl Shared {
         if let Some(replica) = replica {
             replica.shut_down().await;
         }
-        let standing = self.standings.of(id);
-        if !standing.held {
+        let record = self.records.of(id);
+        if !record.held {
             return Ok(());
         }
-        let log = GroupLog::open(self.log.clone(), standing, Arc::new(Lead::default())).await?;
-        let (tables, region) = (self.tables.clone(), standing.region());
+        let log = GroupLog::open(self.log.clone(), record, Arc::new(Lead::default())).await?;
+        let (tables, region) = (self.tables.clone(), record.region());
         let saved = self.health.vital(move || tables.newest(region)).await?;
         let saved = saved.and_then(|(_, marker)| marker.applied);
-        let remains = log.remains(standing);
-        let remains = Standing {
+        let remains = log.remains(record);
+        let remains = GroupRecord {
             held: false,
             floor: remains.floor.max(saved),
             ..remains
         };
-        self.standings.save(remains).await?;
+        self.records.save(remains).await?;
         let tables = self.tables.clone();
         let erase = move || tables.delete_regions(|other| other == region);
         self.health.vital(erase).await
     }
 
     async fn import(self: Arc<Self>, id: BucketId, term: u64, records: Records) -> Result<()> {
-        if self.standings.all().iter().any(|it| it.group == id) {
+        if self.records.all().iter().any(|it| it.group == id) {
             let message = format!("this folder has held {id}; restore into an empty one");
             return Err(ErrorKind::AlreadyExists.because(message));
         }
-        let (standing, node) = (self.standings.of(id), self.network.node.0);
+        let (record, node) = (self.records.of(id), self.network.node.0);
         // With no log before it, every later member must start from this state.
         let first = Some(LogId::new_term_index(term, 1));
         let members = Membership::new_with_defaults(vec![BTreeSet::from([node])], []);
-        let position = Position {
+        let position = CheckpointPosition {
             last_log_id: first,
             last_membership: StoredMembership::new(first, members),
         };
         let tables = self.tables.clone();
         let fill = move || {
-            let mut staged = tables.stage(standing.region())?;
+            let mut staged = tables.stage(record.region())?;
             for record in records {
                 let (key, value) = record?;
                 staged.push(&key, &value)?;
@@ -305,11 +262,11 @@ impl Shared {
             staged.finish(&Marker::new(&position, 0)).map(drop)
         };
         self.health.blocking(fill).await?;
-        self.standings
-            .save(Standing {
+        self.records
+            .save(GroupRecord {
                 held: true,
                 vote: Some(Vote::new(term, node)),
-                ..standing
+                ..record
             })
             .await
     }

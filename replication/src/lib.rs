@@ -1,10 +1,13 @@
-//! Many Raft groups on one shared log and one store, for ReckonFS metaservers.
+//! Many Raft groups on one shared log and one store, for the metaservers.
 //!
-//! A [`Host`] owns a server's log, tables and connections. A [`Group`] is that server's replica of
-//! one [`Machine`]. No type of openraft, raft-engine or fjall leaves this crate.
+//! It knows nothing of files: a group runs any [`Machine`]. Start with `machine.rs`, and then `host.rs`.
+//!
+//! This crate promises no stable API. Applications use `reckonfs-client`.
 
+mod config;
 mod folders;
 mod group;
+mod group_records;
 mod health;
 mod host;
 mod log;
@@ -13,17 +16,19 @@ mod metrics;
 mod network;
 mod recovery;
 mod room;
-mod standings;
+mod shared;
 mod state;
+#[cfg(test)]
+mod tests;
 mod timing;
 mod types;
 
-#[cfg(test)]
-mod tests;
-
-pub use group::{Digest, Group, Leadership, Members, Pause};
-pub use host::{Host, HostConfig};
-pub use machine::{Machine, MemoryStore, Store, StoreView, Visitor, prefix_end};
-pub use recovery::Incidents;
-pub use state::Export;
-pub use timing::{beat, lease_within};
+pub use self::{
+    config::HostConfig,
+    group::{Digest, Group, Leadership, Members, Pause},
+    host::Host,
+    machine::{Machine, MemoryStore, Store, StoreView, Visitor, prefix_end},
+    recovery::Incidents,
+    state::Export,
+    timing::{beat, lease_within},
+};

@@ -30,7 +30,7 @@ pub trait Machine: Sized + Send + Sync + 'static {
     type Command: Serialize + DeserializeOwned + Send + 'static;
     type Answer: Send + 'static;
 
-    /// Rebuilds the mirror, at start and after a checkpoint is installed. The store may be empty.
+    /// Rebuilds the machine, at start and after a checkpoint is installed. The store may be empty.
     fn load(group: BucketId, store: &dyn StoreView) -> Result<Self>;
 
     /// `term` is the one in which the command entered the log.
@@ -41,7 +41,7 @@ pub trait Machine: Sized + Send + Sync + 'static {
         command: Self::Command,
     ) -> Result<Self::Answer>;
 
-    /// Writes what so far only the mirror has. It runs before each checkpoint.
+    /// Writes what so far is only in memory. It runs before each checkpoint.
     fn save(&mut self, _store: &mut dyn Store) -> Result<()> {
         Ok(())
     }

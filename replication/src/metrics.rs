@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use reckonfs_common::telemetry::{Counter, Gauge, Histogram, counter, gauge, histogram};
+use reckonfs_common::host::telemetry::{Counter, Gauge, Histogram, counter, gauge, histogram};
 
 pub static ENTRIES: LazyLock<Counter> =
     LazyLock::new(|| counter("raft_entries", "Entries of commands committed as primary"));

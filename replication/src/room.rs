@@ -4,10 +4,10 @@ use std::{collections::BTreeSet, path::Path};
 
 use parking_lot::Mutex;
 use reckonfs_common::{
-    failpoint,
+    host::failpoint,
     ids::NodeId,
+    protocol::problem::{Problem, Severity},
     units::format_size,
-    wire::cluster::{Problem, Severity},
 };
 
 use crate::metrics;

@@ -8,10 +8,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{ErrorKind, Result, ids::BucketId};
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    state::RaftMachine,
-    timing::{READ_LEASE, VOTE_PROMISE},
-};
+use crate::timing::{READ_LEASE, VOTE_PROMISE};
 
 openraft::declare_raft_types!(
     pub Types:
@@ -22,7 +19,6 @@ openraft::declare_raft_types!(
         LeaderId = impls::leader_id_std::LeaderId<u64, u64>,
 );
 
-pub type Raft = openraft::Raft<Types, RaftMachine>;
 pub type Entry = alias::EntryOf<Types>;
 pub type LogId = alias::LogIdOf<Types>;
 pub type Vote = alias::VoteOf<Types>;
@@ -32,10 +28,10 @@ pub type Metrics = openraft::RaftMetrics<Types>;
 pub const NOBODY: u64 = u64::MAX;
 
 /// The last entry that a state includes, and the members at that entry.
-pub type Position = alias::SnapshotMetaOf<Types>;
+pub type CheckpointPosition = alias::SnapshotMetaOf<Types>;
 
 /// A [`Machine::Answer`](crate::Machine::Answer) on its way to the caller who knows its type.
-pub type Answer = Box<dyn Any + Send>;
+pub type AnyAnswer = Box<dyn Any + Send>;
 
 /// The commands of one log entry, each after its length in four little-endian bytes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -71,7 +67,7 @@ impl fmt::Display for Commands {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Answers {
     #[serde(skip)]
-    pub list: Mutex<Vec<Answer>>,
+    pub list: Mutex<Vec<AnyAnswer>>,
 }
 
 /// About how much memory an entry takes.

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Prints the reference model's answers, which the Rust tests compare with.
 
-tools/placement/vectors.py > common/src/placement/tests/vectors.json
+tools/placement/vectors.py > common/placement/src/tests/vectors.json
 """
 
 import json

@@ -1,4 +1,6 @@
-//! Reading a file.
+//! Reading a file, with some blocks fetched ahead.
+//!
+//! A reader sees the file as long as it was when it was opened. Start with [`FileReader`].
 
 mod read_ahead;
 mod source;
@@ -24,7 +26,7 @@ use reckonfs_common::{
 };
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncSeek, ReadBuf};
 
-use self::{read_ahead::ReadAhead, source::Source};
+use self::{read_ahead::ReadAhead, source::FileBlocks};
 use crate::{FileStatus, open_file::OpenFile};
 
 /// Reads a file as it was when it was opened.
@@ -33,7 +35,7 @@ use crate::{FileStatus, open_file::OpenFile};
 /// or late, the read goes on from another. Reading in sequence fetches ahead, by a few megabytes
 /// at most. A failed read may be tried again.
 pub struct FileReader {
-    source: Arc<Source>,
+    source: Arc<FileBlocks>,
     position: u64,
     /// The bytes from `position` on that are at hand.
     current: Bytes,
@@ -44,7 +46,7 @@ pub struct FileReader {
 impl FileReader {
     pub(crate) fn new(io: BlockIo, file: OpenFile) -> Self {
         Self {
-            source: Arc::new(Source::new(io, file)),
+            source: Arc::new(FileBlocks::new(io, file)),
             position: 0,
             current: Bytes::new(),
             ahead: Mutex::default(),

@@ -17,7 +17,7 @@ use reckonfs_common::{
     blockio::{StreamShare, packet::PACKET_BYTES},
 };
 
-use super::source::Source;
+use super::source::FileBlocks;
 
 /// Fetched after a seek, at least. From there the distance grows with each byte read in sequence.
 const FIRST_REACH: u64 = 64 << 10;
@@ -45,7 +45,7 @@ impl ReadAhead {
     /// Empty at the end of the file.
     pub fn poll_at(
         &mut self,
-        source: &Arc<Source>,
+        source: &Arc<FileBlocks>,
         position: u64,
         wanted: usize,
         context: &mut Context<'_>,
@@ -99,7 +99,7 @@ impl ReadAhead {
 
     fn top_up(
         &mut self,
-        source: &Arc<Source>,
+        source: &Arc<FileBlocks>,
         position: u64,
         wanted: u64,
         context: &mut Context<'_>,

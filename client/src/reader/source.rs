@@ -5,10 +5,10 @@ use std::{collections::HashMap, ops::Range, time::Instant};
 use bytes::Bytes;
 use reckonfs_common::{
     ErrorKind, Result,
-    blockio::{BlockIo, checksum::RUN_BYTES},
+    blockio::{BlockIo, checksum::RUN_BYTES, messages::Span},
     ids::BlockId,
-    security::Capability,
-    wire::{datanode::Span, namespace::ReadableBlock},
+    net::security::Capability,
+    protocol::namespace::ReadableBlock,
 };
 
 use crate::{FileStatus, open_file::OpenFile};
@@ -20,7 +20,7 @@ pub(super) struct Piece {
     pub span: Span,
 }
 
-pub(super) struct Source {
+pub(super) struct FileBlocks {
     io: BlockIo,
     file: OpenFile,
     /// Where each block ends in the file.
@@ -29,7 +29,7 @@ pub(super) struct Source {
     renewed: tokio::sync::Mutex<(Instant, HashMap<BlockId, Capability>)>,
 }
 
-impl Source {
+impl FileBlocks {
     pub fn new(io: BlockIo, file: OpenFile) -> Self {
         let ends = file.blocks.iter().scan(0, |end: &mut u64, block| {
             *end = end.saturating_add(block.length);

@@ -5,12 +5,12 @@ use std::collections::VecDeque;
 use bytes::{Buf, Bytes};
 
 #[derive(Default)]
-pub(super) struct Backlog {
+pub(super) struct Unsent {
     pieces: VecDeque<Bytes>,
     length: usize,
 }
 
-impl Backlog {
+impl Unsent {
     pub fn len(&self) -> usize {
         self.length
     }
@@ -59,7 +59,7 @@ mod tests {
 
     #[test]
     fn bytes_come_out_in_order_however_they_are_cut() {
-        let mut backlog = Backlog::default();
+        let mut backlog = Unsent::default();
         for piece in ["abc", "", "defg", "h"] {
             backlog.push(piece.into());
         }

@@ -1,4 +1,6 @@
-//! Writing a file.
+//! Writing a file, which is cut into blocks as it grows.
+//!
+//! Bytes are kept until a majority has synced them, so a failed block loses none. Start with `sink.rs`.
 
 mod backlog;
 mod sink;
@@ -26,7 +28,7 @@ use crate::session::WriteSession;
 /// Smaller pieces are copied together, since each may keep a much larger buffer alive.
 const WORTH_SHARING: usize = 16 << 10;
 
-enum State {
+enum WriterState {
     Idle(Box<Sink>),
     /// The lock is never contended: it only makes the writer `Sync`.
     Busy(Goal, Mutex<BoxFuture<'static, (Box<Sink>, Result<()>)>>),
@@ -44,7 +46,7 @@ enum State {
 /// After `Unavailable` the file has exactly the bytes that were flushed, and after
 /// `OutcomeUnknown` it may have more.
 pub struct FileWriter {
-    state: State,
+    state: WriterState,
     staged: Vec<u8>,
     failure: Option<Error>,
 }
@@ -52,7 +54,7 @@ pub struct FileWriter {
 impl FileWriter {
     pub(crate) fn new(io: BlockIo, session: WriteSession) -> Self {
         Self {
-            state: State::Idle(Box::new(Sink::new(io, session))),
+            state: WriterState::Idle(Box::new(Sink::new(io, session))),
             staged: Vec::new(),
             failure: None,
         }
@@ -95,22 +97,22 @@ impl FileWriter {
         // Whatever was under way no longer matters.
         let _ = poll_fn(|context| self.poll_idle(context)).await;
         match &mut self.state {
-            State::Idle(sink) => sink.abandon().await,
+            WriterState::Idle(sink) => sink.abandon().await,
             _ => Ok(()),
         }
     }
 
     /// Hands the staged bytes, and then `more`, to an idle sink.
     fn start(&mut self, more: Bytes, goal: Goal) {
-        self.state = match std::mem::replace(&mut self.state, State::Closed) {
-            State::Idle(mut sink) => {
+        self.state = match std::mem::replace(&mut self.state, WriterState::Closed) {
+            WriterState::Idle(mut sink) => {
                 sink.push(std::mem::take(&mut self.staged).into());
                 sink.push(more);
                 let work = async move {
                     let result = sink.reach(goal).await;
                     (sink, result)
                 };
-                State::Busy(goal, Mutex::new(Box::pin(work)))
+                WriterState::Busy(goal, Mutex::new(Box::pin(work)))
             }
             other => other,
         };
@@ -119,15 +121,15 @@ impl FileWriter {
     /// Finishes the work under way, and tells which goal that reached.
     fn poll_idle(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Goal>>> {
         let mut reached = None;
-        if let State::Busy(goal, work) = &mut self.state {
+        if let WriterState::Busy(goal, work) = &mut self.state {
             let (sink, result) = ready!(work.get_mut().as_mut().poll(context));
             reached = Some(*goal);
             self.failure = result.err();
             let closed = *goal == Goal::Closed && self.failure.is_none();
             self.state = if closed {
-                State::Closed
+                WriterState::Closed
             } else {
-                State::Idle(sink)
+                WriterState::Idle(sink)
             };
         }
         Poll::Ready(self.failure.clone().map_or(Ok(reached), Err))
@@ -136,13 +138,14 @@ impl FileWriter {
     fn poll_open(&mut self, context: &mut Context<'_>) -> Poll<Result<()>> {
         ready!(self.poll_idle(context))?;
         Poll::Ready(match self.state {
-            State::Closed => Err(ErrorKind::InvalidInput.because("the writer is closed")),
+            WriterState::Closed => Err(ErrorKind::InvalidInput.because("the writer is closed")),
             _ => Ok(()),
         })
     }
 
     fn poll_reach(&mut self, goal: Goal, context: &mut Context<'_>) -> Poll<Result<()>> {
-        while ready!(self.poll_idle(context))? != Some(goal) && !matches!(self.state, State::Closed)
+        while ready!(self.poll_idle(context))? != Some(goal)
+            && !matches!(self.state, WriterState::Closed)
         {
             self.start(Bytes::new(), goal);
         }

@@ -5,12 +5,12 @@ use std::time::Instant;
 use bytes::Bytes;
 use reckonfs_common::{
     Error, Result,
-    blockio::{BlockIo, Retry, Upload, packet::PACKET_BYTES},
-    security::Capability,
-    wire::{datanode::Commit, namespace::BlockEnd},
+    blockio::{BlockIo, Retry, Upload, messages::Commit, packet::PACKET_BYTES},
+    net::security::Capability,
+    protocol::namespace::BlockEnd,
 };
 
-use super::backlog::Backlog;
+use super::backlog::Unsent;
 use crate::session::WriteSession;
 
 /// How far the bytes given so far must get.
@@ -28,7 +28,7 @@ pub(super) enum Goal {
 pub(super) struct Sink {
     io: BlockIo,
     session: WriteSession,
-    backlog: Backlog,
+    backlog: Unsent,
     upload: Option<Upload>,
     granted_at: Instant,
     /// A sealed block that the file's record still shows as open.
@@ -45,7 +45,7 @@ impl Sink {
             upload: first.map(|block| Upload::new(&io, block.id, block.capability)),
             io,
             session,
-            backlog: Backlog::default(),
+            backlog: Unsent::default(),
             granted_at: Instant::now(),
             finished: None,
             unflushed: false,

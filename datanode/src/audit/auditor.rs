@@ -8,27 +8,30 @@ use std::{
 
 use prometheus_client::metrics::{counter::Counter, gauge::Gauge};
 use reckonfs_common::{
-    Result, failpoint,
+    Result,
+    host::{failpoint, telemetry},
     ids::BlockId,
-    ledger::{BlockState, LedgerPage},
-    ledger_copy::LedgerCopy,
-    placement::{DatanodeMap, Share},
-    telemetry,
-    wire::{
+    placement::{
+        DatanodeMap, Share,
+        ledger::{BlockState, LedgerPage},
+    },
+    protocol::{
         audit::Holding,
-        membership::{Audit, Backlog},
+        datanode_control::{Audit, Backlog},
+        routing::LedgerCopy,
     },
 };
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
-    Keeper,
     catch_up::CatchUp,
-    findings::{Findings, Want, replicas_on},
+    findings::{Findings, Want},
     open_blocks::{OpenBlocks, better_copy},
-    peers::Survey,
 };
-use crate::{membership::Standing, repair::Job};
+use crate::{
+    maintenance::Maintenance, membership::AuditSummary, peers::Survey, repair::Job,
+    store::replicas_on,
+};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(30);
@@ -49,8 +52,8 @@ static LOST: LazyLock<Gauge> = LazyLock::new(|| {
     telemetry::gauge("blocks_lost", "Wanted replicas that no datanode can supply")
 });
 
-pub(super) struct Auditor {
-    keeper: Arc<Keeper>,
+pub(crate) struct Auditor {
+    maintenance: Arc<Maintenance>,
     ledger: LedgerCopy,
     map: Arc<DatanodeMap>,
     share: Share,
@@ -71,14 +74,14 @@ pub(super) struct Auditor {
 }
 
 impl Auditor {
-    pub fn new(keeper: Arc<Keeper>) -> Self {
+    pub fn new(maintenance: Arc<Maintenance>) -> Self {
         Self {
-            ledger: LedgerCopy::new(keeper.config.directory.clone()),
+            ledger: LedgerCopy::new(maintenance.parts.map_cache.clone()),
             backlog: Backlog::default(),
             audit: Audit::default(),
             looked: 0,
             awaited: 1,
-            keeper,
+            maintenance,
             map: Arc::default(),
             share: Share::default(),
             dirty: BTreeSet::new(),
@@ -90,11 +93,11 @@ impl Auditor {
     }
 
     pub async fn run(mut self) {
-        let keeper = self.keeper.clone();
-        let interval = keeper.config.audit_interval;
+        let maintenance = self.maintenance.clone();
+        let interval = maintenance.parts.audit_interval;
         let (mut retry, mut last_error) = (FIRST_RETRY, None);
         loop {
-            keeper.membership.until_current().await;
+            maintenance.heartbeats.until_current().await;
             failpoint::hit("audit-before-round").await;
             let error = self.round().await.err();
             if let Some(error) = error.as_ref().filter(|_| last_error.is_none()) {
@@ -124,17 +127,17 @@ impl Auditor {
 
     /// Returns whether news cut the pause short.
     async fn rest(&mut self, pause: Duration) -> bool {
-        let keeper = self.keeper.clone();
+        let maintenance = self.maintenance.clone();
         let due = Instant::now() + pause.min(Duration::from_secs(u32::MAX.into()));
         // A stream of news must not make rounds run back to back.
         sleep(pause.min(FIRST_RETRY / 2)).await;
         loop {
             tokio::select! {
                 () = sleep_until(due) => return false,
-                () = keeper.config.store.damage_found() => return true,
-                () = keeper.repairs.news() => return true,
-                () = keeper.config.shortfalls.news() => return true,
-                () = keeper.membership.map_changed() => {
+                () = maintenance.parts.store.damage_found() => return true,
+                () = maintenance.repairs.news() => return true,
+                () = maintenance.parts.shortfalls.news() => return true,
+                () = maintenance.heartbeats.map_changed() => {
                     self.follow_map();
                     if self.has_work() {
                         return true;
@@ -145,11 +148,11 @@ impl Auditor {
     }
 
     fn follow_map(&mut self) {
-        let map = self.keeper.config.fence.map();
+        let map = self.maintenance.parts.adopted_map.map();
         if map.version == self.map.version {
             return;
         }
-        let share = map.share(self.keeper.config.node);
+        let share = map.share(self.maintenance.parts.node);
         if share != self.share
             || share
                 .groups()
@@ -169,7 +172,7 @@ impl Auditor {
     }
 
     fn report(&self) {
-        self.keeper.membership.report(Standing {
+        self.maintenance.heartbeats.report(AuditSummary {
             backlog: self.backlog,
             audit: self.audit.clone(),
             caught_up: self.catch_up.report(),
@@ -177,23 +180,25 @@ impl Auditor {
     }
 
     async fn round(&mut self) -> Result<()> {
-        let keeper = self.keeper.clone();
+        let maintenance = self.maintenance.clone();
         self.follow_map();
-        let awaits_ledger =
-            self.fence_former_members().await && keeper.membership.confirm_maps().await.is_ok();
+        let awaits_ledger = self.fence_former_members().await
+            && maintenance.heartbeats.confirm_maps().await.is_ok();
         // With a bucket out of reach, the others' blocks are still audited.
         let ledger_read = self.ledger.update(&mut self.dirty).await;
         if awaits_ledger && ledger_read.is_ok() {
             self.catch_up.list_debts(&self.share, &self.ledger);
         }
-        let changed = keeper.config.store.take_changed().into_iter();
+        let changed = maintenance.parts.store.take_changed().into_iter();
         self.dirty.extend(changed.map(LedgerPage::first_of));
 
         let mut findings = self.examine().await?;
         let behind = self.order_repairs(&mut findings).await?;
         self.catch_up.conclude(&behind);
-        findings.backlog.surplus -= keeper.erase_surplus(&self.map, &findings.surplus).await?;
-        findings.backlog.surplus -= keeper.offer_open(&self.map, &findings.strays).await;
+        findings.backlog.surplus -= maintenance
+            .erase_surplus(&self.map, &findings.surplus)
+            .await?;
+        findings.backlog.surplus -= maintenance.offer_open(&self.map, &findings.strays).await;
         if ledger_read.is_ok() {
             // It takes two looks to call a block lost.
             let is_sure = findings.backlog.lost == self.unfound.len() as u64;
@@ -221,15 +226,15 @@ impl Auditor {
 
     /// Returns whether a group is fenced and waits for the ledger to be read.
     async fn fence_former_members(&mut self) -> bool {
-        let config = &self.keeper.config;
+        let parts = &self.maintenance.parts;
         let mut nodes = self.catch_up.unfenced(&self.map);
-        let own = nodes.take(&config.node);
+        let own = nodes.take(&parts.node);
         let mut fenced = self
-            .keeper
+            .maintenance
             .peers
             .fence(&self.map, nodes.into_iter().collect())
             .await;
-        if own.is_some() && config.fence.persist().await.is_ok() {
+        if own.is_some() && parts.adopted_map.persist().await.is_ok() {
             fenced.extend(own);
         }
         self.catch_up.fenced(&self.map, fenced)
@@ -247,10 +252,10 @@ impl Auditor {
                 if !findings.is_full() {
                     self.cursor = first;
                 }
-                let here = replicas_on(&self.keeper.config.store, first).await?;
+                let here = replicas_on(&self.maintenance.parts.store, first).await?;
                 self.testify(page, here.keys().copied());
                 again = findings.examine(page, &self.share, here);
-                self.keeper
+                self.maintenance
                     .erase_dead(std::mem::take(&mut findings.dead))
                     .await?;
                 PAGES.inc();
@@ -264,7 +269,7 @@ impl Auditor {
 
     /// Notes what the ledger has most likely learnt last about these blocks.
     fn testify(&self, page: &LedgerPage, here: impl Iterator<Item = BlockId> + Clone) {
-        let witness = &self.keeper.config.witness;
+        let witness = &self.maintenance.parts.witness;
         for state in [BlockState::Live, BlockState::Dead] {
             let blocks = here.clone().filter(|&block| page.state(block) == state);
             if let Some(last) = blocks.max_by_key(|&block| (self.open.contains(block), block)) {
@@ -275,25 +280,28 @@ impl Auditor {
 
     /// Replaces the repair queue, and returns the groups that lack live blocks.
     async fn order_repairs(&mut self, findings: &mut Findings) -> Result<BTreeSet<u32>> {
-        let keeper = self.keeper.clone();
+        let maintenance = self.maintenance.clone();
         let is_full = findings.is_full();
         let open = std::mem::take(&mut findings.open);
-        self.open.watch(open, keeper.config.audit_interval);
-        let care = self.open.tend(&keeper, &self.map, &self.ledger).await?;
+        self.open.watch(open, maintenance.parts.audit_interval);
+        let care = self
+            .open
+            .tend(&maintenance, &self.map, &self.ledger)
+            .await?;
         findings.backlog.wanted += care.unfound.len() as u64;
         let mut wants = std::mem::take(&mut findings.wanted);
         let live = wants.len();
         wants.extend(self.open_debts().await?);
         let blocks: Vec<BlockId> = wants.iter().map(|want| want.block).collect();
-        let surveys = keeper.peers.survey(&self.map, blocks.clone()).await;
+        let surveys = maintenance.peers.survey(&self.map, blocks.clone()).await;
         let wanted: HashSet<BlockId> = blocks.iter().copied().collect();
-        keeper
+        maintenance
             .peers
             .retain_offers(|block| wanted.contains(&block) || self.open.contains(block));
         if !wants.is_empty() {
             sleep(WRITER_GRACE).await;
         }
-        let locals = keeper.config.store.replicas(blocks).await?;
+        let locals = maintenance.parts.store.replicas(blocks).await?;
 
         let mut behind = std::mem::take(&mut findings.overlooked);
         let is_down = |node| !self.map.node(node).is_some_and(|node| node.up);
@@ -319,7 +327,7 @@ impl Auditor {
                 // Waiting cannot bring it back, so its group settles once the loss is reported.
                 unfound.insert(want.block);
                 behind.extend((!self.unfound.contains(&want.block)).then_some(want.group));
-                let own = local.map(|local| (keeper.config.node, local));
+                let own = local.map(|local| (maintenance.parts.node, local));
                 // A replica that missed its seal may have all the bytes, which a reader can tell.
                 Job::salvage(want.block, survey.holdings.iter().copied().chain(own))
                     .or_else(|| better_copy(want.block, replica, &survey))
@@ -343,7 +351,7 @@ impl Auditor {
             false => unfound.intersection(&self.unfound).count(),
         } as u64;
         self.unfound = unfound;
-        keeper.repairs.replace(jobs);
+        maintenance.repairs.replace(jobs);
         Ok(behind)
     }
 
@@ -355,8 +363,8 @@ impl Auditor {
             .into_iter()
             .for_each(|(block, group)| self.catch_up.discharge(block, group));
         let locals = self
-            .keeper
-            .config
+            .maintenance
+            .parts
             .store
             .replicas(open.iter().map(|debt| debt.0).collect())
             .await?;

@@ -9,13 +9,12 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use reckonfs_common::{
     ids::{BlockId, NodeId},
-    ledger::BlockState,
-    ledger_copy::LedgerCopy,
-    placement::{DatanodeMap, Share},
+    placement::{DatanodeMap, Share, ledger::BlockState},
+    protocol::routing::LedgerCopy,
 };
 
 #[derive(Debug, PartialEq, Eq)]
-enum Stage {
+enum CatchUpStep {
     Fencing,
     Fenced,
     /// With the blocks that were open at the fence and are not here yet. Each has the length that
@@ -27,7 +26,7 @@ enum Stage {
 /// This node's unsettled groups, each with its epoch.
 #[derive(Debug, Default)]
 pub(super) struct CatchUp {
-    groups: BTreeMap<u32, (u64, Stage)>,
+    groups: BTreeMap<u32, (u64, CatchUpStep)>,
     /// The version of the map that each former member is known to have stored.
     fences: HashMap<NodeId, u64>,
 }
@@ -40,24 +39,26 @@ impl CatchUp {
             let epoch = map.epoch(group).unwrap_or_default();
             let kept = old.remove(&group).filter(|progress| progress.0 == epoch);
             self.groups
-                .insert(group, kept.unwrap_or((epoch, Stage::Fencing)));
+                .insert(group, kept.unwrap_or((epoch, CatchUpStep::Fencing)));
         }
         self.fences.retain(|&node, _| map.node(node).is_some());
     }
 
     pub fn is_done(&self) -> bool {
-        self.groups.values().all(|(_, stage)| *stage == Stage::Done)
+        self.groups
+            .values()
+            .all(|(_, stage)| *stage == CatchUpStep::Done)
     }
 
     pub fn is_caught_up(&self, group: u32) -> bool {
-        (self.groups.get(&group)).is_none_or(|(_, stage)| *stage == Stage::Done)
+        (self.groups.get(&group)).is_none_or(|(_, stage)| *stage == CatchUpStep::Done)
     }
 
     pub fn unfenced(&self, map: &DatanodeMap) -> BTreeSet<NodeId> {
         let fencing = self
             .groups
             .iter()
-            .filter(|(_, (_, stage))| *stage == Stage::Fencing);
+            .filter(|(_, (_, stage))| *stage == CatchUpStep::Fencing);
         let former = fencing
             .flat_map(|(&group, &(epoch, _))| map.former(group).map(move |node| (node, epoch)));
         former
@@ -71,17 +72,17 @@ impl CatchUp {
         self.fences
             .extend(nodes.into_iter().map(|node| (node, map.version)));
         for (&group, (epoch, stage)) in &mut self.groups {
-            if *stage == Stage::Fencing
+            if *stage == CatchUpStep::Fencing
                 && map
                     .former(group)
                     .all(|node| self.fences.get(&node) >= Some(epoch))
             {
-                *stage = Stage::Fenced;
+                *stage = CatchUpStep::Fenced;
             }
         }
         self.groups
             .values()
-            .any(|(_, stage)| *stage == Stage::Fenced)
+            .any(|(_, stage)| *stage == CatchUpStep::Fenced)
     }
 
     /// All of `ledger` must have been read since the last call of [`Self::fenced`].
@@ -95,8 +96,8 @@ impl CatchUp {
             });
         }
         for (group, (_, stage)) in &mut self.groups {
-            if *stage == Stage::Fenced {
-                *stage = Stage::Copying(open.remove(group).unwrap_or_default());
+            if *stage == CatchUpStep::Fenced {
+                *stage = CatchUpStep::Copying(open.remove(group).unwrap_or_default());
             }
         }
     }
@@ -104,7 +105,7 @@ impl CatchUp {
     pub fn debts(&self) -> Vec<(BlockId, u32)> {
         let mut all = Vec::new();
         for (&group, (_, stage)) in &self.groups {
-            if let Stage::Copying(debts) = stage {
+            if let CatchUpStep::Copying(debts) = stage {
                 all.extend(debts.keys().map(|&block| (block, group)));
             }
         }
@@ -114,7 +115,7 @@ impl CatchUp {
     /// The length that is owed, given the longest that a complete survey has just found.
     pub fn owed(&mut self, block: BlockId, group: u32, longest: u64) -> u64 {
         match self.groups.get_mut(&group) {
-            Some((_, Stage::Copying(debts))) => debts
+            Some((_, CatchUpStep::Copying(debts))) => debts
                 .get_mut(&block)
                 .map_or(0, |owed| longest.min(*owed.get_or_insert(longest))),
             _ => 0,
@@ -122,7 +123,7 @@ impl CatchUp {
     }
 
     pub fn discharge(&mut self, block: BlockId, group: u32) {
-        if let Some((_, Stage::Copying(debts))) = self.groups.get_mut(&group) {
+        if let Some((_, CatchUpStep::Copying(debts))) = self.groups.get_mut(&group) {
             debts.remove(&block);
         }
     }
@@ -130,9 +131,10 @@ impl CatchUp {
     /// Ends a round that examined every changed page, and found live blocks lacking in `behind`.
     pub fn conclude(&mut self, behind: &BTreeSet<u32>) {
         for (group, (_, stage)) in &mut self.groups {
-            if matches!(stage, Stage::Copying(debts) if debts.is_empty()) && !behind.contains(group)
+            if matches!(stage, CatchUpStep::Copying(debts) if debts.is_empty())
+                && !behind.contains(group)
             {
-                *stage = Stage::Done;
+                *stage = CatchUpStep::Done;
             }
         }
     }
@@ -141,7 +143,7 @@ impl CatchUp {
         let done = self
             .groups
             .iter()
-            .filter(|(_, (_, stage))| *stage == Stage::Done);
+            .filter(|(_, (_, stage))| *stage == CatchUpStep::Done);
         done.map(|(&group, &(epoch, _))| (group, epoch)).collect()
     }
 }

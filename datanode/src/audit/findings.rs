@@ -3,18 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use reckonfs_common::{
-    Result,
     ids::BlockId,
-    ledger::{BlockState, LedgerPage},
-    placement::Share,
-    wire::{audit::Holding, membership::Backlog},
+    placement::{
+        Share,
+        ledger::{BlockState, LedgerPage},
+    },
+    protocol::{audit::Holding, datanode_control::Backlog},
 };
-
-use crate::store::Store;
 
 /// Blocks of each kind that one round acts on. The rest are counted, and wait for a later round.
 const MOST_FINDINGS: usize = 1 << 16;
-const LISTED_AT_ONCE: usize = 256;
 
 /// A block that belongs here, and what is here of it.
 #[derive(Clone, Copy, Debug)]
@@ -98,30 +96,6 @@ impl Findings {
     }
 }
 
-/// The replicas here whose ids lie on the page that starts at `first`.
-pub(crate) async fn replicas_on(
-    store: &Store,
-    first: BlockId,
-) -> Result<BTreeMap<BlockId, Holding>> {
-    let mut here = BTreeMap::new();
-    let mut from = first;
-    loop {
-        let listed = store.list(from, LISTED_AT_ONCE).await?;
-        let known = here.len();
-        let on_page = listed
-            .into_iter()
-            .filter(|(block, _)| LedgerPage::first_of(*block) == first);
-        here.extend(on_page.map(|(block, replica)| (block, Holding::from(replica))));
-        match here
-            .last_key_value()
-            .and_then(|(last, _)| last.0.checked_add(1))
-        {
-            Some(next) if here.len() - known == LISTED_AT_ONCE => from = BlockId(next),
-            _ => return Ok(here),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use reckonfs_common::{
@@ -134,6 +108,7 @@ mod tests {
     #[test]
     fn every_state_of_block_and_replica_gets_its_verdict() {
         use BlockState::*;
+
         let simulation = Simulation::new(Shape::new(3, 3, None).unwrap(), 6, None).unwrap();
         let (map, node) = (simulation.map(), NodeId(0));
         let replica = |sealed, damaged| {

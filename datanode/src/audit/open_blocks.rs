@@ -7,13 +7,14 @@ use std::{
 };
 
 use reckonfs_common::{
-    Result, ids::BlockId, ledger::BlockState, ledger_copy::LedgerCopy, placement::DatanodeMap,
-    wire::audit::Holding,
+    Result,
+    ids::BlockId,
+    placement::{DatanodeMap, ledger::BlockState},
+    protocol::{audit::Holding, routing::LedgerCopy},
 };
 use tokio::time::Instant;
 
-use super::{Keeper, peers::Survey};
-use crate::{repair::Job, store::Replica};
+use crate::{maintenance::Maintenance, peers::Survey, repair::Job, store::Replica};
 
 /// The lengths of the replica here, and of the longest elsewhere.
 #[derive(Clone, Copy, Debug)]
@@ -31,7 +32,7 @@ impl Look {
     }
 }
 
-struct Watch {
+struct WatchedBlock {
     /// Most blocks are closed by then, and cost no question.
     due: Instant,
     last: Option<Look>,
@@ -39,7 +40,7 @@ struct Watch {
 
 /// The open blocks that belong here.
 #[derive(Default)]
-pub(super) struct OpenBlocks(BTreeMap<BlockId, Watch>);
+pub(super) struct OpenBlocks(BTreeMap<BlockId, WatchedBlock>);
 
 #[derive(Default)]
 pub(super) struct Care {
@@ -52,7 +53,9 @@ impl OpenBlocks {
     pub fn watch(&mut self, blocks: Vec<BlockId>, interval: Duration) {
         let due = after(interval);
         for block in blocks {
-            self.0.entry(block).or_insert(Watch { due, last: None });
+            self.0
+                .entry(block)
+                .or_insert(WatchedBlock { due, last: None });
         }
     }
 
@@ -79,26 +82,26 @@ impl OpenBlocks {
     /// Finds those of which another datanode has more.
     pub async fn tend(
         &mut self,
-        keeper: &Keeper,
+        maintenance: &Maintenance,
         map: &DatanodeMap,
         ledger: &LedgerCopy,
     ) -> Result<Care> {
-        let (config, peers, now) = (&keeper.config, &keeper.peers, Instant::now());
+        let (parts, peers, now) = (&maintenance.parts, &maintenance.peers, Instant::now());
         self.0.retain(|&block, _| {
             ledger.state(block) == BlockState::Writing
-                && (map.locate(block)).is_some_and(|at| at.nodes.contains(&config.node))
+                && (map.locate(block)).is_some_and(|at| at.nodes.contains(&parts.node))
         });
-        config.shortfalls.retain(|block| self.contains(block));
-        let locals = config.store.replicas(self.0.keys().copied().collect());
+        parts.shortfalls.retain(|block| self.contains(block));
+        let locals = parts.store.replicas(self.0.keys().copied().collect());
         let mut chosen = Vec::new();
         for ((&block, watch), local) in self.0.iter_mut().zip(locals.await?) {
-            let is_urgent = config.shortfalls.needed(block).is_some() || peers.is_offered(block);
+            let is_urgent = parts.shortfalls.needed(block).is_some() || peers.is_offered(block);
             if is_urgent || watch.due <= now {
                 chosen.push((block, watch, local, is_urgent));
             }
         }
         let surveys = peers.survey(map, chosen.iter().map(|it| it.0).collect());
-        let (surveys, due) = (surveys.await, after(config.audit_interval));
+        let (surveys, due) = (surveys.await, after(parts.audit_interval));
         let (mut care, mut content) = (Care::default(), HashSet::new());
         for ((block, watch, local, is_urgent), survey) in chosen.into_iter().zip(surveys) {
             let look = Look {
@@ -106,7 +109,7 @@ impl OpenBlocks {
                 longest: survey.longest(),
             };
             let lags = watch.last.is_some_and(|last| look.lags_since(last));
-            *watch = Watch {
+            *watch = WatchedBlock {
                 due,
                 last: Some(look),
             };
@@ -115,7 +118,7 @@ impl OpenBlocks {
                 None => {
                     content.insert(block);
                     let is_short = survey.complete
-                        && config.shortfalls.needed(block) > Some(look.here.max(look.longest));
+                        && parts.shortfalls.needed(block) > Some(look.here.max(look.longest));
                     care.unfound.extend(is_short.then_some(block));
                 }
             }
@@ -145,7 +148,7 @@ pub(super) fn better_copy(block: BlockId, local: Option<Replica>, survey: &Surve
         .or_else(|| is_gain.then(|| Job::prefix(block, longest, &survey.holdings)))
 }
 
-impl Keeper {
+impl Maintenance {
     /// Offers the open replicas that belong elsewhere to those of their holders that have less.
     /// Returns how many need no offer. They are erased only once their block is closed.
     pub(super) async fn offer_open(&self, map: &DatanodeMap, strays: &[(BlockId, u64)]) -> u64 {

@@ -4,10 +4,14 @@ use std::sync::LazyLock;
 
 use prometheus_client::metrics::counter::Counter;
 use reckonfs_common::{
-    Result, failpoint, ids::BlockId, placement::DatanodeMap, telemetry, wire::audit::MAX_BLOCKS,
+    Result,
+    host::{failpoint, telemetry},
+    ids::BlockId,
+    placement::DatanodeMap,
+    protocol::audit::MAX_BLOCKS,
 };
 
-use super::Keeper;
+use crate::maintenance::Maintenance;
 
 static DEAD: LazyLock<Counter> = LazyLock::new(|| {
     telemetry::counter(
@@ -28,12 +32,12 @@ static CANCELLED: LazyLock<Counter> = LazyLock::new(|| {
     )
 });
 
-impl Keeper {
+impl Maintenance {
     /// Dead is final, so the ledger's word needs no epoch.
     pub(super) async fn erase_dead(&self, blocks: Vec<BlockId>) -> Result<()> {
         let count = blocks.len() as u64;
         if count > 0 {
-            self.config.store.erase(blocks).await?;
+            self.parts.store.erase(blocks).await?;
             DEAD.inc_by(count);
         }
         Ok(())
@@ -46,14 +50,14 @@ impl Keeper {
             failpoint::hit("audit-before-erase").await;
             // This node vouches only in the epochs that it has adopted. Holding the map from the
             // check to the erasure means that it never vouches for a replica and then erases it.
-            let (_steady, now) = self.config.fence.hold().await;
+            let (_steady, now) = self.parts.adopted_map.hold().await;
             let stands = |&&(block, epoch): &&(BlockId, u64)| {
                 now.locate(block)
                     .is_some_and(|placement| placement.epoch == epoch)
             };
             let safe: Vec<BlockId> = proofs.iter().filter(stands).map(|proof| proof.0).collect();
             let count = safe.len() as u64;
-            self.config.store.erase(safe).await?;
+            self.parts.store.erase(safe).await?;
             MOVED.inc_by(count);
             CANCELLED.inc_by(proofs.len() as u64 - count);
             erased += count;

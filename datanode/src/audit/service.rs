@@ -3,38 +3,37 @@
 use std::sync::Arc;
 
 use reckonfs_common::{
-    ErrorKind, Result, failpoint,
+    ErrorKind, Result,
+    host::{failpoint, wall_clock},
     ids::{BlockId, NodeId},
     level::{Level, Since},
-    net::{self, Accepted},
-    security::Principal,
-    wall_clock,
-    wire::audit::{AuditService, Holding, MAX_BLOCKS, ProbeReply},
+    net::{Accepted, security::Principal},
+    protocol::audit::{AuditService, Holding, MAX_BLOCKS, ProbeReply},
 };
 use tarpc::context::Context;
 
-use super::Keeper;
+use crate::maintenance::Maintenance;
 
 #[derive(Clone)]
-struct Session {
-    keeper: Arc<Keeper>,
+struct AuditServer {
+    maintenance: Arc<Maintenance>,
     principal: Principal,
     /// Without secrets anyone may read any block, so there is nothing to keep from them.
     is_secure: bool,
 }
 
-impl Keeper {
+impl Maintenance {
     pub async fn serve(self: Arc<Self>, accepted: Accepted) {
-        let session = Session {
-            keeper: self,
+        let session = AuditServer {
+            maintenance: self,
             principal: accepted.principal,
             is_secure: accepted.stream.as_plain().is_none(),
         };
-        net::serve_rpc(accepted.stream, session.serve()).await;
+        reckonfs_common::net::serve_rpc(accepted.stream, session.serve()).await;
     }
 }
 
-impl Session {
+impl AuditServer {
     fn require_server(&self) -> Result<()> {
         match self.principal {
             Principal::Server => Ok(()),
@@ -46,9 +45,9 @@ impl Session {
 
     fn require_inspector(&self) -> Result<()> {
         let superuser = &self
-            .keeper
-            .config
-            .directory
+            .maintenance
+            .parts
+            .map_cache
             .cluster_map()
             .settings
             .superuser;
@@ -70,15 +69,15 @@ fn check_count(blocks: &[BlockId]) -> Result<()> {
     }
 }
 
-impl AuditService for Session {
+impl AuditService for AuditServer {
     async fn fence(self, _: Context, map_version: u64) -> Result<()> {
         self.require_server()?;
         failpoint::hit("audit-before-fence").await;
-        self.keeper.membership.adopt(map_version).await?;
-        let config = &self.keeper.config;
-        match config.fence.persist().await {
+        self.maintenance.heartbeats.adopt(map_version).await?;
+        let parts = &self.maintenance.parts;
+        match parts.adopted_map.persist().await {
             // A failing disk acknowledges no write, and its drain must not wait for it.
-            Err(_) if config.store.require_sound().await.is_err() => Ok(()),
+            Err(_) if parts.store.require_sound().await.is_err() => Ok(()),
             stored => stored,
         }
     }
@@ -92,23 +91,23 @@ impl AuditService for Session {
     ) -> Result<Vec<Option<u64>>> {
         self.require_server()?;
         check_count(&blocks)?;
-        let Keeper {
-            config,
-            membership,
+        let Maintenance {
+            parts,
+            heartbeats,
             peers,
             repairs,
             ..
-        } = &*self.keeper;
+        } = &*self.maintenance;
         // The caller erases its replicas on this word, which a dying disk cannot keep.
-        config.store.require_sound().await?;
-        membership.adopt(map_version).await?;
+        parts.store.require_sound().await?;
+        heartbeats.adopt(map_version).await?;
         // The map is read first: erasures under its predecessors are over by then.
-        let map = config.fence.map();
-        let replicas = config.store.present(blocks.clone()).await?;
+        let map = parts.adopted_map.map();
+        let replicas = parts.store.present(blocks.clone()).await?;
         let vouch = |(block, replica): (BlockId, Option<_>)| {
             let placement = map
                 .locate(block)
-                .filter(|placement| placement.nodes.contains(&config.node))?;
+                .filter(|placement| placement.nodes.contains(&parts.node))?;
             if replica.map(Holding::from).is_some_and(Holding::is_whole) {
                 return Some(placement.epoch);
             }
@@ -128,7 +127,7 @@ impl AuditService for Session {
     ) -> Result<Vec<Option<Holding>>> {
         self.require_inspector()?;
         check_count(&blocks)?;
-        let store = &self.keeper.config.store;
+        let store = &self.maintenance.parts.store;
         let mut replicas = Vec::new();
         if verify {
             for block in blocks {
@@ -145,27 +144,27 @@ impl AuditService for Session {
 
     async fn list(self, _: Context, from: BlockId) -> Result<Vec<BlockId>> {
         self.require_inspector()?;
-        let listed = self.keeper.config.store.list(from, MAX_BLOCKS).await?;
+        let listed = self.maintenance.parts.store.list(from, MAX_BLOCKS).await?;
         Ok(listed.into_iter().map(|(block, _)| block).collect())
     }
 
     async fn raise_level(self, _: Context, _: Since<2>, level: Level) -> Result<()> {
         self.require_server()?;
-        self.keeper.config.raise_level(level).await
+        self.maintenance.parts.raise_level(level).await
     }
 
     async fn probe(self, _: Context, _: Since<2>) -> Result<ProbeReply> {
         self.require_server()?;
-        let config = &self.keeper.config;
-        let disk = config.store.try_a_write().await;
-        *self.keeper.probed.lock() = Some(disk.clone());
+        let parts = &self.maintenance.parts;
+        let disk = parts.store.try_a_write().await;
+        *self.maintenance.probed.lock() = Some(disk.clone());
         Ok(ProbeReply {
             disk,
-            file_system: config.store.file_system(),
+            file_system: parts.store.file_system(),
             clock: wall_clock::now(),
-            generation: config.generation(),
-            map_version: config.fence.map().version,
-            testimony: config.witness.testimony(),
+            generation: parts.generation(),
+            map_version: parts.adopted_map.map().version,
+            testimony: parts.witness.testimony(),
         })
     }
 }

@@ -7,15 +7,20 @@ use std::{
 
 use parking_lot::Mutex;
 use reckonfs_common::{
-    Error, ErrorKind, Result, failpoint,
+    Error, ErrorKind, Result,
+    host::{
+        failpoint,
+        telemetry::{self, Gauge},
+    },
     ids::BucketId,
     level::Build,
     net::Channel,
-    router::{Router, Target},
-    telemetry::{self, Gauge},
-    wire::{
-        cluster::Versions,
-        membership::{Audit, Backlog, DiskState, Heartbeat, MembershipClient, Process, Welcome},
+    protocol::{
+        datanode_control::{
+            Audit, Backlog, DatanodeHeartbeat, DiskState, MembershipClient, Process, Welcome,
+        },
+        routing::{Router, Target},
+        view::Versions,
     },
 };
 use tokio::{
@@ -23,7 +28,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::audit::KeeperConfig;
+use crate::parts::Parts;
 
 pub(super) const INTERVAL: Duration = Duration::from_millis(400);
 /// Until the node has slots, for a while, so that a new cluster starts promptly.
@@ -44,18 +49,18 @@ static CAPACITY: LazyLock<Gauge> =
 
 /// What the audit has to say.
 #[derive(Clone, Default)]
-pub(crate) struct Standing {
+pub(crate) struct AuditSummary {
     pub backlog: Backlog,
     pub audit: Audit,
     pub caught_up: Vec<(u32, u64)>,
 }
 
-pub(crate) struct Membership {
-    config: Arc<KeeperConfig>,
+pub(crate) struct Heartbeats {
+    parts: Arc<Parts>,
     router: Router<MembershipClient>,
     process: u64,
     started: Instant,
-    standing: Mutex<Standing>,
+    standing: Mutex<AuditSummary>,
     /// The maps that the last heartbeat named; `None` while the control group is behind this node.
     named: watch::Sender<Option<Versions>>,
     /// Whether this process has adopted maps that the control group vouched for.
@@ -65,12 +70,14 @@ pub(crate) struct Membership {
     map_changed: Notify,
 }
 
-impl Membership {
-    pub fn new(config: Arc<KeeperConfig>) -> Self {
-        config.directory.install_datanode_map(config.fence.map());
+impl Heartbeats {
+    pub fn new(parts: Arc<Parts>) -> Self {
+        parts
+            .map_cache
+            .install_datanode_map(parts.adopted_map.map());
         Self {
-            router: Router::new(config.directory.clone(), Channel::Placement),
-            config,
+            router: Router::new(parts.map_cache.clone(), Channel::Placement),
+            parts,
             process: rand::random(),
             started: Instant::now(),
             next_complaint: Mutex::new(Instant::now() + FIRST_COMPLAINT),
@@ -84,16 +91,16 @@ impl Membership {
         }
     }
 
-    pub fn report(&self, standing: Standing) {
+    pub fn report(&self, standing: AuditSummary) {
         *self.standing.lock() = standing;
     }
 
     pub fn health(&self) -> Result<()> {
         self.contact.lock().clone()?;
-        if let DiskState::Failing { why, .. } = self.config.store.disk_state() {
+        if let DiskState::Failing { why, .. } = self.parts.store.disk_state() {
             return Err(ErrorKind::Io.because(format!("its disk fails writes: {why}")));
         }
-        match self.config.fence.map().node(self.config.node) {
+        match self.parts.adopted_map.map().node(self.parts.node) {
             Some(_) => Ok(()),
             None => Err(ErrorKind::Unavailable.because("this datanode is not in the map yet")),
         }
@@ -130,7 +137,7 @@ impl Membership {
                     return Err(ErrorKind::InvalidInput.because(format!(
                         "this datanode was removed from the cluster; \
                          let it back in with `reckon admin undrain {}`, or choose another --dir",
-                        self.config.node
+                        self.parts.node
                     )));
                 }
                 Ok(welcome) => {
@@ -141,7 +148,14 @@ impl Membership {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(error),
                 Err(error) => self.note_contact(Err(self.refusal().await.unwrap_or(error))),
             }
-            if eager_beats > 0 && self.config.fence.map().seated().contains(&self.config.node) {
+            if eager_beats > 0
+                && self
+                    .parts
+                    .adopted_map
+                    .map()
+                    .seated()
+                    .contains(&self.parts.node)
+            {
                 eager_beats = 0;
             }
             eager_beats = eager_beats.saturating_sub(1);
@@ -161,7 +175,7 @@ impl Membership {
         }
         self.named.send_replace(None);
         let offer = |client: MembershipClient, context, _| {
-            let map = self.config.fence.map();
+            let map = self.parts.adopted_map.map();
             async move { client.offer_map(context, map).await }
         };
         self.router.call(CONTROL, PATIENCE, offer).await
@@ -170,9 +184,9 @@ impl Membership {
     /// The router takes a server of another cluster or version for a silent one. Its own words
     /// help the operator more.
     async fn refusal(&self) -> Option<Error> {
-        let directory = &self.config.directory;
-        let (_, address) = directory.primary(BucketId::CONTROL)?;
-        let connect = directory
+        let map_cache = &self.parts.map_cache;
+        let (_, address) = map_cache.primary(BucketId::CONTROL)?;
+        let connect = map_cache
             .connector()
             .connect(&address, None, Channel::Placement);
         let error = timeout(INTERVAL, connect).await.ok()?.err()?;
@@ -195,28 +209,28 @@ impl Membership {
 
     async fn beat(&self, stopping: bool) -> Result<Welcome> {
         let send = |client: MembershipClient, context, _| {
-            let (config, usage) = (&self.config, self.config.store.usage());
+            let (parts, usage) = (&self.parts, self.parts.store.usage());
             FREE.set(usage.free_bytes.try_into().unwrap_or(i64::MAX));
             CAPACITY.set(usage.capacity_bytes.try_into().unwrap_or(i64::MAX));
-            let Standing {
+            let AuditSummary {
                 backlog,
                 audit,
                 caught_up,
             } = self.standing.lock().clone();
-            let heartbeat = Box::new(Heartbeat {
-                node: config.node,
-                address: config.address.clone(),
-                rack: config.rack.clone(),
-                load: (config.load)(),
+            let heartbeat = Box::new(DatanodeHeartbeat {
+                node: parts.node,
+                address: parts.address.clone(),
+                rack: parts.rack.clone(),
+                load: (parts.load)(),
                 blocks: usage.blocks,
                 used_bytes: usage.used_bytes,
                 backlog,
                 caught_up,
-                map_version: config.fence.map().version,
-                generation: config.generation(),
+                map_version: parts.adopted_map.map().version,
+                generation: parts.generation(),
                 stopping,
                 build: Build::own().clone(),
-                disk: config.store.disk_state(),
+                disk: parts.store.disk_state(),
                 audit,
                 process: Process {
                     id: self.process,
@@ -243,16 +257,16 @@ impl Membership {
                 continue;
             };
             if self.follow(versions).await.is_ok() {
-                let map = self.config.directory.cluster_map();
-                let is_superseded = map.generation < self.config.fence.generation();
+                let map = self.parts.map_cache.cluster_map();
+                let is_superseded = map.generation < self.parts.adopted_map.generation();
                 let is_ahead = !*self.current.borrow()
-                    && self.config.fence.map().version > versions.datanode_map;
+                    && self.parts.adopted_map.map().version > versions.datanode_map;
                 self.current
                     .send_replace(!map.restoring && !is_superseded && !is_ahead);
             }
-            let level = self.config.directory.cluster_map().level;
-            let stored = self.config.raise_level(level).await;
-            let error = stored.and(self.config.fence.persist().await).err();
+            let level = self.parts.map_cache.cluster_map().level;
+            let stored = self.parts.raise_level(level).await;
+            let error = stored.and(self.parts.adopted_map.persist().await).err();
             if let Some(error) = error.as_ref().filter(|_| failure.is_none()) {
                 tracing::warn!(%error, "cannot store the datanode map; changes of map wait for that");
             }
@@ -262,15 +276,15 @@ impl Membership {
 
     /// Adopts maps that are at least as new as those named.
     async fn follow(&self, named: Versions) -> Result<()> {
-        let directory = &self.config.directory;
+        let map_cache = &self.parts.map_cache;
         let is_behind = |known: Versions| {
             known.lineage != named.lineage || known.cluster_map < named.cluster_map
         };
-        if is_behind(directory.versions()) {
-            directory.refresh().await?;
+        if is_behind(map_cache.versions()) {
+            map_cache.refresh().await?;
         }
         self.adopt(named.datanode_map).await?;
-        match is_behind(directory.versions()) {
+        match is_behind(map_cache.versions()) {
             true => Err(ErrorKind::Unavailable.because("the newest cluster map is not to be had")),
             false => Ok(()),
         }
@@ -278,21 +292,21 @@ impl Membership {
 
     /// Adopts the datanode map of this version, or a later one.
     pub async fn adopt(&self, version: u64) -> Result<()> {
-        let map = self.config.directory.require_datanode_map(version).await?;
+        let map = self.parts.map_cache.require_datanode_map(version).await?;
         failpoint::hit("membership-before-adopt").await;
-        let cluster = self.config.directory.cluster_map();
+        let cluster = self.parts.map_cache.cluster_map();
         let generation = if cluster.restoring {
             0
         } else {
             cluster.generation
         };
-        if self.config.fence.adopt(map, generation).await {
+        if self.parts.adopted_map.adopt(map, generation).await {
             self.map_changed.notify_one();
         }
         Ok(())
     }
 
-    /// On success, the directory lists every bucket that existed before the call.
+    /// On success, the map cache lists every bucket that existed before the call.
     pub async fn confirm_maps(&self) -> Result<()> {
         match self.beat(false).await? {
             Welcome::Member(versions) => self.follow(versions).await,

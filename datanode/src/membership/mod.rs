@@ -1,22 +1,27 @@
 //! A datanode's place in its cluster: joining it, heartbeats, and the map that it acts on.
+//!
+//! It never goes back to an older map. Start with `heartbeat.rs`.
 
-mod fence;
+pub mod adopted_map;
 mod heartbeat;
 mod opening;
 
 use std::time::Duration;
 
-pub(crate) use fence::Fence;
-pub(crate) use heartbeat::{Membership, Standing};
-pub(crate) use opening::beat_while_opening;
 use reckonfs_common::{
     ErrorKind, Result,
-    directory::Directory,
-    folder::Folder,
-    net::{Address, Connector},
-    security::Security,
+    address::Address,
+    host::folder::Folder,
+    net::{Connector, security::Security},
+    protocol::routing::MapCache,
 };
 use tokio_util::sync::CancellationToken;
+
+pub(crate) use self::{
+    adopted_map::AdoptedMap,
+    heartbeat::{AuditSummary, Heartbeats},
+    opening::beat_while_opening,
+};
 
 const FIRST_RETRY: Duration = Duration::from_millis(25);
 const LAST_RETRY: Duration = Duration::from_millis(400);
@@ -31,7 +36,7 @@ pub(crate) async fn join(
     seeds: Vec<Address>,
     security: &Security,
     shutdown: &CancellationToken,
-) -> Result<Option<Directory>> {
+) -> Result<Option<MapCache>> {
     // Naming the cluster keeps metaservers with empty folders from founding another.
     let mut connector = Connector::for_server(security);
     if let Some(cluster) = folder.cluster() {
@@ -40,12 +45,12 @@ pub(crate) async fn join(
     let connect = async {
         let (mut pause, mut attempts) = (FIRST_RETRY, 0);
         loop {
-            match Directory::connect(seeds.clone(), connector.clone()).await {
-                Ok(directory) => {
-                    let map = directory.cluster_map();
+            match MapCache::connect(seeds.clone(), connector.clone()).await {
+                Ok(map_cache) => {
+                    let map = map_cache.cluster_map();
                     folder.bind_cluster(map.cluster)?;
                     folder.raise_level(map.level)?;
-                    return Ok(directory);
+                    return Ok(map_cache);
                 }
                 Err(error) if error.kind() != ErrorKind::Unavailable => return Err(error),
                 Err(error) if attempts % ATTEMPTS_A_WARNING == QUIET_ATTEMPTS => {

@@ -4,29 +4,31 @@
 use std::convert::Infallible;
 
 use reckonfs_common::{
-    directory::Directory,
+    address::Address,
     ids::NodeId,
     level::Build,
-    net::{Address, Channel},
-    router::Router,
-    wire::membership::{DiskState, Heartbeat, MembershipClient},
+    net::Channel,
+    protocol::{
+        datanode_control::{DatanodeHeartbeat, DiskState, MembershipClient},
+        routing::{MapCache, Router},
+    },
 };
 use tokio::time::sleep;
 
 use super::{
-    Fence,
+    AdoptedMap,
     heartbeat::{CONTROL, INTERVAL, PATIENCE},
 };
 
 pub(crate) async fn beat_while_opening(
-    directory: &Directory,
+    map_cache: &MapCache,
     node: NodeId,
     address: &Address,
-    fence: &Fence,
+    adopted_map: &AdoptedMap,
 ) -> Infallible {
-    let router = Router::new(directory.clone(), Channel::Placement);
+    let router = Router::new(map_cache.clone(), Channel::Placement);
     let send = |client: MembershipClient, context, _| {
-        let heartbeat = Box::new(Heartbeat {
+        let heartbeat = Box::new(DatanodeHeartbeat {
             node,
             address: address.clone(),
             rack: None,
@@ -35,8 +37,8 @@ pub(crate) async fn beat_while_opening(
             used_bytes: 0,
             backlog: Default::default(),
             caught_up: Vec::new(),
-            map_version: fence.map().version,
-            generation: fence.generation(),
+            map_version: adopted_map.map().version,
+            generation: adopted_map.generation(),
             // So that 0.1.0, too, counts it as down and not as silent.
             stopping: true,
             build: Build::own().clone(),

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use rand::seq::SliceRandom;
 use reckonfs_common::{
     ids::{BlockId, NodeId},
-    wire::audit::Holding,
+    protocol::audit::Holding,
 };
 
 #[derive(Debug)]

@@ -1,7 +1,10 @@
 //! Copies the blocks that the audit wants: in parallel, the most endangered first, at a set pace.
+//!
+//! A copy replaces only a replica that is worth less. Start with `job.rs`.
 
 mod job;
 mod pace;
+pub mod pull;
 
 use std::{
     collections::HashSet,
@@ -9,14 +12,18 @@ use std::{
 };
 
 use futures::{StreamExt, stream::FuturesUnordered};
-pub(crate) use job::Job;
-pub(crate) use pace::Pace;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use reckonfs_common::{Result, failpoint, ids::BlockId, telemetry};
+use reckonfs_common::{
+    Result,
+    host::{failpoint, telemetry},
+    ids::BlockId,
+};
 use tokio::sync::Notify;
 
-use crate::{audit::KeeperConfig, pull::pull};
+use self::pull::pull;
+pub(crate) use self::{job::Job, pace::Pace};
+use crate::parts::Parts;
 
 /// Enough for small blocks to share fsyncs.
 const COPIES_AT_ONCE: usize = 16;
@@ -30,7 +37,7 @@ static FAILURES: LazyLock<Counter> = LazyLock::new(|| {
 });
 
 pub(crate) struct Repairs {
-    config: Arc<KeeperConfig>,
+    parts: Arc<Parts>,
     /// The next is last.
     queue: Mutex<Vec<Job>>,
     queued: Notify,
@@ -39,9 +46,9 @@ pub(crate) struct Repairs {
 }
 
 impl Repairs {
-    pub fn new(config: Arc<KeeperConfig>) -> Self {
+    pub fn new(parts: Arc<Parts>) -> Self {
         Self {
-            config,
+            parts,
             queue: Mutex::default(),
             queued: Notify::new(),
             news: Notify::new(),
@@ -113,12 +120,12 @@ impl Repairs {
     /// Returns whether the replica here is better for it.
     async fn copy(&self, job: Job) -> Result<bool> {
         failpoint::hit("repair-before-copy").await;
-        let KeeperConfig {
+        let Parts {
             store,
             blockio,
-            directory,
+            map_cache,
             ..
-        } = &*self.config;
+        } = &*self.parts;
         let is_here = async || {
             let replica = store.replicas(vec![job.block]).await?.pop().flatten();
             Result::<_>::Ok(replica.is_some_and(|replica| job.is_met_by(replica.into())))
@@ -129,7 +136,7 @@ impl Repairs {
         let pace = |bytes| {
             BYTES.inc_by(bytes);
             self.pace
-                .take(bytes, directory.cluster_map().settings.repair_bandwidth)
+                .take(bytes, map_cache.cluster_map().settings.repair_bandwidth)
         };
         pull(
             store,

@@ -18,17 +18,17 @@ use reckonfs_common::{
     blockio::{
         buffer::{Buffer, PAGE_BYTES},
         checksum::{RUN_BYTES, join_chunks},
+        messages::Span,
         packet::{CHUNK_BYTES, PACKET_BYTES, Packet, SUM_BYTES, chunk_start, crc32c, sums_length},
     },
     codec,
     ids::{BlockId, BlockTag},
     level::Required,
-    wire::datanode::Span,
 };
 use serde::{Deserialize, Serialize};
 
 use super::{
-    entry::Stage,
+    entry::ReplicaStage,
     files::{self, Explain},
     sums::masked,
 };
@@ -94,7 +94,7 @@ impl Extent {
 pub struct Slot {
     block: BlockId,
     sequence: u64,
-    pub stage: Stage,
+    pub stage: ReplicaStage,
     pub extent: Extent,
 }
 
@@ -121,7 +121,7 @@ pub enum Caching {
 }
 
 /// A packet that can go from the page cache straight to a socket.
-pub struct Staged {
+pub struct CachedPacket {
     pub sums: Bytes,
     pub tag: BlockTag,
     pub file: File,
@@ -129,7 +129,7 @@ pub struct Staged {
 }
 
 #[repr(align(4096))]
-struct Page([u8; PAGE_BYTES]);
+struct AlignedPage([u8; PAGE_BYTES]);
 
 pub struct BlockFile {
     file: File,
@@ -149,7 +149,7 @@ impl BlockFile {
         let committed = Slot {
             block,
             sequence: 0,
-            stage: Stage::Open,
+            stage: ReplicaStage::Open,
             extent: Extent::default(),
         };
         let mut slots = committed.encode()?;
@@ -216,7 +216,7 @@ impl BlockFile {
         // A packet that repeats a committed chunk may have readers, who use the page cache.
         let is_new = packet.offset >= self.committed.extent.length;
         if is_new && packet.data.len() == PACKET_BYTES {
-            let mut page = Page([0; PAGE_BYTES]);
+            let mut page = AlignedPage([0; PAGE_BYTES]);
             page.0[..sums.len()].copy_from_slice(&sums);
             let parts = [IoSlice::new(&page.0), IoSlice::new(&packet.data)];
             let write = || rustix::io::pwritev(&self.file, &parts, frame_position(packet.offset));
@@ -252,7 +252,7 @@ impl BlockFile {
     }
 
     /// Makes `extent` and `stage` durable.
-    pub fn commit(&mut self, extent: Extent, stage: Stage) -> Result<()> {
+    pub fn commit(&mut self, extent: Extent, stage: ReplicaStage) -> Result<()> {
         let slot = Slot {
             sequence: self.committed.sequence.wrapping_add(1),
             stage,
@@ -265,7 +265,7 @@ impl BlockFile {
             self.file.sync_data()?;
             write(slot.sequence)?;
             self.file.sync_data()?;
-            if stage == Stage::Sealed {
+            if stage == ReplicaStage::Sealed {
                 // So that rot in one slot cannot bring back an earlier commit.
                 write(slot.sequence ^ 1)?;
                 self.file.set_len(file_size(extent.length))?;
@@ -314,7 +314,7 @@ impl BlockFile {
     }
 
     /// Brings the whole packet at `offset` into the page cache, and copies only its checksums.
-    pub fn stage(self, offset: u64) -> Result<Staged> {
+    pub fn stage(self, offset: u64) -> Result<CachedPacket> {
         let span = Span::first_of(offset..u64::MAX);
         if span.chunks(self.committed.extent.length) != Ok(offset..offset + PACKET) {
             return Err(ErrorKind::NotFound.because("it has no whole packet there"));
@@ -327,7 +327,7 @@ impl BlockFile {
         files::load_into_cache(&self.file, data.clone())
             .and_then(|()| self.file.read_exact_at(&mut sums, sum_position(offset)))
             .at(&self.path)?;
-        Ok(Staged {
+        Ok(CachedPacket {
             sums: masked(self.committed.block, offset, &sums),
             tag: self.committed.extent.tag,
             file: self.file,

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use quick_cache::sync::Cache;
-use reckonfs_common::{ErrorKind, Result, ids::BlockId, ledger::LedgerPage};
+use reckonfs_common::{ErrorKind, Result, ids::BlockId, placement::ledger::LedgerPage};
 use tokio::sync::Notify;
 
 use super::{
     block_file,
-    entry::{Entry, PackId, Place, Spot},
+    entry::{IndexEntry, PackId, Spot, Storage},
     index::Index,
     record,
 };
@@ -49,20 +49,20 @@ impl Tally {
             .extend(size.map(|size| (pack, PackUse { size, ..old })));
     }
 
-    pub fn add(&mut self, entry: Entry) {
+    pub fn add(&mut self, entry: IndexEntry) {
         self.count(entry, u64::saturating_add);
     }
 
-    fn count(&mut self, entry: Entry, change: fn(u64, u64) -> u64) {
+    fn count(&mut self, entry: IndexEntry, change: fn(u64, u64) -> u64) {
         self.blocks = change(self.blocks, 1);
         self.block_bytes = change(self.block_bytes, entry.length);
         match entry.place {
-            Place::Packed(spot) => {
+            Storage::Packed(spot) => {
                 if let Some(pack) = self.packs.get_mut(&spot.pack) {
                     pack.live = change(pack.live, record::size(entry.length));
                 }
             }
-            Place::Own(_) => {
+            Storage::Own(_) => {
                 self.own_files = change(self.own_files, 1);
                 self.own_bytes = change(self.own_bytes, block_file::file_size(entry.length));
             }
@@ -94,12 +94,12 @@ impl Catalog {
         }
     }
 
-    pub fn get(&self, block: BlockId) -> Result<Option<Entry>> {
+    pub fn get(&self, block: BlockId) -> Result<Option<IndexEntry>> {
         let _complete = self.complete()?;
         self.index.get(block)
     }
 
-    pub fn list(&self, from: BlockId, limit: usize) -> Result<Vec<(BlockId, Entry)>> {
+    pub fn list(&self, from: BlockId, limit: usize) -> Result<Vec<(BlockId, IndexEntry)>> {
         let _complete = self.complete()?;
         self.index.list(from, limit)
     }
@@ -119,8 +119,8 @@ impl Catalog {
     }
 
     /// The sole right to change entries, and to make, rename or remove a block's own file.
-    pub fn edit(&self) -> Edit<'_> {
-        Edit {
+    pub fn edit(&self) -> CatalogEdit<'_> {
+        CatalogEdit {
             catalog: self,
             _editing: self.editing.lock(),
         }
@@ -133,18 +133,18 @@ impl Catalog {
     }
 }
 
-pub struct Edit<'a> {
+pub struct CatalogEdit<'a> {
     catalog: &'a Catalog,
     _editing: MutexGuard<'a, ()>,
 }
 
-impl Edit<'_> {
-    pub fn get(&self, block: BlockId) -> Result<Option<Entry>> {
+impl CatalogEdit<'_> {
+    pub fn get(&self, block: BlockId) -> Result<Option<IndexEntry>> {
         self.catalog.index.get(block)
     }
 
     /// `old` must be what [`get`](Self::get) returned.
-    pub fn set(&self, block: BlockId, old: Option<Entry>, new: Option<Entry>) {
+    pub fn set(&self, block: BlockId, old: Option<IndexEntry>, new: Option<IndexEntry>) {
         let catalog = self.catalog;
         catalog.index.set(block, new);
         let mut tally = catalog.tally.lock();
@@ -159,7 +159,7 @@ impl Edit<'_> {
     }
 
     /// Records that a replica is damaged, or with `None` that its file is gone.
-    pub fn set_faulty(&self, block: BlockId, old: Entry, new: Option<Entry>) {
+    pub fn set_faulty(&self, block: BlockId, old: IndexEntry, new: Option<IndexEntry>) {
         self.set(block, Some(old), new);
         self.note_change(block);
         self.catalog.damage.notify_one();

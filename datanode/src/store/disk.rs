@@ -12,26 +12,27 @@ use std::{
 use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result,
-    blockio::packet::{PACKET_BYTES, Packet},
+    blockio::{
+        messages::Span,
+        packet::{PACKET_BYTES, Packet},
+    },
     ids::{BlockId, BlockTag},
     units::format_size,
-    wire::datanode::Span,
 };
 use tokio_util::sync::CancellationToken;
 
 use super::{
     Usage,
-    block_file::{self, BlockFile, Caching, Staged},
-    catalog::{Catalog, Edit},
+    block_file::{self, BlockFile, CachedPacket, Caching, Extent},
+    catalog::{Catalog, CatalogEdit},
     condition::Condition,
-    entry::{Entry, Place, Replica},
+    entry::{IndexEntry, Replica, Storage},
     files::{self, Explain, condemns},
     index::Index,
-    own::Uncommitted,
     packs::{Packs, Tail},
     record,
 };
-use crate::meter::Meter;
+use crate::measure::meter::Meter;
 
 /// Folders for the blocks that have a file of their own.
 const SHARDS: u64 = 16;
@@ -39,6 +40,14 @@ const SHARDS: u64 = 16;
 const RESERVE_BYTES: u64 = 128 << 20;
 /// On a tiny disk the reserve is this part of it instead.
 const RESERVE_SHARE: u64 = 4;
+
+/// An open block that has been written past its last commit.
+pub struct Uncommitted {
+    pub extent: Extent,
+    /// Linux may forget a failed write-back once no descriptor holds the file, and the commit's
+    /// fsync would then succeed.
+    pub file: BlockFile,
+}
 
 /// Locks are taken in this order: `tail`, then [`Catalog::edit`], then any other.
 pub struct Disk {
@@ -194,9 +203,9 @@ impl Disk {
     }
 
     /// `None` whatever stands in the way: a plain [`read`](Self::read) then finds out what.
-    pub fn stage(&self, block: BlockId, offset: u64) -> Option<Staged> {
+    pub fn stage(&self, block: BlockId, offset: u64) -> Option<CachedPacket> {
         let entry = self.catalog.get(block).ok()??;
-        if !matches!(entry.place, Place::Own(_))
+        if !matches!(entry.place, Storage::Own(_))
             || offset.checked_add(PACKET_BYTES as u64)? > entry.length
         {
             return None;
@@ -207,7 +216,7 @@ impl Disk {
 
     pub fn join_sums(&self, block: BlockId, run: Span) -> Result<(u32, BlockTag)> {
         let entry = self.catalog.get(block)?;
-        if !entry.is_some_and(|it| matches!(it.place, Place::Own(_)) && run.end() <= it.length) {
+        if !entry.is_some_and(|it| matches!(it.place, Storage::Own(_)) && run.end() <= it.length) {
             return Err(ErrorKind::NotFound.because("it has no file with those packets"));
         }
         BlockFile::open(self.own_path(block), block)?.join_sums(run)
@@ -216,16 +225,16 @@ impl Disk {
     pub fn read_entry(
         &self,
         block: BlockId,
-        entry: Entry,
+        entry: IndexEntry,
         span: Span,
         caching: Caching,
     ) -> Result<Packet> {
         match entry.place {
-            Place::Packed(spot) => {
+            Storage::Packed(spot) => {
                 self.catalog.hints.insert(block, (spot, entry.length));
                 self.packs.read(block, spot, entry.length, span)
             }
-            Place::Own(_) => {
+            Storage::Own(_) => {
                 let mut file = BlockFile::open(self.own_path(block), block)?;
                 file.caching = caching;
                 file.read(span)
@@ -250,7 +259,7 @@ impl Disk {
                 self.swap(
                     block,
                     entry,
-                    Entry {
+                    IndexEntry {
                         damaged: false,
                         ..entry
                     },
@@ -280,13 +289,13 @@ impl Disk {
         }
     }
 
-    fn find_file(&self, block: BlockId, entry: Entry) -> Result<()> {
+    fn find_file(&self, block: BlockId, entry: IndexEntry) -> Result<()> {
         let (path, needed) = match entry.place {
-            Place::Packed(spot) => (
+            Storage::Packed(spot) => (
                 self.packs.path(spot.pack),
                 u64::from(spot.offset) + record::size(entry.length),
             ),
-            Place::Own(_) => (self.own_path(block), block_file::file_size(entry.length)),
+            Storage::Own(_) => (self.own_path(block), block_file::file_size(entry.length)),
         };
         if path.metadata().at(&path)?.len() < needed {
             return Err(std::io::ErrorKind::UnexpectedEof.into()).at(&path);
@@ -296,12 +305,12 @@ impl Disk {
 
     /// Marks or forgets a replica if `error` speaks against it. False if the replica has moved on
     /// since `seen`, so that the error may be about a file that is no longer its own.
-    pub fn note_fault(&self, block: BlockId, seen: Entry, error: &Error) -> Result<bool> {
+    pub fn note_fault(&self, block: BlockId, seen: IndexEntry, error: &Error) -> Result<bool> {
         let edit = self.catalog.edit();
         if edit.get(block)? != Some(seen) {
             return Ok(false);
         }
-        let kept = Some(Entry {
+        let kept = Some(IndexEntry {
             damaged: true,
             ..seen
         })
@@ -315,7 +324,7 @@ impl Disk {
     }
 
     /// Changes an entry, unless it is no longer `seen`.
-    pub fn swap(&self, block: BlockId, seen: Entry, new: Entry) -> Result<bool> {
+    pub fn swap(&self, block: BlockId, seen: IndexEntry, new: IndexEntry) -> Result<bool> {
         let edit = self.catalog.edit();
         let unchanged = edit.get(block)? == Some(seen);
         if unchanged {
@@ -330,7 +339,7 @@ impl Disk {
             return Ok(());
         };
         // A large file is slow to free. Held open, it is freed when closed, outside the lock.
-        let own = matches!(entry.place, Place::Own(_));
+        let own = matches!(entry.place, Storage::Own(_));
         let held = own.then(|| File::open(self.own_path(block)));
         self.discard(&edit, block, entry)?;
         edit.set(block, Some(entry), None);
@@ -340,10 +349,10 @@ impl Disk {
     }
 
     /// Gets rid of the bytes behind `entry`, and leaves the catalog to the caller.
-    pub fn discard(&self, _: &Edit<'_>, block: BlockId, entry: Entry) -> Result<()> {
+    pub fn discard(&self, _: &CatalogEdit<'_>, block: BlockId, entry: IndexEntry) -> Result<()> {
         match entry.place {
-            Place::Packed(spot) => self.packs.bury(spot),
-            Place::Own(_) => {
+            Storage::Packed(spot) => self.packs.bury(spot),
+            Storage::Own(_) => {
                 files::remove(&self.own_path(block))?;
                 self.uncommitted.lock().remove(&block);
             }

@@ -1,5 +1,6 @@
 //! What the index knows of one replica.
 
+use reckonfs_common::protocol::audit::Holding;
 use serde::{Deserialize, Serialize};
 
 /// A pack's name: its number in the high half, and a random salt for its checksums in the low.
@@ -23,7 +24,7 @@ pub struct Spot {
 
 /// A replica only moves down this list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Stage {
+pub enum ReplicaStage {
     Open,
     /// Closed to its writer, and perhaps shorter than the block.
     Fenced,
@@ -32,22 +33,22 @@ pub enum Stage {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Place {
+pub enum Storage {
     /// A record in a pack, which is always sealed.
     Packed(Spot),
     /// A file of its own.
-    Own(Stage),
+    Own(ReplicaStage),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Entry {
-    pub place: Place,
+pub struct IndexEntry {
+    pub place: Storage,
     pub length: u64,
     pub damaged: bool,
 }
 
-impl Entry {
-    pub fn new(place: Place, length: u64) -> Self {
+impl IndexEntry {
+    pub fn new(place: Storage, length: u64) -> Self {
         Self {
             place,
             length,
@@ -56,7 +57,10 @@ impl Entry {
     }
 
     pub fn is_sealed(self) -> bool {
-        matches!(self.place, Place::Packed(_) | Place::Own(Stage::Sealed))
+        matches!(
+            self.place,
+            Storage::Packed(_) | Storage::Own(ReplicaStage::Sealed)
+        )
     }
 
     /// Whether this copy of a block is worth more than `other`.
@@ -83,12 +87,22 @@ impl Replica {
     }
 }
 
-impl From<Entry> for Replica {
-    fn from(entry: Entry) -> Self {
+impl From<IndexEntry> for Replica {
+    fn from(entry: IndexEntry) -> Self {
         Self {
             length: entry.length,
             sealed: entry.is_sealed(),
             damaged: entry.damaged,
+        }
+    }
+}
+
+impl From<Replica> for Holding {
+    fn from(replica: Replica) -> Self {
+        Self {
+            length: replica.length,
+            sealed: replica.sealed,
+            damaged: replica.damaged,
         }
     }
 }

@@ -87,6 +87,7 @@ pub fn numbered(folder: &Path) -> Result<impl Iterator<Item = Result<u64>>> {
 #[cfg(target_os = "linux")]
 pub fn set_direct(file: &File, direct: bool) -> bool {
     use rustix::fs::{OFlags, fcntl_setfl};
+
     fcntl_setfl(
         file,
         if direct {
@@ -107,6 +108,7 @@ pub fn set_direct(_: &File, _: bool) -> bool {
 #[cfg(target_os = "linux")]
 pub fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
     use rustix::io::{ReadWriteFlags, preadv2};
+
     let length = buffer.len();
     preadv2(
         file,

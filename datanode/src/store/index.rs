@@ -16,7 +16,7 @@ use reckonfs_common::{Error, ErrorKind, Result, blockio::packet::crc32c, codec, 
 use serde::{Deserialize, Serialize};
 
 use super::{
-    entry::{Entry, Spot},
+    entry::{IndexEntry, Spot},
     files,
 };
 
@@ -26,7 +26,7 @@ const LOADING: &str = "loading";
 const SUMMARY_KEY: [u8; 1] = [0];
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-struct Summary {
+struct IndexSummary {
     /// Every pack record before this spot is accounted for.
     covers: Spot,
     /// Of all entries, to catch sled dropping some without a word. `None` amid a flush.
@@ -37,7 +37,7 @@ fn digest(key: &[u8], value: &[u8]) -> u64 {
     crc32c(&[key, value].concat()).into()
 }
 
-fn decode(key: &[u8], value: &[u8]) -> Result<(BlockId, Entry)> {
+fn decode(key: &[u8], value: &[u8]) -> Result<(BlockId, IndexEntry)> {
     let key = key
         .try_into()
         .map_err(|_| ErrorKind::Corrupt.because("a key is misshapen"))?;
@@ -53,9 +53,9 @@ pub struct Index {
     /// `None` until there is something to flush and room for it.
     db: RwLock<Option<sled::Db>>,
     /// `None` stands for a removal.
-    changes: Mutex<BTreeMap<BlockId, Option<Entry>>>,
+    changes: Mutex<BTreeMap<BlockId, Option<IndexEntry>>>,
     /// What sled holds. Locked throughout a flush.
-    flushed: Mutex<Summary>,
+    flushed: Mutex<IndexSummary>,
     failed: AtomicBool,
 }
 
@@ -71,7 +71,7 @@ impl Index {
     }
 
     /// Shows `visit` every stored entry, and tells from where the packs must be read again.
-    pub fn load(&self, mut visit: impl FnMut(BlockId, Entry) -> Result<()>) -> Result<Spot> {
+    pub fn load(&self, mut visit: impl FnMut(BlockId, IndexEntry) -> Result<()>) -> Result<Spot> {
         if !self.folder.exists() {
             return Ok(Spot::default());
         }
@@ -81,7 +81,7 @@ impl Index {
         self.open_db()?;
         let summary = self.with_db(|db| {
             let summary = db.get(SUMMARY_KEY).map_err(fault)?;
-            let summary: Summary = codec::decode(&summary.unwrap_or_default())?;
+            let summary: IndexSummary = codec::decode(&summary.unwrap_or_default())?;
             let mut total = 0u64;
             for pair in db.range(0u64.to_be_bytes()..) {
                 let (key, value) = pair.map_err(fault)?;
@@ -92,7 +92,7 @@ impl Index {
             if summary.digest.is_some_and(|expected| expected != total) {
                 return Err(ErrorKind::Corrupt.because("entries are missing or altered"));
             }
-            Ok(Summary {
+            Ok(IndexSummary {
                 digest: Some(total),
                 ..summary
             })
@@ -147,11 +147,11 @@ impl Index {
         self.changes.lock().len()
     }
 
-    pub fn set(&self, block: BlockId, entry: Option<Entry>) {
+    pub fn set(&self, block: BlockId, entry: Option<IndexEntry>) {
         self.changes.lock().insert(block, entry);
     }
 
-    pub fn get(&self, block: BlockId) -> Result<Option<Entry>> {
+    pub fn get(&self, block: BlockId) -> Result<Option<IndexEntry>> {
         // Taken first, so that a shrink cannot move the entry between the two looks.
         let db = self.db.read();
         if let Some(entry) = self.changes.lock().get(&block) {
@@ -164,7 +164,7 @@ impl Index {
     }
 
     /// The first `limit` entries from `from` on.
-    pub fn list(&self, from: BlockId, limit: usize) -> Result<Vec<(BlockId, Entry)>> {
+    pub fn list(&self, from: BlockId, limit: usize) -> Result<Vec<(BlockId, IndexEntry)>> {
         let db = self.db.read();
         let (mut merged, mut present) = (BTreeMap::new(), 0);
         for (block, entry) in self.changes.lock().range(from..) {
@@ -204,12 +204,12 @@ impl Index {
             self.open_db()?;
         }
         *flushed = self.with_db(|db| {
-            let note = |summary: Summary| {
+            let note = |summary: IndexSummary| {
                 db.insert(SUMMARY_KEY, codec::encode(&summary)?)
                     .map_err(fault)
             };
             let mut total = flushed.digest.unwrap_or(0);
-            note(Summary {
+            note(IndexSummary {
                 digest: None,
                 ..*flushed
             })?;
@@ -224,7 +224,7 @@ impl Index {
                 };
                 total = total.wrapping_sub(old.map_err(fault)?.map_or(0, |old| digest(&key, &old)));
             }
-            let summary = Summary {
+            let summary = IndexSummary {
                 covers,
                 digest: Some(total),
             };
@@ -249,7 +249,7 @@ impl Index {
         let mut flushed = self.flushed.lock();
         let db = self.db.write().take();
         let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
-        *flushed = Summary::default();
+        *flushed = IndexSummary::default();
         // On a read-only disk the index lives on in memory, and the next flush tries this again.
         let _ = files::remove(&self.folder);
         self.failed.store(false, Relaxed);
@@ -281,6 +281,6 @@ mod tests {
 
     #[test]
     fn the_values_are_pinned() {
-        reckonfs_common::pins::hold::<(Entry, Summary)>("block-index");
+        reckonfs_kit::pins::hold::<(IndexEntry, IndexSummary)>("block-index");
     }
 }

@@ -1,7 +1,7 @@
-//! The replicas on one datanode's disk. `docs/formats/blocks.md` describes the files.
+//! The replicas on one datanode's disk. A sealed block of up to 1 MiB is a record in a *pack*, which
+//! many share. Any other has a file of its own.
 //!
-//! A sealed block of one packet or less is a record in a *pack*, which many share. Any other has a
-//! file of its own. An index says which is where, and can always be made again from the files.
+//! The files are the truth, and the index can always be made again from them. Start with `disk.rs`.
 
 mod block_file;
 mod catalog;
@@ -13,16 +13,17 @@ mod index;
 mod own;
 mod packed;
 mod packs;
+mod pages;
 mod probe;
 mod record;
 mod recovery;
 mod sums;
 #[cfg(test)]
 mod tests;
+mod trial;
 mod turns;
 mod workers;
 
-use reckonfs_common::wire::membership::FileSystem;
 use std::{
     collections::HashMap,
     path::PathBuf,
@@ -34,18 +35,19 @@ use futures::{Stream, TryStreamExt};
 use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result,
-    blockio::packet::{PACKET_BYTES, Packet},
-    ids::{BlockId, BlockTag},
-    wire::{
-        datanode::{Commit, Span},
-        membership::DiskState,
+    blockio::{
+        messages::{Commit, Span},
+        packet::{PACKET_BYTES, Packet},
     },
+    ids::{BlockId, BlockTag},
+    protocol::datanode_control::{DiskState, FileSystem},
 };
 use tokio::sync::{OwnedMutexGuard, oneshot};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::pages::replicas_on;
 pub use self::{
-    block_file::{Caching, Staged},
+    block_file::{CachedPacket, Caching},
     entry::Replica,
 };
 use self::{
@@ -55,7 +57,7 @@ use self::{
     turns::Turns,
     workers::PackJob,
 };
-use crate::meter::Meter;
+use crate::measure::meter::Meter;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
@@ -69,7 +71,7 @@ pub struct Usage {
 
 /// Cheap to clone.
 #[derive(Clone)]
-pub struct Store {
+pub struct BlockStore {
     disk: Arc<Disk>,
     turns: Turns,
     packer: mpsc::Sender<PackJob>,
@@ -81,7 +83,7 @@ fn stopped<E>(_: E) -> Error {
     ErrorKind::Unavailable.because("the block store has stopped")
 }
 
-impl Store {
+impl BlockStore {
     /// `capacity` limits the bytes that replicas take on disk. `None` means that `stop` came first.
     pub async fn open(
         root: PathBuf,
@@ -211,7 +213,7 @@ impl Store {
     }
 
     /// The whole packet at `offset`, if it can be sent without a copy.
-    pub async fn stage(&self, block: BlockId, offset: u64) -> Option<Staged> {
+    pub async fn stage(&self, block: BlockId, offset: u64) -> Option<CachedPacket> {
         self.blocking(move |disk| Ok(disk.stage(block, offset)))
             .await
             .ok()?

@@ -6,26 +6,20 @@ use std::{fs, path::PathBuf, time::Instant};
 
 use reckonfs_common::{
     ErrorKind, Result,
-    blockio::packet::{PACKET_BYTES, Packet},
+    blockio::{
+        messages::{Commit, Span},
+        packet::{PACKET_BYTES, Packet},
+    },
     ids::BlockId,
-    wire::datanode::{Commit, Span},
 };
 
 use super::{
     block_file::{BlockFile, Caching, Extent},
-    disk::{Disk, fenced},
-    entry::{Entry, Place, Stage},
+    disk::{Disk, Uncommitted, fenced},
+    entry::{IndexEntry, ReplicaStage, Storage},
     files::{self, Explain},
     packed::{Arrival, Origin},
 };
-
-/// An open block that has been written past its last commit.
-pub struct Uncommitted {
-    extent: Extent,
-    /// Linux may forget a failed write-back once no descriptor holds the file, and the commit's
-    /// fsync would then succeed.
-    file: BlockFile,
-}
 
 /// A copy of a block that is still coming in. Its file goes when it is dropped.
 pub struct Incoming {
@@ -61,7 +55,7 @@ impl Disk {
                 .saturating_sub(entry.map_or(0, |entry| entry.length)),
         )?;
         let (entry, mut file, uncommitted) = match entry {
-            Some(entry) if entry.place != Place::Own(Stage::Open) || entry.damaged => {
+            Some(entry) if entry.place != Storage::Own(ReplicaStage::Open) || entry.damaged => {
                 return Err(fenced());
             }
             Some(entry) => match uncommitted.filter(|it| it.file.is_linked()) {
@@ -90,8 +84,8 @@ impl Disk {
                     .lock()
                     .insert(block, Uncommitted { extent, file }),
             ),
-            Commit::Sync => self.commit(block, entry, file, extent, Stage::Open)?,
-            Commit::Seal => self.commit(block, entry, file, extent, Stage::Sealed)?,
+            Commit::Sync => self.commit(block, entry, file, extent, ReplicaStage::Open)?,
+            Commit::Seal => self.commit(block, entry, file, extent, ReplicaStage::Sealed)?,
         }
         self.meter
             .note_disk_write(packet.data.len(), began.elapsed());
@@ -115,7 +109,11 @@ impl Disk {
         };
         let extent = file.committed().extent;
         let enough = extent.length >= length;
-        let stage = if enough { Stage::Sealed } else { Stage::Fenced };
+        let stage = if enough {
+            ReplicaStage::Sealed
+        } else {
+            ReplicaStage::Fenced
+        };
         match self.commit(block, entry, file, extent, stage) {
             Err(error) if error.kind() == ErrorKind::Corrupt => {
                 self.note_fault(block, entry, &error).map(|_| false)
@@ -124,7 +122,7 @@ impl Disk {
         }
     }
 
-    fn create(&self, block: BlockId) -> Result<(Entry, BlockFile)> {
+    fn create(&self, block: BlockId) -> Result<(IndexEntry, BlockFile)> {
         let edit = self.catalog.edit();
         if edit.get(block)?.is_some() {
             return Err(fenced());
@@ -132,7 +130,7 @@ impl Disk {
         let path = self.own_path(block);
         let file =
             BlockFile::create(path.clone(), block).inspect_err(|_| drop(files::remove(&path)))?;
-        let entry = Entry::new(Place::Own(Stage::Open), 0);
+        let entry = IndexEntry::new(Storage::Own(ReplicaStage::Open), 0);
         edit.set(block, None, Some(entry));
         Ok((entry, file))
     }
@@ -140,12 +138,12 @@ impl Disk {
     fn commit(
         &self,
         block: BlockId,
-        seen: Entry,
+        seen: IndexEntry,
         mut file: BlockFile,
         extent: Extent,
-        stage: Stage,
+        stage: ReplicaStage,
     ) -> Result<()> {
-        if stage == Stage::Sealed && (1..=PACKET_BYTES as u64).contains(&extent.length) {
+        if stage == ReplicaStage::Sealed && (1..=PACKET_BYTES as u64).contains(&extent.length) {
             let packet = file.read_within(extent, Span::first_of(0..extent.length))?;
             packet.verify()?;
             return self.pack_all(&[Arrival {
@@ -159,7 +157,11 @@ impl Disk {
             files::sync_folder(&self.shard(block))?;
         }
         // It may have been erased or replaced meanwhile.
-        let kept = self.swap(block, seen, Entry::new(Place::Own(stage), extent.length))?;
+        let kept = self.swap(
+            block,
+            seen,
+            IndexEntry::new(Storage::Own(stage), extent.length),
+        )?;
         if kept { Ok(()) } else { Err(fenced()) }
     }
 
@@ -186,9 +188,9 @@ impl Disk {
     pub fn finish_copy(&self, mut copy: Incoming, sealed: bool) -> Result<()> {
         let (block, length) = (copy.block, copy.extent.length);
         let stage = match self.catalog.get(block)?.map(|old| old.place) {
-            _ if sealed => Stage::Sealed,
-            Some(Place::Own(Stage::Fenced)) => Stage::Fenced,
-            _ => Stage::Open,
+            _ if sealed => ReplicaStage::Sealed,
+            Some(Storage::Own(ReplicaStage::Fenced)) => ReplicaStage::Fenced,
+            _ => ReplicaStage::Open,
         };
         if !sealed
             && self
@@ -202,7 +204,7 @@ impl Disk {
             );
         }
         copy.file.commit(copy.extent, stage)?;
-        let new = Entry::new(Place::Own(stage), length);
+        let new = IndexEntry::new(Storage::Own(stage), length);
         let edit = self.catalog.edit();
         let old = edit.get(block)?;
         if old.is_some_and(|old| !new.outranks(old)) {
@@ -215,13 +217,13 @@ impl Disk {
         edit.set(
             block,
             old,
-            Some(Entry {
+            Some(IndexEntry {
                 damaged: synced.is_err(),
                 ..new
             }),
         );
         synced?;
-        if let Some(Place::Packed(spot)) = old.map(|old| old.place) {
+        if let Some(Storage::Packed(spot)) = old.map(|old| old.place) {
             self.packs.bury(spot);
         }
         Ok(())

@@ -1,13 +1,16 @@
 //! Small blocks: adding them to the packs, and winning back the room of erased ones.
 
-use reckonfs_common::wire::datanode::Span;
-use reckonfs_common::{Result, blockio::packet::Packet, ids::BlockId};
+use reckonfs_common::{
+    Result,
+    blockio::{messages::Span, packet::Packet},
+    ids::BlockId,
+};
 
 use super::{
     Caching,
-    catalog::{Edit, PackUse},
+    catalog::{CatalogEdit, PackUse},
     disk::{Disk, fenced},
-    entry::{Entry, PackId, Place, Spot, Stage},
+    entry::{IndexEntry, PackId, ReplicaStage, Spot, Storage},
     files::condemns,
     record,
 };
@@ -63,21 +66,21 @@ impl Disk {
             .collect())
     }
 
-    fn enter(&self, edit: &Edit<'_>, arrival: &Arrival, spot: Spot) -> Result<()> {
+    fn enter(&self, edit: &CatalogEdit<'_>, arrival: &Arrival, spot: Spot) -> Result<()> {
         let (block, length) = (arrival.block, arrival.packet.end());
-        let mut new = Entry::new(Place::Packed(spot), length);
+        let mut new = IndexEntry::new(Storage::Packed(spot), length);
         let old = edit.get(block)?;
         let wanted = match (arrival.origin, old) {
             (Origin::Writer | Origin::Copy, None) => true,
             (Origin::Writer, Some(old)) => {
-                old.place == Place::Own(Stage::Open)
+                old.place == Storage::Own(ReplicaStage::Open)
                     && old.length <= length
                     && self.agrees(old, arrival)
             }
             (Origin::Copy, Some(old)) => new.outranks(old),
             (Origin::Compaction(from), Some(old)) => {
                 new.damaged = old.damaged;
-                old.place == Place::Packed(from)
+                old.place == Storage::Packed(from)
             }
             // Either it was erased just now, or the index has lost it.
             (Origin::Compaction(from), None) => self.packs.is_live(from)?,
@@ -100,7 +103,7 @@ impl Disk {
 
     /// Whether the replica at `entry` has the arrival's bytes, as far as both go. An id proves
     /// nothing: a cluster that has forgotten its past could issue it again.
-    fn agrees(&self, entry: Entry, Arrival { block, packet, .. }: &Arrival) -> bool {
+    fn agrees(&self, entry: IndexEntry, Arrival { block, packet, .. }: &Arrival) -> bool {
         Span::cover(0..entry.length.min(packet.end())).all(|span| {
             let stored = self.read_entry(*block, entry, span, Caching::Keep);
             stored.is_ok_and(|stored| {
@@ -148,7 +151,7 @@ impl Disk {
         for record in records.into_iter().flatten() {
             let (block, spot) = (record.header.block, record.spot);
             let needed = match self.catalog.get(block)? {
-                Some(entry) => entry.place == Place::Packed(spot),
+                Some(entry) => entry.place == Storage::Packed(spot),
                 None => !record.header.erased,
             };
             if needed {

@@ -12,15 +12,17 @@ use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use reckonfs_common::{
     ErrorKind, Result,
-    blockio::packet::{CHUNK_BYTES, Packet, SUM_BYTES, sums_length},
+    blockio::{
+        messages::Span,
+        packet::{CHUNK_BYTES, Packet, SUM_BYTES, sums_length},
+    },
     ids::BlockId,
-    wire::datanode::Span,
 };
 
 use super::{
     entry::{PackId, Spot},
     files::{self, Explain},
-    record::{self, HEADER_BYTES, Header, Record},
+    record::{self, HEADER_BYTES, PackHeader, PackRecord},
     sums::masked,
 };
 
@@ -159,7 +161,7 @@ impl Packs {
     /// Whether a record that has not been erased starts at `spot`.
     pub fn is_live(&self, spot: Spot) -> Result<bool> {
         match self.read_at(spot, 0, HEADER_BYTES) {
-            Ok(bytes) => Ok(Header::parse(&bytes, spot).is_some_and(|header| !header.erased)),
+            Ok(bytes) => Ok(PackHeader::parse(&bytes, spot).is_some_and(|header| !header.erased)),
             Err(error) if files::condemns(&error) => Ok(false),
             Err(error) => Err(error),
         }
@@ -211,7 +213,7 @@ impl Packs {
         Some(chunks_of(header, &bytes, chunks.start, data))
     }
 
-    pub fn scan(&self, from: Spot) -> Result<impl Iterator<Item = Record> + use<>> {
+    pub fn scan(&self, from: Spot) -> Result<impl Iterator<Item = PackRecord> + use<>> {
         let path = self.path(from.pack);
         let bytes = fs::read(&path).at(&path)?;
         Ok(record::scan(from.pack, bytes.into(), from.offset as usize))
@@ -245,15 +247,15 @@ fn is_intact(file: &File, end: Spot) -> bool {
         .is_ok_and(|file| file.nlink() > 0 && file.len() == u64::from(end.offset))
 }
 
-fn header_of(record: &[u8], block: BlockId, spot: Spot, length: u64) -> Option<Header> {
-    let header = Header::parse(record, spot)?;
+fn header_of(record: &[u8], block: BlockId, spot: Spot, length: u64) -> Option<PackHeader> {
+    let header = PackHeader::parse(record, spot)?;
     (header.block == block && u64::from(header.length) == length && !header.erased)
         .then_some(header)
 }
 
 /// Pairs `data` from `offset` in its block with its checksums in the front of a record.
-fn chunks_of(header: Header, record: &[u8], offset: u64, data: Bytes) -> Packet {
-    let Header { block, tag, .. } = header;
+fn chunks_of(header: PackHeader, record: &[u8], offset: u64, data: Bytes) -> Packet {
+    let PackHeader { block, tag, .. } = header;
     let start = HEADER_BYTES + offset as usize / CHUNK_BYTES * SUM_BYTES;
     let sums = masked(block, offset, &record[start..][..sums_length(data.len())]);
     Packet {

@@ -11,17 +11,18 @@ use reckonfs_common::{
     Result,
     blockio::{
         buffer::Buffer,
+        messages::Span,
         packet::{CHUNK_BYTES, PACKET_BYTES, Packet},
     },
     ids::BlockId,
-    wire::{datanode::Span, membership::FileSystem},
+    protocol::datanode_control::FileSystem,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     block_file::{BlockFile, Extent},
     disk::Disk,
-    entry::Stage,
+    entry::ReplicaStage,
     files,
 };
 
@@ -51,7 +52,7 @@ impl Disk {
         files::remove(&path)?;
         let mut file = file?;
         file.write(&packet)?;
-        file.commit(Extent::default().after(&packet)?, Stage::Open)?;
+        file.commit(Extent::default().after(&packet)?, ReplicaStage::Open)?;
         file.read(Span::first_of(0..packet.end()))?.verify()
     }
 

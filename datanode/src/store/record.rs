@@ -27,14 +27,14 @@ pub fn size(length: u64) -> u64 {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Header {
+pub struct PackHeader {
     pub block: BlockId,
     pub length: u32,
     pub erased: bool,
     pub tag: BlockTag,
 }
 
-impl Header {
+impl PackHeader {
     /// It covers the spot, so a stored file that looks like a pack is never taken for records.
     fn checksum(&self, spot: Spot) -> u32 {
         let mut covered = [0; 24];
@@ -69,7 +69,7 @@ impl Header {
 }
 
 pub fn encode(block: BlockId, packet: &Packet, spot: Spot, out: &mut Vec<u8>) {
-    let header = Header {
+    let header = PackHeader {
         block,
         length: packet.data.len() as u32,
         erased: false,
@@ -91,16 +91,16 @@ pub fn encode(block: BlockId, packet: &Packet, spot: Spot, out: &mut Vec<u8>) {
 }
 
 /// A record whose header is sound. Its data has not been checked.
-pub struct Record {
+pub struct PackRecord {
     pub spot: Spot,
-    pub header: Header,
+    pub header: PackHeader,
     pub packet: Packet,
 }
 
-impl Record {
+impl PackRecord {
     /// The record that starts `at` bytes into `bytes`, if all of it is there.
     pub fn parse(bytes: &Bytes, at: usize, spot: Spot) -> Option<Self> {
-        let header = Header::parse(bytes.get(at..)?, spot)?;
+        let header = PackHeader::parse(bytes.get(at..)?, spot)?;
         let end = at + size(header.length.into()) as usize;
         let data = end - header.length as usize;
         let packet = (end <= bytes.len()).then(|| Packet {
@@ -118,14 +118,14 @@ impl Record {
 }
 
 /// The records of a whole pack from offset `at` on. Torn and rotten stretches are stepped over.
-pub fn scan(pack: PackId, bytes: Bytes, mut at: usize) -> impl Iterator<Item = Record> {
+pub fn scan(pack: PackId, bytes: Bytes, mut at: usize) -> impl Iterator<Item = PackRecord> {
     std::iter::from_fn(move || {
         while at < bytes.len() {
             let spot = Spot {
                 pack,
                 offset: at.try_into().ok()?,
             };
-            if let Some(record) = Record::parse(&bytes, at, spot) {
+            if let Some(record) = PackRecord::parse(&bytes, at, spot) {
                 at += size(record.header.length.into()) as usize;
                 return Some(record);
             }

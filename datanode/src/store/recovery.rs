@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use reckonfs_common::{Error, ErrorKind, Result, failpoint, ids::BlockId};
+use reckonfs_common::{Error, ErrorKind, Result, host::failpoint, ids::BlockId};
 
 use super::{
     block_file::{self, BlockFile},
-    catalog::{Edit, Tally},
+    catalog::{CatalogEdit, Tally},
     disk::Disk,
-    entry::{Entry, Place, Spot, Stage},
+    entry::{IndexEntry, ReplicaStage, Spot, Storage},
     files::{self, Explain, condemns},
     packs::Tail,
 };
@@ -64,15 +64,15 @@ impl Disk {
     }
 
     /// Drops the entries whose files are gone, and tells from where the packs must be read.
-    fn load_index(&self, edit: &Edit<'_>, tail: &mut Tail) -> Result<Spot> {
+    fn load_index(&self, edit: &CatalogEdit<'_>, tail: &mut Tail) -> Result<Spot> {
         self.reset_tally()?;
         let mut gone = Vec::new();
         let covers = self.catalog.index.load(|block, entry| {
             let mut tally = self.catalog.tally.lock();
             tally.add(entry);
             let exists = match entry.place {
-                Place::Packed(spot) => tally.packs.contains_key(&spot.pack),
-                Place::Own(_) => self.own_path(block).try_exists().unwrap_or(true),
+                Storage::Packed(spot) => tally.packs.contains_key(&spot.pack),
+                Storage::Own(_) => self.own_path(block).try_exists().unwrap_or(true),
             };
             gone.extend((!exists).then_some((block, entry)));
             while failpoint::enabled("index-while-loading") && !self.stop.is_cancelled() {
@@ -88,7 +88,7 @@ impl Disk {
         Ok(covers)
     }
 
-    fn read_files(&self, edit: &Edit<'_>, tail: &mut Tail, from: Spot) -> Result<()> {
+    fn read_files(&self, edit: &CatalogEdit<'_>, tail: &mut Tail, from: Spot) -> Result<()> {
         tail.retire();
         tail.end = tail.end.max(from);
         let packs = self.catalog.tally.lock().packs.clone();
@@ -113,7 +113,7 @@ impl Disk {
         Ok(())
     }
 
-    fn replay(&self, edit: &Edit<'_>, from: Spot) -> Result<()> {
+    fn replay(&self, edit: &CatalogEdit<'_>, from: Spot) -> Result<()> {
         let records = match self.packs.scan(from) {
             Err(error) if condemns(&error) => {
                 tracing::warn!(%error, "cannot read a pack; its blocks will be copied again");
@@ -124,7 +124,7 @@ impl Disk {
         // A killed process leaves records that were never synced, and they are about to count.
         self.unless_failing(self.packs.sync(from.pack))?;
         for record in records {
-            let (block, place) = (record.header.block, Place::Packed(record.spot));
+            let (block, place) = (record.header.block, Storage::Packed(record.spot));
             let old = edit.get(block)?;
             if record.header.erased {
                 if old.is_some_and(|old| old.place == place) {
@@ -133,7 +133,7 @@ impl Disk {
                 continue;
             }
             let damaged = record.packet.verify().is_err();
-            let new = Entry {
+            let new = IndexEntry {
                 place,
                 length: record.packet.end(),
                 damaged,
@@ -142,8 +142,8 @@ impl Disk {
                 Some(old) if old.place == place => {}
                 // An entry in the index may be stale, and a file is judged on its own below.
                 Some(
-                    old @ Entry {
-                        place: Place::Packed(spot),
+                    old @ IndexEntry {
+                        place: Storage::Packed(spot),
                         ..
                     },
                 ) => {
@@ -157,12 +157,12 @@ impl Disk {
         Ok(())
     }
 
-    fn adopt_own_file(&self, edit: &Edit<'_>, block: BlockId) -> Result<()> {
+    fn adopt_own_file(&self, edit: &CatalogEdit<'_>, block: BlockId) -> Result<()> {
         let (path, old) = (self.own_path(block), edit.get(block)?);
         let Ok(size) = path.metadata().map(|metadata| metadata.len()) else {
             return Ok(());
         };
-        let sealed = |old: Entry| old.place == Place::Own(Stage::Sealed);
+        let sealed = |old: IndexEntry| old.place == Storage::Own(ReplicaStage::Sealed);
         if old.is_some_and(|old| sealed(old) && size == block_file::file_size(old.length)) {
             return Ok(());
         }
@@ -171,23 +171,23 @@ impl Disk {
                 self.unless_failing(file.sync())?;
                 let slot = file.committed();
                 let damaged = size < block_file::file_size(slot.extent.length);
-                Entry {
-                    place: Place::Own(slot.stage),
+                IndexEntry {
+                    place: Storage::Own(slot.stage),
                     length: slot.extent.length,
                     damaged,
                 }
             }
             // It was never committed, or it has rotted. The audit knows which.
-            Err(error) if condemns(&error) => Entry {
-                place: Place::Own(Stage::Fenced),
+            Err(error) if condemns(&error) => IndexEntry {
+                place: Storage::Own(ReplicaStage::Fenced),
                 length: 0,
                 damaged: true,
             },
             Err(error) => return Err(error),
         };
         if let Some(
-            packed @ Entry {
-                place: Place::Packed(spot),
+            packed @ IndexEntry {
+                place: Storage::Packed(spot),
                 ..
             },
         ) = old

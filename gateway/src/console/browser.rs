@@ -10,11 +10,11 @@ use reckonfs_common::{path::FsPath, units::format_size};
 
 use super::{
     FILES,
-    layout::{Layout, Tab},
+    layout::{PageFrame, Tab},
     visit::Visit,
     widgets::{count, mode, name},
 };
-use crate::{download, exception::Exception, http::decode_path, server::Gateway};
+use crate::{download, exception::Exception, http::decode_path, state::Gateway};
 
 const ENTRIES_PER_PAGE: usize = 200;
 const BLOCKS_SHOWN: usize = 200;
@@ -52,11 +52,11 @@ async fn browse(gateway: &Gateway, uri: &Uri, visit: &Visit) -> Result<Response,
     Ok(layout.page(path.as_str(), Tab::Files, content))
 }
 
-fn download_link(layout: &Layout, path: &FsPath) -> String {
+fn download_link(layout: &PageFrame, path: &FsPath) -> String {
     layout.file_link(path.as_str(), &[("download", "true")])
 }
 
-fn breadcrumbs(layout: &Layout, path: &FsPath) -> Markup {
+fn breadcrumbs(layout: &PageFrame, path: &FsPath) -> Markup {
     html! {
         h1.path {
             a href=(layout.file_link("/", &[])) { "Files" }

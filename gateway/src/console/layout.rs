@@ -27,7 +27,7 @@ pub(super) enum Tab {
     Neither,
 }
 
-pub(super) struct Layout {
+pub(super) struct PageFrame {
     prefix: String,
     secure: bool,
     pub user: Option<String>,
@@ -38,7 +38,7 @@ pub(super) struct Layout {
     pub refresh: Option<u8>,
 }
 
-impl Layout {
+impl PageFrame {
     pub fn new(address: &PublicAddress, secure: bool) -> Self {
         Self {
             prefix: address.prefix.clone(),

@@ -1,4 +1,6 @@
-//! The console: pages rendered here, with no script and nothing fetched from elsewhere.
+//! The console: the cluster's status and a file browser, as pages that are rendered here.
+//!
+//! It changes nothing, runs no script and fetches nothing from elsewhere. Start with `overview.rs`.
 
 mod browser;
 mod layout;

@@ -8,15 +8,11 @@ use axum::{
 };
 use maud::{Markup, html};
 use reckonfs_common::{
-    cluster_map::Duty,
     ids::BucketId,
     placement::Role,
-    ring::VNODES,
+    protocol::{cluster::ClusterStatus, datanode_control::DatanodeStatus, problem::Severity},
+    ring::{VNODES, cluster_map::Duty},
     units::format_size,
-    wire::{
-        cluster::{ClusterStatus, Severity},
-        membership::DatanodeStatus,
-    },
 };
 
 use super::{
@@ -36,7 +32,7 @@ pub(crate) async fn overview(visit: Visit) -> Response {
     } = visit;
     let live = query.get("refresh") != Some("false");
     layout.refresh = live.then_some(REFRESH_SECONDS);
-    let status = match client.directory().status().await {
+    let status = match client.map_cache().status().await {
         Ok(status) => status,
         Err(error) => {
             let content = html! {

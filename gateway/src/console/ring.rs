@@ -3,8 +3,8 @@
 use maud::{Markup, html};
 use reckonfs_common::{
     ids::NodeId,
+    protocol::cluster::{BucketStatus, ClusterStatus},
     ring::VNODES,
-    wire::cluster::{BucketStatus, ClusterStatus},
 };
 
 use super::widgets::{count, plural};

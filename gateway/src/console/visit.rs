@@ -13,17 +13,17 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use reckonfs_client::Client;
-use reckonfs_common::security::Token;
+use reckonfs_common::net::security::Token;
 use tokio::time::timeout;
 
-use super::layout::Layout;
+use super::layout::PageFrame;
 use crate::{
-    caller::{Caller, authenticate, presented_token},
+    caller::{WebCaller, authenticate, presented_token},
     exception::{Class, Exception},
-    http::{PublicAddress, Query},
+    http::{Parameters, PublicAddress},
     limits::FIRST_REQUEST_TIMEOUT,
-    server::Gateway,
-    webhdfs::delegation,
+    state::Gateway,
+    token_envelope,
 };
 
 /// Only the console's pages accept it, and none of them changes anything.
@@ -32,8 +32,8 @@ const COOKIE_PREFIX: &str = "reckon_token=";
 /// A request for a page, by a caller who has been let in.
 pub(crate) struct Visit {
     pub(super) client: Client,
-    pub(super) query: Query,
-    pub(super) layout: Layout,
+    pub(super) query: Parameters,
+    pub(super) layout: PageFrame,
 }
 
 impl FromRequestParts<Arc<Gateway>> for Visit {
@@ -44,12 +44,13 @@ impl FromRequestParts<Arc<Gateway>> for Visit {
         gateway: &Arc<Gateway>,
     ) -> Result<Self, Response> {
         let address = PublicAddress::of(request).map_err(IntoResponse::into_response)?;
-        let mut layout = Layout::new(&address, gateway.security.is_secure());
-        let query = Query::decode(request.uri.query()).map_err(|error| layout.failure(&error))?;
+        let mut layout = PageFrame::new(&address, gateway.security.is_secure());
+        let query =
+            Parameters::decode(request.uri.query()).map_err(|error| layout.failure(&error))?;
         let token =
             presented_token(&request.headers, &query).or_else(|| remembered(&request.headers));
         let tried = token.is_some();
-        let caller = Caller::identify(gateway, token, &query).await;
+        let caller = WebCaller::identify(gateway, token, &query).await;
         let caller = caller.map_err(|error| match error.class {
             Class::Unauthenticated => layout.sign_in(tried.then_some(&error.message)),
             _ => layout.failure(&error),
@@ -98,15 +99,15 @@ pub(crate) async fn sign_in(
     else {
         return Err(Class::IllegalArgument.because("the form is too large, or did not arrive"));
     };
-    let form = Query::decode(Some(&String::from_utf8_lossy(&form)))?;
+    let form = Parameters::decode(Some(&String::from_utf8_lossy(&form)))?;
     let token = form
         .get("token")
-        .map(delegation::unwrap)
+        .map(token_envelope::unwrap)
         .unwrap_or_default();
     if !token.is_empty()
         && let Err(refusal) = authenticate(&gateway, &token)
     {
-        return Ok(Layout::new(&address, true).sign_in(Some(&refusal.message)));
+        return Ok(PageFrame::new(&address, true).sign_in(Some(&refusal.message)));
     }
     let mut response = Redirect::to(&address.url("/")).into_response();
     response

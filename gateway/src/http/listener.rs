@@ -26,9 +26,8 @@ use hyper_util::{
 };
 use parking_lot::Mutex;
 use reckonfs_common::{
-    net::limits::max_connections,
-    security::Security,
-    telemetry::{self, Counter},
+    host::telemetry::{self, Counter},
+    net::{limits::max_connections, security::Security},
 };
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
@@ -58,13 +57,13 @@ static REFUSED: LazyLock<Counter> = LazyLock::new(|| {
 
 /// The connection that a request came on, as an extension of the request.
 #[derive(Clone, Copy)]
-pub(crate) struct Peer {
+pub(crate) struct HttpPeer {
     pub local: SocketAddr,
     pub remote: SocketAddr,
     pub encrypted: bool,
 }
 
-impl Peer {
+impl HttpPeer {
     pub fn is_loopback(&self) -> bool {
         self.remote.ip().to_canonical().is_loopback()
     }
@@ -166,7 +165,7 @@ impl Port {
             .security
             .https()
             .filter(|_| first == [TLS_HANDSHAKE_RECORD]);
-        let peer = Peer {
+        let peer = HttpPeer {
             local: stream.local_addr()?,
             remote: stream.peer_addr()?,
             encrypted: tls.is_some(),
@@ -188,7 +187,7 @@ impl Port {
     async fn converse(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
-        peer: Peer,
+        peer: HttpPeer,
         read_side: ReadSide,
         arrival: u64,
     ) -> io::Result<()> {

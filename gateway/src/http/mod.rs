@@ -1,4 +1,6 @@
-//! HTTP itself: connections, origins, queries and request bodies.
+//! HTTP itself: connections, origins, parameters and request bodies.
+//!
+//! Nothing that a caller sends is unbounded, or decoded twice. Start with `listener.rs`.
 
 mod body;
 mod listener;
@@ -6,8 +8,10 @@ mod origin;
 mod query;
 mod stall;
 
-pub(crate) use body::RequestBody;
-pub(crate) use listener::{Peer, serve};
-pub(crate) use origin::{PublicAddress, TrustedHosts, refuse_other_origins};
-pub(crate) use query::{Query, decode_path, encode_path, invalid_parameter};
-pub(crate) use stall::ReadSide;
+pub(crate) use self::{
+    body::RequestBody,
+    listener::{HttpPeer, serve},
+    origin::{PublicAddress, TrustedHosts, refuse_other_origins},
+    query::{Parameters, decode_path, encode_path, invalid_parameter},
+    stall::ReadSide,
+};

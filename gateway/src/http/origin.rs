@@ -11,9 +11,9 @@ use axum::{
         uri::{Authority, PathAndQuery},
     },
 };
-use reckonfs_common::{Result, net::Address};
+use reckonfs_common::{Result, address::Address};
 
-use super::Peer;
+use super::HttpPeer;
 use crate::exception::{Class, Exception};
 
 /// Endings that nobody can register in the public DNS.
@@ -98,7 +98,7 @@ pub(crate) struct PublicAddress {
 
 impl PublicAddress {
     pub fn of(request: &Parts) -> Result<Self, Exception> {
-        let (headers, peer) = (&request.headers, request.extensions.get::<Peer>());
+        let (headers, peer) = (&request.headers, request.extensions.get::<HttpPeer>());
         let https = match forwarded(headers, "proto") {
             Some(scheme) => scheme.eq_ignore_ascii_case("https"),
             None => peer.is_some_and(|peer| peer.encrypted),

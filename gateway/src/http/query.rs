@@ -46,9 +46,9 @@ pub(crate) fn invalid_parameter(name: &str, why: impl Display) -> Exception {
 
 /// As in HDFS, names ignore case, the first of a name counts, and an empty value is none.
 #[derive(Default)]
-pub(crate) struct Query(Vec<(String, String)>);
+pub(crate) struct Parameters(Vec<(String, String)>);
 
-impl Query {
+impl Parameters {
     pub fn decode(raw: Option<&str>) -> Result<Self, Exception> {
         let mut pairs = Vec::new();
         for pair in raw
@@ -162,7 +162,7 @@ impl Query {
 #[cfg(test)]
 mod tests {
     use proptest::{prelude::*, test_runner::RngSeed};
-    use reckonfs_common::fuzz;
+    use reckonfs_kit::fuzz;
 
     use super::*;
 
@@ -173,13 +173,13 @@ mod tests {
             "delegation=secret%ff",
             "delegation=secret%",
         ] {
-            let message = Query::decode(Some(raw)).err().unwrap().message;
+            let message = Parameters::decode(Some(raw)).err().unwrap().message;
             assert!(
                 message.contains("\"delegation\"") && !message.contains("secret"),
                 "{message}"
             );
         }
-        let query = Query::decode(Some("Offset=-1&length=null&permission=2000")).unwrap();
+        let query = Parameters::decode(Some("Offset=-1&length=null&permission=2000")).unwrap();
         assert!(
             query
                 .size("offset")
@@ -194,8 +194,8 @@ mod tests {
     #[test]
     fn the_number_of_parameters_is_limited() {
         let raw = "a=1&".repeat(MAX_PARAMETERS);
-        assert!(Query::decode(Some(&raw)).is_ok());
-        assert!(Query::decode(Some(&(raw + "b"))).is_err());
+        assert!(Parameters::decode(Some(&raw)).is_ok());
+        assert!(Parameters::decode(Some(&(raw + "b"))).is_err());
     }
 
     proptest! {
@@ -205,7 +205,7 @@ mod tests {
         fn what_another_encoder_wrote_decodes_to_the_same_text(values in prop::collection::vec("(?s)(.|[%+&=])+", 0..5)) {
             let mut raw = form_urlencoded::Serializer::new(String::new());
             let raw = raw.extend_pairs(values.iter().map(|value| ("Xattr.Name", value))).finish();
-            let query = Query::decode(Some(&raw)).unwrap();
+            let query = Parameters::decode(Some(&raw)).unwrap();
             prop_assert_eq!(query.all("xattr.name").collect::<Vec<_>>(), values);
         }
 
@@ -227,7 +227,7 @@ mod tests {
             if let Ok(path) = decode_path(&raw) {
                 assert_eq!(decode_path(&encode_path(&path).to_string()).unwrap(), path);
             }
-            let Ok(query) = Query::decode(Some(&raw)) else {
+            let Ok(query) = Parameters::decode(Some(&raw)) else {
                 return false;
             };
             let expected: Vec<_> = form_urlencoded::parse(raw.as_bytes())

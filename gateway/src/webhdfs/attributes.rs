@@ -4,16 +4,16 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use reckonfs_client::Access;
 
-use super::call::{Call, Reply, boolean, done, if_found};
+use super::call::{WebCall, WebReply, boolean, done, if_found};
 use crate::{exception::Exception, http::invalid_parameter};
 
-pub(super) async fn set_permission(call: &Call) -> Reply {
+pub(super) async fn set_permission(call: &WebCall) -> WebReply {
     let mode = call.query.mode()?.unwrap_or(0o755);
     call.client.set_mode(call.path()?, mode).await?;
     done()
 }
 
-pub(super) async fn set_owner(call: &Call) -> Reply {
+pub(super) async fn set_owner(call: &WebCall) -> WebReply {
     let (owner, group) = (call.query.get("owner"), call.query.get("group"));
     if owner.is_none() && group.is_none() {
         return Err(invalid_parameter("owner", "give it, or \"group\", or both"));
@@ -22,7 +22,7 @@ pub(super) async fn set_owner(call: &Call) -> Reply {
     done()
 }
 
-pub(super) async fn set_times(call: &Call) -> Reply {
+pub(super) async fn set_times(call: &WebCall) -> WebReply {
     // A time of -1 is left as it is.
     let time = |name| {
         let millis = call
@@ -42,7 +42,7 @@ pub(super) async fn set_times(call: &Call) -> Reply {
 
 /// All files have the cluster's number of replicas, so the answer to any other number is false.
 /// An exception would fail the jobs that ask for more copies of their jars, and need none.
-pub(super) async fn set_replication(call: &Call) -> Reply {
+pub(super) async fn set_replication(call: &WebCall) -> WebReply {
     let asked = call.query.number("replication", 1..=i16::MAX.into())?;
     let path = call.path()?;
     if !if_found(call.client.stat(&path).await)?.is_some_and(|status| status.is_file()) {
@@ -52,7 +52,7 @@ pub(super) async fn set_replication(call: &Call) -> Reply {
     boolean(asked.is_none_or(|asked| asked == i64::from(call.replicas())))
 }
 
-pub(super) async fn check_access(call: &Call) -> Reply {
+pub(super) async fn check_access(call: &WebCall) -> WebReply {
     let invalid = || {
         invalid_parameter(
             "fsaction",

@@ -1,10 +1,10 @@
 //! Where a file's blocks are, which schedulers use to place their tasks.
 
 use reckonfs_client::BlockLocation;
-use reckonfs_common::{ids::BlockId, net::Address, placement::DatanodeMap};
+use reckonfs_common::{address::Address, ids::BlockId, placement::DatanodeMap};
 use serde_json::{Value, json};
 
-use super::call::{Call, Reply, json};
+use super::call::{WebCall, WebReply, json};
 use crate::exception::Exception;
 
 struct Block {
@@ -45,13 +45,13 @@ fn holders(map: &DatanodeMap, block: u64) -> Vec<Holder> {
 }
 
 /// The blocks that overlap the range asked for, and the file's last.
-async fn find(call: &Call) -> Result<(Vec<Block>, Option<Block>), Exception> {
+async fn find(call: &WebCall) -> Result<(Vec<Block>, Option<Block>), Exception> {
     let start = call.query.size("offset")?.unwrap_or(0);
     let length = call.query.size("length")?.unwrap_or(u64::MAX);
     // As in HDFS, an empty range still names the block that it lies in.
     let end = start.saturating_add(length.max(1));
     let blocks = call.client.block_locations(call.path()?).await?;
-    let map = call.client.directory().datanode_map();
+    let map = call.client.map_cache().datanode_map();
     let describe = |block: &BlockLocation| Block {
         id: block.id,
         offset: block.offset,
@@ -67,7 +67,7 @@ async fn find(call: &Call) -> Result<(Vec<Block>, Option<Block>), Exception> {
     ))
 }
 
-pub(super) async fn locations(call: &Call) -> Reply {
+pub(super) async fn locations(call: &WebCall) -> WebReply {
     let location = |block: &Block| {
         json!({
             "cachedHosts": [],
@@ -86,10 +86,10 @@ pub(super) async fn locations(call: &Call) -> Reply {
 }
 
 /// The form that clients before Hadoop 3.4 ask for.
-pub(super) async fn located_blocks(call: &Call) -> Reply {
+pub(super) async fn located_blocks(call: &WebCall) -> WebReply {
     let (blocks, last) = find(call).await?;
     let open = call.client.stat(call.path()?).await?.is_being_written();
-    let pool = call.client.directory().cluster_map().cluster.to_string();
+    let pool = call.client.map_cache().cluster_map().cluster.to_string();
     let located = |block| located_block(block, &pool);
     json(json!({"LocatedBlocks": {
         "fileLength": last.as_ref().map_or(0, |last| last.offset + last.length),

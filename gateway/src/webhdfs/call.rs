@@ -6,7 +6,7 @@ use axum::{
     Json,
     body::Body,
     http::{
-        StatusCode,
+        Method, StatusCode,
         header::{CONTENT_TYPE, LOCATION},
         request::Parts,
     },
@@ -18,20 +18,21 @@ use reckonfs_common::path::FsPath;
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Op, PREFIX, delegation, paths};
+use super::{Op, PREFIX, paths};
 use crate::{
-    caller::{Caller, presented_token},
+    caller::{WebCaller, presented_token},
     exception::{Class, Exception},
-    http::{PublicAddress, Query, decode_path},
-    server::Gateway,
+    http::{Parameters, PublicAddress, decode_path},
+    state::Gateway,
+    token_envelope::unwrap,
 };
 
-pub(super) type Reply = Result<Response, Exception>;
+pub(super) type WebReply = Result<Response, Exception>;
 
-pub(super) struct Call {
+pub(super) struct WebCall {
     pub gateway: Arc<Gateway>,
     pub request: Parts,
-    pub query: Query,
+    pub query: Parameters,
     pub op: Op,
     pub client: Client,
     pub token: Option<String>,
@@ -39,12 +40,12 @@ pub(super) struct Call {
     pub path_text: String,
 }
 
-impl Call {
+impl WebCall {
     pub async fn decode(gateway: Arc<Gateway>, request: Parts) -> Result<Self, Exception> {
-        let query = Query::decode(request.uri.query())?;
-        let token = delegation::token_at_issue(&request.method, &query)
+        let query = Parameters::decode(request.uri.query())?;
+        let token = token_at_issue(&request.method, &query)
             .or_else(|| presented_token(&request.headers, &query));
-        let Caller { client, token } = Caller::identify(&gateway, token, &query).await?;
+        let WebCaller { client, token } = WebCaller::identify(&gateway, token, &query).await?;
         let raw_path = request.uri.path().strip_prefix(PREFIX).unwrap_or_default();
         Ok(Self {
             op: Op::of(&request.method, &query)?,
@@ -64,11 +65,11 @@ impl Call {
 
     /// The copies of each block, which are the same for every file.
     pub fn replicas(&self) -> u8 {
-        self.client.directory().cluster_map().settings.replicas
+        self.client.map_cache().cluster_map().settings.replicas
     }
 
     pub fn is_superuser(&self) -> bool {
-        self.client.directory().cluster_map().settings.superuser == self.client.user()
+        self.client.map_cache().cluster_map().settings.superuser == self.client.user()
     }
 
     /// The second step is the first with `data=true`, so its address never expires.
@@ -76,7 +77,7 @@ impl Call {
         Ok(self.query.flag("data")? != Some(true))
     }
 
-    pub fn redirect(&self) -> Reply {
+    pub fn redirect(&self) -> WebReply {
         let uri = &self.request.uri;
         let is_kept = |pair: &&str| {
             let name = pair.split('=').next().unwrap_or_default();
@@ -96,19 +97,19 @@ impl Call {
     }
 }
 
-pub(super) fn json(body: impl Serialize) -> Reply {
+pub(super) fn json(body: impl Serialize) -> WebReply {
     Ok(Json(body).into_response())
 }
 
-pub(super) fn raw_json(body: impl Into<Body>) -> Reply {
+pub(super) fn raw_json(body: impl Into<Body>) -> WebReply {
     Ok(([(CONTENT_TYPE, "application/json")], body.into()).into_response())
 }
 
-pub(super) fn boolean(answer: bool) -> Reply {
+pub(super) fn boolean(answer: bool) -> WebReply {
     json(json!({"boolean": answer}))
 }
 
-pub(super) fn done() -> Reply {
+pub(super) fn done() -> WebReply {
     Ok(StatusCode::OK.into_response())
 }
 
@@ -120,4 +121,10 @@ pub(super) fn if_found<T>(
         Err(exception) if exception.class == Class::FileNotFound => Ok(None),
         outcome => outcome.map(Some),
     }
+}
+
+/// The token to renew or cancel. Hadoop sends no other with it, so it also stands for the caller.
+fn token_at_issue(method: &Method, query: &Parameters) -> Option<String> {
+    let (token, op) = (query.get("token")?, Op::of(method, query).ok()?);
+    matches!(op, Op::RenewDelegationToken | Op::CancelDelegationToken).then(|| unwrap(token))
 }

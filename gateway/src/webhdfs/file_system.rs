@@ -5,7 +5,7 @@ use reckonfs_common::ErrorKind;
 use serde_json::{Value, json};
 
 use super::{
-    call::{Call, Reply, if_found, json},
+    call::{WebCall, WebReply, if_found, json},
     listing::millis,
 };
 use crate::exception::{Class, Exception};
@@ -16,15 +16,15 @@ fn trash_of(user: &str) -> String {
     format!("{HOMES}/{user}/.Trash")
 }
 
-pub(super) fn home_directory(call: &Call) -> Reply {
+pub(super) fn home_directory(call: &WebCall) -> WebReply {
     json(json!({"Path": format!("{HOMES}/{}", call.client.user())}))
 }
 
-pub(super) fn trash_root(call: &Call) -> Reply {
+pub(super) fn trash_root(call: &WebCall) -> WebReply {
     json(json!({"Path": trash_of(call.client.user())}))
 }
 
-pub(super) async fn trash_roots(call: &Call) -> Reply {
+pub(super) async fn trash_roots(call: &WebCall) -> WebReply {
     let mut roots = Vec::new();
     if call.query.flag("allusers")? == Some(true) {
         let mut homes = call.client.list(HOMES);
@@ -38,7 +38,7 @@ pub(super) async fn trash_roots(call: &Call) -> Reply {
 }
 
 /// None if the user has no trash that the caller can see.
-async fn describe_trash(call: &Call, user: &str) -> Result<Option<Value>, Exception> {
+async fn describe_trash(call: &WebCall, user: &str) -> Result<Option<Value>, Exception> {
     let path = trash_of(user);
     let status = match call.client.stat(&path).await {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => None,
@@ -61,9 +61,9 @@ async fn describe_trash(call: &Call, user: &str) -> Result<Option<Value>, Except
 }
 
 /// Besides the cluster's settings, HDFS's own defaults, which only its native protocol uses.
-pub(super) fn server_defaults(call: &Call) -> Reply {
+pub(super) fn server_defaults(call: &WebCall) -> WebReply {
     const CRC32C: u8 = 2;
-    let map = call.client.directory().cluster_map();
+    let map = call.client.map_cache().cluster_map();
     json(json!({"FsServerDefaults": {
         "blockSize": map.settings.block_size,
         "bytesPerChecksum": 512,
@@ -79,8 +79,8 @@ pub(super) fn server_defaults(call: &Call) -> Reply {
 }
 
 /// Raw bytes on the datanodes that are up, so each replica counts.
-pub(super) async fn capacity(call: &Call) -> Reply {
-    let status = call.client.directory().status().await?;
+pub(super) async fn capacity(call: &WebCall) -> WebReply {
+    let status = call.client.map_cache().status().await?;
     let datanodes = status.datanodes.nodes;
     if let Some(problem) = status.problems.first().filter(|_| datanodes.is_empty()) {
         return Err(Class::Retriable.because(problem.to_string()));

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{
     Op,
-    call::{Call, Reply, raw_json},
+    call::{WebCall, WebReply, raw_json},
     paths,
     slow_reply::slow_json,
 };
@@ -76,7 +76,7 @@ fn write_entries(out: &mut Vec<u8>, entries: &[FileStatus], replicas: u8, contin
     }
 }
 
-pub(super) async fn status(call: &Call) -> Reply {
+pub(super) async fn status(call: &WebCall) -> WebReply {
     let path = paths::well_formed(&call.path_text)?;
     let status = call.client.stat(&path).await;
     let status = status.map_err(|error| paths::failed_lookup(&path, error))?;
@@ -90,7 +90,7 @@ pub(super) async fn status(call: &Call) -> Reply {
 /// Writes the first batch of entries, and returns the listing if it may have more.
 /// The listing of a file is that file, with no name.
 async fn write_first_batch(
-    call: &Call,
+    call: &WebCall,
     after: &str,
     out: &mut Vec<u8>,
 ) -> Result<Option<Listing>, Exception> {
@@ -128,7 +128,7 @@ async fn write_first_batch(
     }
 }
 
-pub(super) async fn list(call: &Call) -> Reply {
+pub(super) async fn list(call: &WebCall) -> WebReply {
     const END: &[u8] = b"]}}";
     let mut out = br#"{"FileStatuses":{"FileStatus":["#.to_vec();
     let Some(rest) = write_first_batch(call, "", &mut out).await? else {
@@ -155,7 +155,7 @@ fn pieces(rest: Listing, replicas: u8) -> impl Stream<Item = Result<Vec<u8>, Err
     })
 }
 
-pub(super) async fn list_batch(call: &Call) -> Reply {
+pub(super) async fn list_batch(call: &WebCall) -> WebReply {
     let after = call.query.get("startafter").unwrap_or_default();
     let mut out =
         br#"{"DirectoryListing":{"partialListing":{"FileStatuses":{"FileStatus":["#.to_vec();
@@ -171,7 +171,7 @@ pub(super) async fn list_batch(call: &Call) -> Reply {
     raw_json(out)
 }
 
-pub(super) async fn summary(call: &Call) -> Reply {
+pub(super) async fn summary(call: &WebCall) -> WebReply {
     let (client, path) = (call.client.clone(), call.path()?);
     let (op, replicas) = (call.op, call.replicas());
     let work = async move { Ok(summary_json(op, client.summary(path).await?, replicas)) };

@@ -1,13 +1,14 @@
-//! WebHDFS. HDFS's status codes, exception names and `false` answers are all decided here.
+//! WebHDFS, which is how Hadoop, Spark and Python reach the cluster.
+//!
+//! HDFS's status codes, exception names and `false` answers are all decided here. Start with `dispatch`.
 
 mod attributes;
 mod blocks;
 mod call;
-pub(crate) mod delegation;
+pub mod delegation;
 mod file_system;
 mod listing;
 mod op;
-mod openings;
 mod paths;
 mod read;
 mod slow_reply;
@@ -26,11 +27,11 @@ use axum::{
     http::Method,
     response::{IntoResponse, Response},
 };
-use reckonfs_common::telemetry::{self, Counter, Family, Histogram, RequestId};
+use reckonfs_common::host::telemetry::{self, Counter, Family, Histogram, RequestId};
 
-use self::call::{Call, Reply};
-pub(crate) use self::{op::Op, openings::Openings};
-use crate::{exception::Class, http::RequestBody, server::Gateway};
+use self::call::{WebCall, WebReply};
+pub(crate) use self::op::Op;
+use crate::{exception::Class, http::RequestBody, state::Gateway};
 
 pub(crate) const PREFIX: &str = "/webhdfs/v1";
 
@@ -49,7 +50,7 @@ pub(crate) async fn serve(State(gateway): State<Arc<Gateway>>, request: Request)
     let began = Instant::now();
     let (parts, body) = request.into_parts();
     let body = RequestBody::new(body, &parts.headers);
-    let (op, reply) = match Call::decode(gateway, parts).await {
+    let (op, reply) = match WebCall::decode(gateway, parts).await {
         Ok(call) => (Some(call.op), dispatch(call, body).await),
         Err(exception) => (None, Err(exception)),
     };
@@ -80,7 +81,7 @@ pub(crate) async fn serve(State(gateway): State<Arc<Gateway>>, request: Request)
     response
 }
 
-async fn dispatch(call: Call, body: RequestBody) -> Reply {
+async fn dispatch(call: WebCall, body: RequestBody) -> WebReply {
     let (openings, path) = (&call.gateway.openings, &call.path_text);
     // That wait may be in vain, so it is kept for the calls that could change the wrong file.
     if call.request.method != Method::GET && !call.op.redirects() {

@@ -4,7 +4,7 @@ use axum::http::Method;
 
 use crate::{
     exception::{Class, Exception},
-    http::{Query, invalid_parameter},
+    http::{Parameters, invalid_parameter},
 };
 
 macro_rules! operations {
@@ -82,7 +82,7 @@ operations! {
 }
 
 impl Op {
-    pub fn of(method: &Method, query: &Query) -> Result<Self, Exception> {
+    pub fn of(method: &Method, query: &Parameters) -> Result<Self, Exception> {
         let Some(name) = query.get("op") else {
             return Err(Class::Unsupported.because("the parameter \"op\" is missing"));
         };

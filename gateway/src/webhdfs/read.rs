@@ -5,7 +5,7 @@ use reckonfs_client::FileReader;
 use serde_json::json;
 
 use super::{
-    call::{Call, Reply},
+    call::{WebCall, WebReply},
     paths,
     slow_reply::slow_json,
 };
@@ -15,13 +15,13 @@ use crate::{
 };
 
 /// Both steps open the file, since Hadoop's `open` expects its errors from the first.
-async fn reader(call: &Call) -> Result<FileReader, Exception> {
+async fn reader(call: &WebCall) -> Result<FileReader, Exception> {
     let path = paths::well_formed(&call.path_text)?;
     let reader = call.client.open(&path).await;
     reader.map_err(|error| paths::failed_lookup(&path, error))
 }
 
-pub(super) async fn open(call: &Call) -> Reply {
+pub(super) async fn open(call: &WebCall) -> WebReply {
     let offset = call.query.size("offset")?.unwrap_or(0);
     let length = call.query.size("length")?.unwrap_or(u64::MAX);
     call.query.number("buffersize", 1..=i32::MAX.into())?;
@@ -42,7 +42,7 @@ pub(super) async fn open(call: &Call) -> Reply {
 }
 
 /// The CRC32C of the whole content, whatever its blocks.
-pub(super) async fn checksum(call: &Call) -> Reply {
+pub(super) async fn checksum(call: &WebCall) -> WebReply {
     let reader = reader(call).await?;
     if call.is_first_step()? {
         return call.redirect();

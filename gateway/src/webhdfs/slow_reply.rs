@@ -11,13 +11,16 @@ use std::{
 use axum::body::Body;
 use futures::{StreamExt, stream};
 use reckonfs_common::{
-    Result, failpoint,
-    telemetry::{self, Counter},
+    Result,
+    host::{
+        failpoint,
+        telemetry::{self, Counter},
+    },
 };
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::call::{Call, Reply, json, raw_json};
+use super::call::{WebCall, WebReply, json, raw_json};
 use crate::{http::ReadSide, limits::CALL_TIMEOUT};
 
 const PULSE: Duration = Duration::from_secs(1);
@@ -30,11 +33,11 @@ static ABANDONED: LazyLock<Counter> = LazyLock::new(|| {
 });
 
 /// Counts work that is dropped before it is done.
-struct Watch {
+struct AbandonCounter {
     done: bool,
 }
 
-impl Drop for Watch {
+impl Drop for AbandonCounter {
     fn drop(&mut self) {
         ABANDONED.inc_by((!self.done).into());
     }
@@ -42,11 +45,11 @@ impl Drop for Watch {
 
 /// A failure after the status has gone out cuts the connection.
 pub(super) async fn slow_json(
-    call: &Call,
+    call: &WebCall,
     work: impl Future<Output = Result<Value>> + Send + 'static,
-) -> Reply {
+) -> WebReply {
     let mut work = Box::pin(async {
-        let mut watch = Watch { done: false };
+        let mut watch = AbandonCounter { done: false };
         let outcome = work.await;
         watch.done = true;
         outcome

@@ -5,12 +5,12 @@ use reckonfs_client::{Client, MkdirOptions};
 use reckonfs_common::{ErrorKind, path::FsPath};
 
 use super::{
-    call::{Call, Reply, boolean, done, if_found},
+    call::{WebCall, WebReply, boolean, done, if_found},
     paths,
 };
 use crate::exception::{Class, Exception};
 
-pub(super) async fn mkdirs(call: &Call) -> Reply {
+pub(super) async fn mkdirs(call: &WebCall) -> WebReply {
     let options = MkdirOptions::new()
         .parents(true)
         .mode(call.query.mode()?.unwrap_or(0o755));
@@ -22,7 +22,7 @@ pub(super) async fn mkdirs(call: &Call) -> Reply {
     boolean(true)
 }
 
-pub(super) async fn delete(call: &Call) -> Reply {
+pub(super) async fn delete(call: &WebCall) -> WebReply {
     let recursive = call.query.flag("recursive")? == Some(true);
     let Some(path) = if_found(call.path())? else {
         return boolean(false);
@@ -40,7 +40,7 @@ pub(super) async fn delete(call: &Call) -> Reply {
     boolean(if_found(removed)?.is_some())
 }
 
-pub(super) async fn rename(call: &Call) -> Reply {
+pub(super) async fn rename(call: &WebCall) -> WebReply {
     let options = call
         .query
         .words("renameoptions", &["NONE", "OVERWRITE", "TO_TRASH"])?;

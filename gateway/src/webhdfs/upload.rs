@@ -6,16 +6,16 @@ use bytes::{Bytes, BytesMut};
 use reckonfs_client::FileWriter;
 use reckonfs_common::{
     Error, ErrorKind, Result,
-    telemetry::{self, Counter, RequestId},
+    host::telemetry::{self, Counter, RequestId},
 };
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::call::Reply;
+use super::call::WebReply;
 use crate::{
     exception::{Class, Exception},
     http::RequestBody,
     memory::Allowance,
-    server::Gateway,
+    state::Gateway,
 };
 
 /// A body that ends within this size and time is written whole, in fewer calls than a stream needs.
@@ -36,8 +36,8 @@ static RECEIVED: LazyLock<Counter> = LazyLock::new(|| {
 /// nothing would free that file before its lease ran out.
 pub(super) async fn detach(
     gateway: &Gateway,
-    upload: impl Future<Output = Reply> + Send + 'static,
-) -> Reply {
+    upload: impl Future<Output = WebReply> + Send + 'static,
+) -> WebReply {
     let id = RequestId::current().unwrap_or_else(RequestId::random);
     let task = gateway.uploads.spawn(id.scope(upload));
     let stopped = |_| Err(Class::ServerFault.because("the upload was stopped"));
@@ -58,7 +58,7 @@ pub(super) async fn once_free<T, F: Future<Output = Result<T>>>(open: impl Fn() 
     }
 }
 
-pub(super) struct Upload {
+pub(super) struct BodyUpload {
     /// What was gathered.
     head: Bytes,
     /// None if that was all.
@@ -66,7 +66,7 @@ pub(super) struct Upload {
     allowance: Allowance,
 }
 
-impl Upload {
+impl BodyUpload {
     pub fn new(gateway: &Gateway, body: RequestBody) -> Self {
         Self {
             head: Bytes::new(),

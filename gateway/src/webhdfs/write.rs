@@ -11,13 +11,14 @@ use reckonfs_client::{Access, Client, CreateOptions, FileWriter, MkdirOptions};
 use reckonfs_common::{
     Error, ErrorKind, Result,
     path::FsPath,
-    wire::namespace::{MAX_BLOCK_SIZE, MAX_CONCAT_SOURCES, MIN_BLOCK_SIZE},
+    protocol::namespace::MAX_CONCAT_SOURCES,
+    ring::settings::{MAX_BLOCK_SIZE, MIN_BLOCK_SIZE},
 };
 
 use super::{
-    call::{Call, Reply, boolean, done, if_found},
+    call::{WebCall, WebReply, boolean, done, if_found},
     paths,
-    upload::{Upload, detach, once_free},
+    upload::{BodyUpload, detach, once_free},
 };
 use crate::{
     exception::{Class, Exception},
@@ -46,7 +47,7 @@ struct NewFile {
 }
 
 impl NewFile {
-    fn of(call: &Call) -> Result<Self, Exception> {
+    fn of(call: &WebCall) -> Result<Self, Exception> {
         let query = &call.query;
         let flags = query.words("createflag", &CREATE_FLAGS)?;
         if flags.contains(&"APPEND") {
@@ -131,7 +132,7 @@ async fn make_parents(client: &Client, path: &FsPath) -> Result<()> {
     Ok(())
 }
 
-pub(super) async fn create(call: Call, body: RequestBody) -> Reply {
+pub(super) async fn create(call: WebCall, body: RequestBody) -> WebReply {
     let file = NewFile::of(&call)?;
     if call.is_first_step()? {
         file.check_free(&call.client).await?;
@@ -145,7 +146,7 @@ pub(super) async fn create(call: Call, body: RequestBody) -> Reply {
         address.authority,
         encode_path(file.path.as_str())
     );
-    let (client, mut upload) = (call.client, Upload::new(&call.gateway, body));
+    let (client, mut upload) = (call.client, BodyUpload::new(&call.gateway, body));
     let opening = call.gateway.openings.begin(&call.path_text);
     detach(&call.gateway, async move {
         let writer = file.make(&client, upload.gather().await?).await;
@@ -159,7 +160,7 @@ pub(super) async fn create(call: Call, body: RequestBody) -> Reply {
     .await
 }
 
-pub(super) async fn append(call: Call, body: RequestBody) -> Reply {
+pub(super) async fn append(call: WebCall, body: RequestBody) -> WebReply {
     call.query.number("buffersize", 1..=i32::MAX.into())?;
     let path = paths::well_formed(&call.path_text)?;
     let directory =
@@ -176,7 +177,7 @@ pub(super) async fn append(call: Call, body: RequestBody) -> Reply {
         call.gateway.openings.expect(&call.path_text);
         return call.redirect();
     }
-    let (client, upload) = (call.client, Upload::new(&call.gateway, body));
+    let (client, upload) = (call.client, BodyUpload::new(&call.gateway, body));
     let opening = call.gateway.openings.begin(&call.path_text);
     detach(&call.gateway, async move {
         let writer = once_free(|| client.append(&path)).await;
@@ -192,7 +193,7 @@ pub(super) async fn append(call: Call, body: RequestBody) -> Reply {
 }
 
 /// HDFS's conditions are kept, though the cluster itself needs none of them.
-pub(super) async fn concat(call: &Call) -> Reply {
+pub(super) async fn concat(call: &WebCall) -> WebReply {
     let sources = call.query.require("sources")?.split(',');
     if sources.clone().count() > MAX_CONCAT_SOURCES {
         return Err(invalid_parameter(
@@ -227,7 +228,7 @@ pub(super) async fn concat(call: &Call) -> Reply {
     done()
 }
 
-pub(super) async fn truncate(call: &Call) -> Reply {
+pub(super) async fn truncate(call: &WebCall) -> WebReply {
     let length = call.query.size("newlength")?;
     let length = length.ok_or_else(|| invalid_parameter("newlength", "it is missing"))?;
     let path = call.path()?;

@@ -2,14 +2,14 @@
 
 use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
 use reckonfs_client::XattrRule;
-use reckonfs_common::{ErrorKind, wire::namespace::MAX_XATTR_BYTES};
+use reckonfs_common::{ErrorKind, protocol::namespace::MAX_XATTR_BYTES};
 use serde_json::json;
 
-use super::call::{Call, Reply, done, json};
+use super::call::{WebCall, WebReply, done, json};
 use crate::exception::{Class, Exception};
 
 /// Checks the caller's right to the name's namespace, and puts that namespace in lower case.
-fn checked_name(call: &Call, name: &str) -> Result<String, Exception> {
+fn checked_name(call: &WebCall, name: &str) -> Result<String, Exception> {
     let parts = name.split_once('.').filter(|(_, rest)| !rest.is_empty());
     let (namespace, rest) = parts.unwrap_or_default();
     let namespace = namespace.to_ascii_lowercase();
@@ -56,7 +56,7 @@ fn encode_value(value: &[u8], encoding: &str) -> String {
     }
 }
 
-pub(super) async fn get(call: &Call) -> Reply {
+pub(super) async fn get(call: &WebCall) -> WebReply {
     let encodings = call.query.words("encoding", &["text", "hex", "base64"])?;
     let encoding = encodings.first().unwrap_or(&"text");
     let names = call
@@ -77,7 +77,7 @@ pub(super) async fn get(call: &Call) -> Reply {
     json(json!({"XAttrs": entries.collect::<Vec<_>>()}))
 }
 
-pub(super) async fn list(call: &Call) -> Reply {
+pub(super) async fn list(call: &WebCall) -> WebReply {
     let names: Vec<_> = call
         .client
         .xattrs(call.path()?)
@@ -88,7 +88,7 @@ pub(super) async fn list(call: &Call) -> Reply {
     json(json!({"XAttrNames": json!(names).to_string()}))
 }
 
-pub(super) async fn set(call: &Call) -> Reply {
+pub(super) async fn set(call: &WebCall) -> WebReply {
     let flags = call.query.words("flag", &["CREATE", "REPLACE"])?;
     let name = checked_name(call, call.query.require("xattr.name")?)?;
     let rule = match (flags.contains(&"CREATE"), flags.contains(&"REPLACE")) {
@@ -122,7 +122,7 @@ pub(super) async fn set(call: &Call) -> Reply {
     }
 }
 
-pub(super) async fn remove(call: &Call) -> Reply {
+pub(super) async fn remove(call: &WebCall) -> WebReply {
     let name = checked_name(call, call.query.require("xattr.name")?)?;
     call.client.remove_xattr(call.path()?, &name).await?;
     done()
@@ -131,7 +131,7 @@ pub(super) async fn remove(call: &Call) -> Reply {
 #[cfg(test)]
 mod tests {
     use proptest::{prelude::*, test_runner::RngSeed};
-    use reckonfs_common::fuzz;
+    use reckonfs_kit::fuzz;
 
     use super::*;
 

@@ -32,12 +32,12 @@ pub enum Frame {
 }
 
 /// Each checksum is seeded with the one before, so no frame can be lost, repeated or moved.
-pub struct Writer<W: Write> {
+pub struct BackupWriter<W: Write> {
     output: BufWriter<W>,
     checksum: u64,
 }
 
-impl<W: Write> Writer<W> {
+impl<W: Write> BackupWriter<W> {
     pub fn new(output: W) -> Result<Self> {
         let mut output = BufWriter::new(output);
         output.write_all(MAGIC)?;
@@ -64,7 +64,7 @@ impl<W: Write> Writer<W> {
     }
 }
 
-pub struct Reader<R> {
+pub struct BackupReader<R> {
     input: BufReader<R>,
     checksum: u64,
 }
@@ -73,13 +73,13 @@ pub fn damaged(how: &str) -> Error {
     ErrorKind::Corrupt.because(format!("the backup is damaged: {how}; use another copy"))
 }
 
-impl Reader<File> {
+impl BackupReader<File> {
     pub fn open(path: &Path) -> Result<Self> {
         Self::new(File::open(path)?)
     }
 }
 
-impl<R: Read> Reader<R> {
+impl<R: Read> BackupReader<R> {
     pub fn new(input: R) -> Result<Self> {
         let mut input = BufReader::new(input);
         let mut magic = Vec::new();
@@ -132,7 +132,7 @@ mod tests {
     use super::*;
 
     fn read_all(bytes: &[u8]) -> Result<Vec<Frame>> {
-        let mut reader = Reader::new(bytes)?;
+        let mut reader = BackupReader::new(bytes)?;
         let frames = std::iter::repeat_with(|| reader.read());
         frames
             .take_while(|frame| *frame != Ok(Frame::End))
@@ -141,9 +141,9 @@ mod tests {
 
     #[test]
     fn fuzz_backup() {
-        reckonfs_common::fuzz::run(reckonfs_common::fuzz::samples::<Frame>(), |frame| {
+        reckonfs_kit::fuzz::run(reckonfs_kit::fuzz::samples::<Frame>(), |frame| {
             let mut file = Vec::new();
-            let mut writer = Writer::new(&mut file).unwrap();
+            let mut writer = BackupWriter::new(&mut file).unwrap();
             writer.write_body(&[&[1], frame].concat()).unwrap();
             writer.finish().unwrap();
             // As it is, the input tries the framing; under a good checksum, the frames.
@@ -158,7 +158,7 @@ mod tests {
             Frame::Run(Bytes::from_static(b"keys")),
         ];
         let mut good = Vec::new();
-        let mut writer = Writer::new(&mut good).unwrap();
+        let mut writer = BackupWriter::new(&mut good).unwrap();
         frames.iter().for_each(|frame| writer.write(frame).unwrap());
         writer.finish().unwrap();
         assert_eq!(read_all(&good).unwrap(), frames);
@@ -171,6 +171,6 @@ mod tests {
 
     #[test]
     fn the_frames_are_pinned() {
-        reckonfs_common::pins::hold::<Frame>("backup-frame");
+        reckonfs_kit::pins::hold::<Frame>("backup-frame");
     }
 }

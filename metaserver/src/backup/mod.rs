@@ -1,7 +1,6 @@
-//! Backups of the metadata: one consistent cut of every group, in one file.
+//! Backups of the metadata: every group, in one file.
 //!
-//! All primaries hold their writes back, take snapshots, and then confirm that nothing changed.
-//! No primary resumes before all have paused, so the snapshots were all current at one instant.
+//! All groups are cut at one instant, so a restore is like a power cut. Start with `take.rs`.
 
 mod file;
 mod restore;
@@ -9,9 +8,9 @@ mod snapshots;
 mod take;
 
 use reckonfs_common::{ids::ClusterId, level::Level};
-pub use restore::restore;
-pub(crate) use snapshots::Snapshots;
-pub use take::take;
+
+pub(crate) use self::snapshots::Snapshots;
+pub use self::{restore::restore, take::take};
 
 /// What a backup holds.
 #[derive(Clone, Copy, Debug)]

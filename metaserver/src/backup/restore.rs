@@ -10,36 +10,36 @@ use std::{
 
 use parking_lot::Mutex;
 use reckonfs_common::{
-    ErrorKind, Result, codec, ids::BucketId, level::Build, net::Connector, security::Security,
-    wire::control::Profile,
+    ErrorKind, Result, codec,
+    ids::BucketId,
+    level::Build,
+    net::{Connector, security::Security},
+    ring::{events::Profile, plan::Membership},
 };
 use reckonfs_replication::{Host, HostConfig, Incidents, Machine, MemoryStore};
 
 use super::{
     Summary,
-    file::{Frame, Reader, damaged},
+    file::{BackupReader, Frame, damaged},
 };
-use crate::{
-    control::{ControlMachine, plan::Membership},
-    server::home::Home,
-};
+use crate::{control::ControlMachine, folder::MetaserverFolder};
 
 type Pair = (Vec<u8>, Vec<u8>);
-type SharedReader = Arc<Mutex<Reader<File>>>;
+type SharedReader = Arc<Mutex<BackupReader<File>>>;
 
 /// Needs no cluster. The whole backup is checked before `dir`, which must be empty, is touched.
 pub async fn restore(backup: &Path, dir: &Path) -> Result<Summary> {
     let about_backup = |error: reckonfs_common::Error| error.about(backup.display());
     let (mut control, mut membership) = check(backup).map_err(about_backup)?;
-    let home = Home::open(dir)?;
-    if !home.is_unused() {
+    let folder = MetaserverFolder::open(dir)?;
+    if !folder.is_unused() {
         let message = "a metaserver has used this folder; restore into an empty one";
         return Err(ErrorKind::AlreadyExists
             .because(message)
             .about(dir.display()));
     }
     let server = Profile {
-        node: home.node(),
+        node: folder.node(),
         // The server puts its own address in the map when it starts.
         address: SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)).into(),
         rack: None,
@@ -49,10 +49,10 @@ pub async fn restore(backup: &Path, dir: &Path) -> Result<Summary> {
     let map = membership.map.clone();
     ControlMachine::default().store_membership(&mut control, membership)?;
     // Bound with no map, the folder cannot be started if the restore stops halfway.
-    home.raise_level(map.level)?;
-    home.bind(map.cluster)?;
+    folder.raise_level(map.level)?;
+    folder.bind(map.cluster)?;
     let host = Host::open(HostConfig {
-        dir: home.groups_folder(),
+        dir: folder.groups_folder(),
         node: server.node,
         connector: Connector::for_server(&Security::insecure()),
         addresses: Arc::new(|_| None),
@@ -65,7 +65,7 @@ pub async fn restore(backup: &Path, dir: &Path) -> Result<Summary> {
     let imported = import(&host, backup, control).await;
     host.shutdown().await;
     imported?;
-    home.store_map(&map)?;
+    folder.store_map(&map)?;
     Ok(Summary {
         cluster: map.cluster,
         level: map.level,
@@ -108,7 +108,7 @@ async fn import(host: &Host, backup: &Path, control: MemoryStore) -> Result<()> 
 }
 
 fn open(backup: &Path) -> Result<SharedReader> {
-    let mut reader = Reader::open(backup)?;
+    let mut reader = BackupReader::open(backup)?;
     match reader.read()? {
         Frame::Cluster(_) => Ok(Arc::new(Mutex::new(reader))),
         _ => Err(damaged("it does not name its cluster")),

@@ -9,11 +9,11 @@ use std::{
 use bytes::Bytes;
 use futures::future::join_all;
 use parking_lot::Mutex;
-use reckonfs_common::{ErrorKind, Result, codec, ids::BucketId, wire::cluster::BackupTicket};
+use reckonfs_common::{ErrorKind, Result, codec, ids::BucketId, protocol::cluster::BackupTicket};
 use reckonfs_replication::{Export, Pause};
 use tokio::time::{Instant, sleep};
 
-use crate::server::Replica;
+use crate::any_group::AnyGroup;
 
 /// The longest that a backup can hold up writes, even if its command dies.
 pub const LONGEST_PAUSE: Duration = Duration::from_secs(3);
@@ -38,10 +38,10 @@ struct Backup {
 
 impl Snapshots {
     /// A group that cannot be paused is left out, which the caller notices.
-    pub async fn pause(&self, ticket: BackupTicket, led: Vec<Replica>) -> Result<()> {
-        let snapshot = |replica: Replica| async move {
-            let pause = replica.pause_writes(LONGEST_PAUSE).await.ok()?;
-            Some((replica.id(), pause.export().await, pause))
+    pub async fn pause(&self, ticket: BackupTicket, led: Vec<AnyGroup>) -> Result<()> {
+        let snapshot = |group: AnyGroup| async move {
+            let pause = group.pause_writes(LONGEST_PAUSE).await.ok()?;
+            Some((group.id(), pause.export().await, pause))
         };
         let (mut pauses, mut exports) = (Vec::new(), BTreeMap::new());
         for (id, export, pause) in join_all(led.into_iter().map(snapshot))

@@ -11,17 +11,19 @@ use std::{
 use futures::future::join_all;
 use reckonfs_common::{
     Error, ErrorKind, Result,
-    directory::Directory,
     ids::{BucketId, NodeId},
     net::{Channel, Pool},
-    wire::cluster::{BackupTicket, ClusterClient, ClusterStatus},
+    protocol::{
+        cluster::{BackupTicket, ClusterClient, ClusterStatus},
+        routing::MapCache,
+    },
 };
 use tarpc::{client::RpcError, context::Context};
 use tokio::time::{Instant, sleep};
 
 use super::{
     Summary,
-    file::{Frame, Writer},
+    file::{BackupWriter, Frame},
     snapshots::LONGEST_PAUSE,
 };
 
@@ -33,14 +35,14 @@ const EXPORT_TIMEOUT: Duration = Duration::from_secs(60);
 /// Where each group's snapshot is, and its term.
 type Cut = BTreeMap<BucketId, (NodeId, u64)>;
 
-struct Session<'a> {
-    directory: &'a Directory,
+struct BackupRun<'a> {
+    map_cache: &'a MapCache,
     pool: Pool<ClusterClient>,
     ticket: BackupTicket,
 }
 
 /// Writes a backup to `path`, which gets the whole of it or stays as it was.
-pub async fn take(directory: &Directory, path: &Path) -> Result<Summary> {
+pub async fn take(map_cache: &MapCache, path: &Path) -> Result<Summary> {
     let local = |error: Error| error.about(path.display());
     let folder = path
         .parent()
@@ -49,9 +51,9 @@ pub async fn take(directory: &Directory, path: &Path) -> Result<Summary> {
     // The error would name the draft, which the user has never heard of.
     let draft = tempfile::NamedTempFile::with_prefix_in(".reckon-backup-", folder);
     let draft = draft.map_err(|error| local(io::Error::from(error.kind()).into()))?;
-    let mut session = Session {
-        directory,
-        pool: Pool::new(directory.connector().clone(), Channel::Cluster),
+    let mut session = BackupRun {
+        map_cache,
+        pool: Pool::new(map_cache.connector().clone(), Channel::Cluster),
         ticket: 0,
     };
     let deadline = Instant::now() + PATIENCE;
@@ -62,8 +64,8 @@ pub async fn take(directory: &Directory, path: &Path) -> Result<Summary> {
             cut => break cut?,
         }
     };
-    let cluster = directory.cluster_map().cluster;
-    let mut writer = Writer::new(draft.as_file()).map_err(local)?;
+    let cluster = map_cache.cluster_map().cluster;
+    let mut writer = BackupWriter::new(draft.as_file()).map_err(local)?;
     let mut write = |frame| writer.write(&frame).map_err(local);
     write(Frame::Cluster(cluster))?;
     for (&id, &(node, term)) in &cut {
@@ -89,7 +91,7 @@ pub async fn take(directory: &Directory, path: &Path) -> Result<Summary> {
     };
     Ok(Summary {
         cluster,
-        level: directory.cluster_map().level,
+        level: map_cache.cluster_map().level,
         groups: cut.len(),
         bytes: publish().map_err(local)?,
     })
@@ -102,10 +104,10 @@ fn may_pass(error: &Error) -> bool {
     )
 }
 
-impl Session<'_> {
+impl BackupRun<'_> {
     async fn cut(&self) -> Result<Cut> {
         let ticket = self.ticket;
-        let primaries = primaries(&self.directory.status().await?)?;
+        let primaries = primaries(&self.map_cache.status().await?)?;
         let pause =
             |client: ClusterClient, context| async move { client.pause(context, ticket).await };
         let resume =
@@ -128,7 +130,7 @@ impl Session<'_> {
             cut.extend(unchanged?.into_iter().map(|(id, term)| (id, (node, term))));
         }
         // Groups are never destroyed, so a later map lists all that there were at the cut.
-        let after = self.directory.status().await?;
+        let after = self.map_cache.status().await?;
         self::primaries(&after)?;
         match after.map.buckets.keys().find(|id| !cut.contains_key(id)) {
             Some(id) => Err(ErrorKind::Unavailable.because(format!(
@@ -145,7 +147,7 @@ impl Session<'_> {
         call: impl FnOnce(ClusterClient, Context) -> F,
     ) -> Result<T> {
         let gone = || ErrorKind::Unavailable.because(format!("metaserver {node} has left"));
-        let address = self.directory.address(node).ok_or_else(gone)?;
+        let address = self.map_cache.address(node).ok_or_else(gone)?;
         self.pool.call(&address, Some(node), timeout, call).await?
     }
 }

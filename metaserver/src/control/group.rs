@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use reckonfs_common::{
     Result,
-    cluster_map::ClusterMap,
-    directory::Directory,
     ids::BucketId,
-    wire::routing::{Refusal, Routed},
+    protocol::{
+        refusal::{Refusal, Routed},
+        routing::MapCache,
+    },
+    ring::{cluster_map::ClusterMap, plan::Membership},
 };
 use reckonfs_replication::Group;
 use tokio::sync::{Mutex, watch};
@@ -15,30 +17,29 @@ use tokio::sync::{Mutex, watch};
 use super::{
     datanodes,
     machine::{Command, ControlMachine},
-    plan::Membership,
 };
 
 #[derive(Clone)]
 pub struct ControlGroup(Arc<Shared>);
 
 struct Shared {
-    directory: Directory,
+    map_cache: MapCache,
     replica: parking_lot::RwLock<Option<Group<ControlMachine>>>,
     revising: Mutex<()>,
     news: watch::Sender<()>,
 }
 
 impl ControlGroup {
-    pub fn new(directory: Directory) -> Self {
+    pub fn new(map_cache: MapCache) -> Self {
         Self(Arc::new(Shared {
-            directory,
+            map_cache,
             replica: parking_lot::RwLock::default(),
             revising: Mutex::default(),
             news: watch::Sender::default(),
         }))
     }
 
-    pub fn set_replica(&self, replica: Option<Group<ControlMachine>>) {
+    pub fn set_group(&self, replica: Option<Group<ControlMachine>>) {
         *self.0.replica.write() = replica;
     }
 
@@ -47,7 +48,7 @@ impl ControlGroup {
         replica.ok_or_else(|| Refusal::NotPrimary {
             primary: self
                 .0
-                .directory
+                .map_cache
                 .primary(BucketId::CONTROL)
                 .map(|(node, _)| node),
         })
@@ -81,7 +82,7 @@ impl ControlGroup {
         let current = self.membership()?;
         if let Some(next) = current.revise(change)? {
             // Otherwise two different maps would come to have one version.
-            if self.0.directory.cluster_map().version > current.map.version {
+            if self.0.map_cache.cluster_map().version > current.map.version {
                 return Err(Refusal::Busy("another metaserver has a later map".into()));
             }
             let (follows, next) = (current.map.version, Box::new(next));
@@ -97,7 +98,7 @@ impl ControlGroup {
         let _turn = self.0.revising.lock().await;
         let mut next = Membership::clone(&*self.membership()?);
         let follows = next.map.version;
-        next.start_over(&self.0.directory.cluster_map());
+        next.start_over(&self.0.map_cache.cluster_map());
         let next = Box::new(next);
         match self.commit(Command::Publish { follows, next }).await? {
             true => Ok(()),
@@ -112,19 +113,19 @@ impl ControlGroup {
         Ok(changed)
     }
 
-    /// Copies this replica's maps to the server's directory.
+    /// Copies this replica's maps to the server's map cache.
     pub fn share_maps(&self) {
         let Ok(replica) = self.replica() else { return };
         let (map, datanode_map) =
             replica.read(|machine, _| (machine.map(), machine.datanodes().map().clone()));
-        self.0.directory.install_datanode_map(datanode_map);
+        self.0.map_cache.install_datanode_map(datanode_map);
         if let Some(map) = map {
-            self.0.directory.install_cluster_map(map);
+            self.0.map_cache.install_cluster_map(map);
         }
     }
 }
 
-impl datanodes::Seat for ControlGroup {
+impl datanodes::ControlHandle for ControlGroup {
     async fn confirm(&self) -> Routed<u64> {
         self.replica()?.confirm_primary().await
     }

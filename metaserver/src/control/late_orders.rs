@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use reckonfs_common::{ErrorKind, Result, failpoint};
+use reckonfs_common::{ErrorKind, Result, host::failpoint};
 
 /// A command opens a connection for each order, and gives up on it after 30 s.
 const ORDER_WINDOW: Duration = Duration::from_secs(35);

@@ -2,11 +2,15 @@
 
 use std::sync::Arc;
 
-use reckonfs_common::{Result, cluster_map::ClusterMap, codec, ids::BucketId};
+use reckonfs_common::{
+    Result, codec,
+    ids::BucketId,
+    ring::{cluster_map::ClusterMap, plan::Membership},
+};
 use reckonfs_replication::{Machine, Store, StoreView};
 use serde::{Deserialize, Serialize};
 
-use super::{datanodes, plan::Membership};
+use super::datanodes;
 
 const MEMBERSHIP_KEY: &[u8] = b"m";
 const DATANODES_KEY: &[u8] = b"d";

@@ -1,19 +1,19 @@
-//! The control group, which owns the ring, the datanode map and the settings.
+//! The control group, which owns the cluster map, the datanode map and the settings.
+//!
+//! It is on the path of no file operation. Its primary plans and commits only the result, so
+//! replicas of different versions agree. Start with `metaservers.rs`.
 
 pub mod datanodes;
 mod group;
 mod last_copies;
 mod late_orders;
 mod machine;
-mod overseer;
-pub mod plan;
+mod metaservers;
 mod probe;
 mod rebalancer;
 pub mod upgrade;
 
-pub use group::ControlGroup;
-pub use late_orders::refuse_late_order;
-pub use machine::ControlMachine;
-pub use overseer::Overseer;
-pub use probe::Prober;
-pub use rebalancer::Rebalancer;
+pub use self::{
+    group::ControlGroup, late_orders::refuse_late_order, machine::ControlMachine,
+    metaservers::MetaserverTracker, probe::Prober, rebalancer::Rebalancer,
+};

@@ -6,28 +6,27 @@ use std::{
 };
 
 use reckonfs_common::{
-    cluster_map::ClusterMap,
-    directory::Directory,
     ids::{BucketId, NodeId},
-    ring::{VNODES, VNode},
-    wire::{
+    protocol::{
+        refusal::{Refusal, Routed},
         report::VnodeReport,
-        routing::{Refusal, Routed},
+        routing::MapCache,
+    },
+    ring::{
+        VNODES, VNode,
+        cluster_map::ClusterMap,
+        plan::{
+            shares,
+            skew::{self, SkewGoal, Weight},
+        },
     },
 };
 use reckonfs_replication::beat;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info};
 
-use super::{
-    ControlGroup,
-    datanodes::Seat,
-    plan::{
-        shares,
-        skew::{self, Goal, Weight},
-    },
-};
-use crate::server::Poller;
+use super::{ControlGroup, datanodes::ControlHandle};
+use crate::peers::reports::ReportCollector;
 
 /// How long requests are counted for a rebalance on command.
 const COMMAND_WINDOW: Duration = Duration::from_secs(2);
@@ -39,8 +38,8 @@ type Moves = Vec<(VNode, BucketId)>;
 
 pub struct Rebalancer {
     control: ControlGroup,
-    directory: Directory,
-    poller: Poller,
+    map_cache: MapCache,
+    collector: ReportCollector,
 }
 
 /// Each virtual node's figures, and who counted them.
@@ -75,11 +74,11 @@ struct Vigil {
 }
 
 impl Rebalancer {
-    pub fn new(control: ControlGroup, directory: Directory, poller: Poller) -> Self {
+    pub fn new(control: ControlGroup, map_cache: MapCache, collector: ReportCollector) -> Self {
         Self {
             control,
-            directory,
-            poller,
+            map_cache,
+            collector,
         }
     }
 
@@ -92,8 +91,8 @@ impl Rebalancer {
             .await?
             .weights_since(&first)
             .ok_or_else(moving)?;
-        let map = self.directory.cluster_map();
-        let moves = skew::plan(&map, &weights, &BTreeSet::new(), Goal::ON_COMMAND);
+        let map = self.map_cache.cluster_map();
+        let moves = skew::plan(&map, &weights, &BTreeSet::new(), SkewGoal::ON_COMMAND);
         self.start(first.version, &moves).await?;
         Ok(moves.len() as u64)
     }
@@ -104,7 +103,7 @@ impl Rebalancer {
         let mut looked = Instant::now();
         loop {
             beat(TICK).await;
-            let map = self.directory.cluster_map();
+            let map = self.map_cache.cluster_map();
             let period = map.settings.rebalance_after;
             if period.is_zero() || map.metaservers.len() < 2 || self.control.leading().is_none() {
                 vigil = Vigil::default();
@@ -127,7 +126,7 @@ impl Rebalancer {
         let rest = map.settings.rebalance_after * REST_PERIODS;
         vigil.swapped.retain(|_, at| at.elapsed() < rest);
         let resting = vigil.swapped.keys().copied().collect();
-        let moves = skew::plan(map, &weights, &resting, Goal::AUTOMATIC);
+        let moves = skew::plan(map, &weights, &resting, SkewGoal::AUTOMATIC);
         if !was_skewed {
             vigil.was_skewed = !moves.is_empty();
             return Ok(());
@@ -141,12 +140,12 @@ impl Rebalancer {
 
     async fn sample(&self) -> Routed<Sample> {
         self.control.confirm().await?;
-        let map = self.directory.cluster_map();
+        let map = self.map_cache.cluster_map();
         if !shares::are_even(&map) {
             return Err(moving());
         }
         let mut vnodes = BTreeMap::new();
-        for (node, report) in self.poller.reports(&map, true).await {
+        for (node, report) in self.collector.reports(&map, true).await {
             let buckets = report.into_iter().flat_map(|report| report.buckets);
             let figures = buckets.flat_map(|bucket| bucket.vnodes);
             vnodes.extend(figures.map(|figures| (figures.vnode, (node, figures))));

@@ -8,22 +8,23 @@ use std::{sync::Arc, time::Duration};
 use futures::{StreamExt, stream};
 use reckonfs_common::{
     ErrorKind, Result,
-    cluster_map::ClusterMap,
-    directory::Directory,
-    failpoint,
+    address::Address,
+    host::failpoint,
     ids::NodeId,
     level::{Level, Since},
-    net::{Address, Channel, Pool},
-    wire::{
+    net::{Channel, Pool},
+    protocol::{
         audit::AuditClient,
         control::ControlClient,
-        routing::{Refusal, Routed},
+        refusal::{Refusal, Routed},
+        routing::MapCache,
     },
+    ring::cluster_map::ClusterMap,
 };
 use tokio::time::timeout;
 
-use super::{ControlGroup, datanodes::Seat};
-use crate::server::Greeter;
+use super::{ControlGroup, datanodes::ControlHandle};
+use crate::peers::discovery::Discovery;
 
 const SERVERS_AT_ONCE: usize = 256;
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -38,8 +39,8 @@ struct Server {
 
 pub async fn finish(
     control: &ControlGroup,
-    directory: &Directory,
-    greeter: &Greeter,
+    map_cache: &MapCache,
+    discovery: &Discovery,
     level: Level,
 ) -> Routed<Arc<ClusterMap>> {
     control.confirm().await?;
@@ -50,15 +51,15 @@ pub async fn finish(
         return Err(Refusal::Busy("the cluster is being restored".into()));
     }
     let servers = members(&map, control);
-    let check = |server| check(directory, server, level);
+    let check = |server| check(map_cache, server, level);
     for_all(&servers, check, "nothing was changed").await?;
     failpoint::hit("upgrade-before-folders").await;
-    let prepare = |server| prepare(directory, server, level);
+    let prepare = |server| prepare(map_cache, server, level);
     let halfway = "the others can no longer go back, so mend that and run this again";
     for_all(&servers, prepare, halfway).await?;
     failpoint::hit("upgrade-before-commit").await;
     // The map that names the new level is itself of that level.
-    directory.connector().cluster_level().raise(level);
+    map_cache.connector().cluster_level().raise(level);
     let prepared = servers.iter().map(|server| server.node).collect();
     let raised = control
         .revise(|it| it.raise_level(level, &prepared))
@@ -66,7 +67,7 @@ pub async fn finish(
     tracing::info!(%level, "the upgrade is finished");
     // A greeting carries the map, so the new features work everywhere once this returns.
     let addresses = map.metaservers.into_values().map(|server| server.address);
-    greeter.greet_all(addresses).await;
+    discovery.greet_all(addresses).await;
     Ok(Arc::new(raised.map.clone()))
 }
 
@@ -84,8 +85,8 @@ fn members(map: &ClusterMap, control: &ControlGroup) -> Vec<Server> {
     metaservers.chain(datanodes).collect()
 }
 
-async fn check(directory: &Directory, server: Server, level: Level) -> Result<(), String> {
-    let ask = directory.connector().build_of(&server.address, server.node);
+async fn check(map_cache: &MapCache, server: Server, level: Level) -> Result<(), String> {
+    let ask = map_cache.connector().build_of(&server.address, server.node);
     match timeout(TIMEOUT, ask).await {
         Ok(Ok(build)) if build.level >= level => Ok(()),
         Ok(Ok(build)) => Err(format!("runs {build} (upgrade it)")),
@@ -93,8 +94,8 @@ async fn check(directory: &Directory, server: Server, level: Level) -> Result<()
     }
 }
 
-async fn prepare(directory: &Directory, server: Server, level: Level) -> Result<(), String> {
-    let (connector, node) = (directory.connector().clone(), Some(server.node));
+async fn prepare(map_cache: &MapCache, server: Server, level: Level) -> Result<(), String> {
+    let (connector, node) = (map_cache.connector().clone(), Some(server.node));
     let answer = if server.is_datanode {
         let call = |client: AuditClient, context| async move {
             client.raise_level(context, Since, level).await

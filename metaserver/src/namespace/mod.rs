@@ -1,208 +1,344 @@
-//! The flat namespace, as one metaserver serves its buckets of it.
+//! A bucket's state machine: the files and directories of its virtual nodes, and the ledger of its blocks.
+//!
+//! It has no I/O, clock or randomness, so replicas that apply the same log agree. A command makes
+//! all its checks before its first write. Start with `record.rs`, and then `command.rs`.
 
-mod ancestors;
-mod bucket;
-mod change;
-mod chooser;
-mod chores;
-mod fencing;
-mod fresh_ids;
-mod gathering;
-mod history;
-mod inspect;
-mod lessor;
-mod limits;
-mod machine;
-mod metrics;
-mod outages;
-mod peer;
-mod prepare;
-mod recency;
-mod report;
-mod resolve;
-mod revocation;
-mod service;
-mod subtree;
-mod transaction;
-mod underway;
+pub mod access;
+pub mod command;
+pub mod ops;
+#[cfg(test)]
+mod pins;
+pub mod record;
+pub mod tables;
+#[cfg(test)]
+mod tests;
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, Weak, atomic::AtomicU64},
-    time::Instant,
-};
+use std::{collections::VecDeque, ops::Range};
 
-use arc_swap::ArcSwap;
 use reckonfs_common::{
-    blockio::BlockIo,
-    cluster_map::ClusterMap,
-    directory::Directory,
-    ids::{BucketId, NodeId},
-    net::{Accepted, Channel, serve_rpc},
-    ring::{VNODES, VNode},
-    router::Router,
-    security::Security,
-    wall_clock,
-    wire::{
-        ledger::LedgerService,
-        namespace::NamespaceService,
-        routing::{Refusal, Routed},
+    Error, ErrorKind, Result, codec,
+    ids::{BlockId, BucketId, InodeId},
+    protocol::{
+        namespace::{Answer, RecordKey},
+        refusal::{Refusal, Routed},
     },
+    ring::VNode,
 };
-use reckonfs_replication::Group;
-use tokio::sync::{Semaphore, watch};
-use tokio_util::sync::CancellationToken;
+use reckonfs_replication::{Machine, Store, StoreView};
+use serde::{Deserialize, Serialize};
 
 use self::{
-    ancestors::Ancestors,
-    bucket::Bucket,
-    machine::command::{Command, HolderId},
-    outages::Outages,
-    peer::{PeerClient, PeerServer, PeerService},
-    recency::Recency,
-    revocation::Owner,
-    service::{LedgerServer, Session},
+    access::Denied,
+    command::{Call, Command, Operation, Outcome, TermCommand},
+    tables::{
+        keys::Table,
+        memory_table::MemoryTable,
+        values::{DirTime, HolderId, Queue, TransactionId, VnodeState},
+    },
 };
-pub use self::{history::forgetful, machine::BucketMachine};
+pub use self::{
+    ops::{
+        attributes::is_cached,
+        files::{Whereabouts, closed_file, is_a_directory},
+        tree::not_found,
+    },
+    tables::records::Listed,
+};
 
-/// Further changes wait their turn.
-const CHANGES_AT_ONCE: usize = 4096;
-
-#[derive(Clone)]
-struct Hosted {
-    bucket: Arc<Bucket>,
-    chores: CancellationToken,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Header {
+    pub founded: bool,
+    pub fence: u64,
+    /// Answers and forwarding entries are kept through the period after their own.
+    pub period: u64,
+    pub inodes_issued: u64,
+    /// Above the sequence of every block id issued. A 0.1.0 primary counts on from here.
+    pub next_block: u64,
+    pub ledger_version: u64,
 }
 
-pub struct Namespace {
-    this: Weak<Self>,
-    holder: HolderId,
-    directory: Directory,
-    security: Security,
-    shutdown: CancellationToken,
-    buckets: ArcSwap<BTreeMap<BucketId, Hosted>>,
-    map_current_at: watch::Sender<Option<Instant>>,
-    ancestors: Arc<Ancestors>,
-    peers: Router<PeerClient>,
-    outages: Outages,
-    blocks: BlockIo,
-    history: watch::Sender<history::Heard>,
-    changes: Arc<Semaphore>,
-    /// By virtual node.
-    requests: Vec<AtomicU64>,
+pub struct BucketMachine {
+    pub id: BucketId,
+    pub header: Header,
+    pub vnodes: MemoryTable<VNode, VnodeState>,
+    pub locks: MemoryTable<RecordKey, TransactionId>,
+    pub holders: MemoryTable<HolderId, Vec<BucketId>>,
+    pub queues: MemoryTable<Queue, Range<u64>>,
+    /// The index of the next message from each bucket's outbox.
+    delivered: MemoryTable<BucketId, u64>,
+    /// The id of each open file's writer, and whether it is being recovered.
+    pub open_files: MemoryTable<RecordKey, (u64, bool)>,
+    pub dir_times: MemoryTable<InodeId, DirTime>,
+    /// Ledger pages in the order of their changes since `recent_since`, with the latest version.
+    recent_pages: VecDeque<(u64, BlockId)>,
+    recent_since: u64,
 }
 
-/// Gives a bucket of the cluster's first map its virtual nodes. Safe to repeat.
-pub async fn found(group: &Group<BucketMachine>, first_map: &ClusterMap) -> Routed<()> {
-    let owned = |vnode: &VNode| first_map.ring.owner(*vnode) == Some(group.id());
-    let command = Command::Found {
-        vnodes: VNode::all().filter(owned).collect(),
-        superuser: first_map.settings.superuser.clone(),
-        now: wall_clock::now(),
-    };
-    group.propose(&command).await?.map(drop)
+/// Why a command ends early.
+pub enum EarlyEnd {
+    Disk(Error),
+    /// Not remembered: the caller tries again.
+    Refused(Refusal),
+    /// The call's answer.
+    Failed(Error),
 }
 
-fn busy_stopping() -> Refusal {
-    machine::busy("the server was stopping")
+type Applying<T> = std::result::Result<T, EarlyEnd>;
+
+impl From<Error> for EarlyEnd {
+    fn from(error: Error) -> Self {
+        Self::Disk(error)
+    }
 }
 
-impl Namespace {
-    pub fn new(
-        node: NodeId,
-        directory: Directory,
-        security: Security,
-        shutdown: CancellationToken,
-    ) -> Arc<Self> {
-        let namespace = Arc::new_cyclic(|this| Self {
-            this: this.clone(),
-            holder: HolderId {
-                node,
-                run: rand::random(),
-            },
-            peers: Router::new(directory.clone(), Channel::Peer),
-            blocks: BlockIo::new(directory.clone()),
-            history: watch::Sender::default(),
-            buckets: ArcSwap::default(),
-            map_current_at: watch::Sender::default(),
-            outages: Outages::default(),
-            ancestors: Arc::default(),
-            changes: Arc::new(Semaphore::new(CHANGES_AT_ONCE)),
-            requests: (0..VNODES).map(|_| AtomicU64::new(0)).collect(),
-            shutdown: shutdown.clone(),
-            directory,
-            security,
-        });
-        let this = namespace.clone();
-        let chores = async move { tokio::join!(this.renew_leases(), this.send_touches()) };
-        tokio::spawn(shutdown.run_until_cancelled_owned(chores));
-        namespace
+impl From<Refusal> for EarlyEnd {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
     }
+}
 
-    pub fn attach(self: &Arc<Self>, group: Group<BucketMachine>) {
-        let hosted = Hosted {
-            bucket: Arc::new(Bucket::new(group)),
-            chores: self.shutdown.child_token(),
-        };
-        let id = hosted.bucket.id;
-        self.detach(id);
-        self.buckets.rcu(|buckets| {
-            let mut buckets = BTreeMap::clone(buckets);
-            buckets.insert(id, hosted.clone());
-            buckets
-        });
-        let chores = chores::run_while_leading(self.clone(), hosted.bucket);
-        tokio::spawn(hosted.chores.run_until_cancelled_owned(chores));
+impl From<Denied> for EarlyEnd {
+    fn from(denied: Denied) -> Self {
+        Self::Failed(denied.0)
     }
+}
 
-    pub fn detach(&self, id: BucketId) {
-        let before = self.buckets.rcu(|buckets| {
-            let mut buckets = BTreeMap::clone(buckets);
-            buckets.remove(&id);
-            buckets
-        });
-        if let Some(hosted) = before.get(&id) {
-            hosted.chores.cancel();
-        }
-    }
+fn failed(kind: ErrorKind, message: impl Into<String>) -> EarlyEnd {
+    EarlyEnd::Failed(kind.because(message))
+}
 
-    /// Serves a connection on the namespace, peer or ledger channel.
-    pub async fn serve(self: &Arc<Self>, accepted: Accepted) {
-        let (namespace, stream) = (self.clone(), accepted.stream);
-        match accepted.channel {
-            Channel::Namespace => {
-                let session = Session {
-                    namespace,
-                    principal: accepted.principal,
-                    level: stream.level(),
-                    recency: Recency::new(accepted.greeted, stream.level()),
-                };
-                serve_rpc(stream, session.serve()).await;
-            }
-            Channel::Peer => serve_rpc(stream, PeerServer(namespace).serve()).await,
-            Channel::Ledger => {
-                serve_rpc(stream, LedgerServer(namespace, accepted.principal).serve()).await;
-            }
-            _ => {}
-        }
-    }
+pub fn busy(obstacle: impl Into<String>) -> Refusal {
+    Refusal::Busy(obstacle.into())
+}
 
-    fn bucket(&self, id: BucketId) -> Routed<Arc<Bucket>> {
-        let bucket = self
-            .buckets
-            .load()
-            .get(&id)
-            .map(|hosted| hosted.bucket.clone());
-        bucket.ok_or(Refusal::NotPrimary { primary: None })
-    }
+pub fn contended() -> Refusal {
+    busy("other changes to the path kept getting in the way")
+}
 
-    async fn owner(&self, bucket: Arc<Bucket>) -> Routed<Owner> {
-        let tenure = bucket.lead().await?;
-        let namespace = self.this.upgrade().ok_or_else(busy_stopping)?;
-        Ok(Owner {
-            namespace,
-            bucket,
-            tenure,
+/// A machine and its store, for the length of one command.
+struct Txn<'a> {
+    state: &'a mut BucketMachine,
+    store: &'a mut dyn Store,
+}
+
+impl Machine for BucketMachine {
+    type Command = Command;
+    type Answer = Routed<Outcome>;
+
+    fn load(id: BucketId, store: &dyn StoreView) -> Result<Self> {
+        let header: Header = fetch(store, &tables::keys::table(Table::Header))?.unwrap_or_default();
+        Ok(Self {
+            id,
+            header,
+            vnodes: MemoryTable::load(Table::Vnodes, store)?,
+            locks: MemoryTable::load(Table::Locks, store)?,
+            holders: MemoryTable::load(Table::Holders, store)?,
+            queues: MemoryTable::load(Table::QueueEnds, store)?,
+            delivered: MemoryTable::load(Table::Delivered, store)?,
+            open_files: MemoryTable::load(Table::OpenFiles, store)?,
+            dir_times: MemoryTable::load(Table::DirTimes, store)?,
+            recent_pages: VecDeque::new(),
+            recent_since: header.ledger_version,
         })
+    }
+
+    fn apply(
+        &mut self,
+        store: &mut dyn Store,
+        term: u64,
+        command: Command,
+    ) -> Result<Self::Answer> {
+        let outcome = Txn { state: self, store }.run(term, command);
+        match outcome {
+            Ok(outcome) => Ok(Ok(outcome)),
+            Err(EarlyEnd::Refused(refusal)) => Ok(Err(refusal)),
+            Err(EarlyEnd::Failed(error)) => Ok(Err(error.into())),
+            Err(EarlyEnd::Disk(error)) => Err(error),
+        }
+    }
+
+    fn save(&mut self, store: &mut dyn Store) -> Result<()> {
+        store.put(
+            tables::keys::table(Table::Header),
+            codec::encode(&self.header)?,
+        );
+        self.vnodes.save(store)?;
+        self.locks.save(store)?;
+        self.holders.save(store)?;
+        self.queues.save(store)?;
+        self.delivered.save(store)?;
+        self.open_files.save(store)?;
+        self.dir_times.save(store)
+    }
+}
+
+fn fetch<T: serde::de::DeserializeOwned>(store: &dyn StoreView, key: &[u8]) -> Result<Option<T>> {
+    store
+        .get(key)?
+        .map(|value| codec::decode(&value))
+        .transpose()
+}
+
+impl Txn<'_> {
+    fn run(&mut self, term: u64, command: Command) -> Applying<Outcome> {
+        match command {
+            Command::Found {
+                vnodes,
+                superuser,
+                now,
+            } => self.found(vnodes, superuser, now)?,
+            Command::Barrier => {}
+            Command::RaiseFence => self.state.header.fence += 1,
+            Command::Call(call) => return self.call(term, *call),
+            Command::Lock { key, transaction } => return self.lock(key, transaction),
+            Command::Unlock { key, transaction } => _ = self.unlock(&key, transaction),
+            Command::Abort {
+                participant,
+                key,
+                transaction,
+            } => {
+                self.abort(participant, key, transaction)?;
+            }
+            Command::Deliver {
+                from,
+                first,
+                messages,
+            } => self.deliver(from, first, messages)?,
+            Command::Pop { queue, until } => return Ok(self.pop(queue, until)),
+            Command::Reap(keys) => self.reap(&keys)?,
+            Command::DirTime(dir_times) => return Ok(self.set_dir_times(&dir_times)?),
+            Command::DirTimesSent(dir_times) => self.dir_times_sent(&dir_times),
+            Command::Recover { key, writer } => self.recover(&key, writer, false)?,
+            Command::Recovered { key, writer } => self.recover(&key, writer, true)?,
+            Command::Expire { from } => return Ok(self.expire(from)?),
+            Command::SkipMessages { to, next, .. } => return Ok(self.skip_messages(to, next)),
+            Command::Import(import) => self.import(import)?,
+            Command::InTerm {
+                term: meant,
+                command,
+            } if meant == term => return self.command(command),
+            Command::InTerm { .. } => return Err(Refusal::NotPrimary { primary: None }.into()),
+        }
+        Ok(Outcome::Done)
+    }
+
+    fn command(&mut self, command: TermCommand) -> Applying<Outcome> {
+        match command {
+            TermCommand::Register {
+                holder,
+                mut buckets,
+            } => {
+                buckets.extend(self.state.holders.get(&holder).into_iter().flatten());
+                buckets.sort_unstable();
+                buckets.dedup();
+                self.state.holders.put(holder, buckets);
+            }
+            TermCommand::Unregister(holder) => self.state.holders.remove(&holder),
+            TermCommand::NextPeriod => {
+                self.state.header.period += 1;
+                // A repeat whose ticket was checked in the old period must be checked again.
+                self.state.header.fence += 1;
+            }
+            TermCommand::BeginHandoff(moves) => self.begin_handoff(moves),
+            TermCommand::Freeze(vnodes) => return Ok(self.freeze(&vnodes)),
+            TermCommand::Release(vnodes) => self.release(&vnodes),
+            TermCommand::Purge { vnodes, after } => return Ok(self.purge(&vnodes, after)?),
+        }
+        Ok(Outcome::Done)
+    }
+
+    fn call(&mut self, term: u64, call: Call) -> Applying<Outcome> {
+        self.state.serves(call.vnode)?;
+        if let Some(answer) = ops::memos::earlier_answer(self.store, &call.id)? {
+            return Ok(Outcome::Repeated(answer));
+        }
+        if (call.guard.term, call.guard.fence) != (term, self.state.header.fence) {
+            return Err(contended().into());
+        }
+        let header = &mut self.state.header;
+        header.inodes_issued = header.inodes_issued.max(call.floor);
+        header.ledger_version = header.ledger_version.max(call.floor);
+        let id = call.id;
+        let answer = match self.operate(call) {
+            Err(EarlyEnd::Failed(error)) => Answer::Failed(error),
+            other => other?,
+        };
+        self.remember_answer(&id, &answer)?;
+        Ok(Outcome::Answered(answer))
+    }
+
+    fn operate(&mut self, call: Call) -> Applying<Answer> {
+        let Call {
+            caller,
+            now,
+            operation,
+            ..
+        } = call;
+        let who = &caller;
+        match operation {
+            Operation::Answer(answer) => return Ok(answer),
+            Operation::Mkdir {
+                site,
+                mode,
+                stripes,
+            } => self.mkdir(who, now, &site, mode, stripes),
+            Operation::Create {
+                site,
+                mode,
+                block_size,
+                overwrite,
+                writer,
+                block,
+            } => {
+                let new = ops::files::NewFile {
+                    mode,
+                    block_size,
+                    overwrite,
+                    writer,
+                    block,
+                };
+                return self.create(who, now, site, new);
+            }
+            Operation::Append { site, writer } => return self.append(who, site.key, writer),
+            Operation::Rename {
+                site,
+                revoked,
+                to,
+                lock,
+                overwrite,
+            } => {
+                let target = ops::tree::Destination {
+                    site: to,
+                    lock,
+                    overwrite,
+                };
+                self.rename(who, now, &site, revoked, target)
+            }
+            Operation::Remove {
+                site,
+                revoked,
+                recursive,
+            } => self.remove(who, now, &site, revoked, recursive),
+            Operation::Truncate { site, length } => self.truncate(who, now, &site.key, length),
+            Operation::Concat { site, sources } => self.concat(who, now, &site.key, sources),
+            Operation::Set {
+                site,
+                revoked,
+                attribute,
+            } => self.set(who, &site.key, revoked, attribute),
+            Operation::Write {
+                handle,
+                step,
+                block,
+            } => {
+                return self.write(who, now, &handle, step, block);
+            }
+        }
+        .map(|()| Answer::Done)
+    }
+
+    fn issue_inode(&mut self) -> InodeId {
+        self.state.header.inodes_issued += 1;
+        InodeId(self.state.header.inodes_issued << 12 | u64::from(self.state.id.0))
     }
 }

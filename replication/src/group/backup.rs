@@ -3,11 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use openraft::LogIdOptionExt;
-use reckonfs_common::{ErrorKind, Result, wire::routing::Routed};
+use reckonfs_common::{ErrorKind, Result, protocol::refusal::Routed};
 use tokio::sync::oneshot;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::Replica;
+use super::RaftNode;
 use crate::state::Export;
 
 /// A summary of a replica. Two with the same `applied` must have the same `hash`.
@@ -20,7 +20,7 @@ pub struct Digest {
 
 /// Holds a primary's proposals back until it is dropped, resumed or out of time.
 pub struct Pause {
-    replica: Arc<Replica>,
+    replica: Arc<RaftNode>,
     term: u64,
     commands: u64,
     _release: oneshot::Sender<()>,
@@ -40,7 +40,7 @@ impl Pause {
     }
 }
 
-impl Replica {
+impl RaftNode {
     pub async fn pause_writes(self: &Arc<Self>, at_most: Duration) -> Routed<Pause> {
         let writing = self.writing.clone().lock_owned().await;
         let term = self.confirm_primary().await?;

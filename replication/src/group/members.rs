@@ -9,11 +9,11 @@ use openraft::{
 use reckonfs_common::{
     ErrorKind, Result,
     ids::NodeId,
-    wire::routing::{Refusal, Routed},
+    protocol::refusal::{Refusal, Routed},
 };
 use tokio::time::timeout;
 
-use super::{Replica, lead::is_sole_voter};
+use super::{RaftNode, lead::is_sole_voter};
 use crate::{
     health::stopped,
     recovery::Doubt,
@@ -41,7 +41,7 @@ pub struct Members {
     pub settled: bool,
 }
 
-impl Replica {
+impl RaftNode {
     pub fn node(&self) -> NodeId {
         NodeId(*self.raft.node_id())
     }

@@ -1,14 +1,19 @@
-//! A server's replica of one Raft group.
+//! One server's member of one Raft group.
+//!
+//! It reads only while it can prove that it still leads. Start with [`Group`], and then `commit.rs`.
 
 mod backup;
+mod commit;
 mod lead;
 mod members;
 mod proposals;
-mod replica;
+mod raft_node;
 mod rounds;
+mod start;
 mod supervisor;
 mod trust;
 mod upkeep;
+mod voting;
 
 use std::{marker::PhantomData, sync::Arc, time::Duration};
 
@@ -16,7 +21,7 @@ use futures::future::BoxFuture;
 use reckonfs_common::{
     Result, codec,
     ids::{BucketId, NodeId},
-    wire::routing::Routed,
+    protocol::refusal::Routed,
 };
 use tokio::sync::watch;
 
@@ -24,7 +29,7 @@ pub use self::{
     backup::{Digest, Pause},
     lead::{Lead, Leadership},
     members::Members,
-    replica::Replica,
+    raft_node::RaftNode,
     rounds::Rounds,
     trust::Trust,
 };
@@ -43,7 +48,7 @@ impl<M> Clone for Group<M> {
 }
 
 impl<M> Group<M> {
-    pub(crate) fn new(replica: Arc<Replica>) -> Self {
+    pub(crate) fn new(replica: Arc<RaftNode>) -> Self {
         Self {
             handle: Handle(replica),
             machine: PhantomData,
@@ -51,7 +56,7 @@ impl<M> Group<M> {
     }
 
     #[cfg(test)]
-    pub(crate) fn replica(&self) -> Arc<Replica> {
+    pub(crate) fn replica(&self) -> Arc<RaftNode> {
         self.handle.0.clone()
     }
 }
@@ -154,7 +159,7 @@ impl<M: Machine> Group<M> {
 
 /// Boxes the replica's futures. An unboxed one, and all of openraft behind it, would be compiled
 /// again in every crate that awaits it.
-struct Handle(Arc<Replica>);
+struct Handle(Arc<RaftNode>);
 
 macro_rules! boxed {
     ($($name:ident($($argument:ident: $type:ty),*) -> $output:ty;)*) => {
@@ -169,7 +174,7 @@ macro_rules! boxed {
 
 boxed! {
     initialize(members: &'a [NodeId]) -> Result<()>;
-    propose(command: Vec<u8>) -> Routed<crate::types::Answer>;
+    propose(command: Vec<u8>) -> Routed<crate::types::AnyAnswer>;
     confirm_primary() -> Routed<u64>;
     set_members(members: &'a [NodeId]) -> Routed<()>;
     transfer_primary(heir: NodeId) -> Routed<()>;

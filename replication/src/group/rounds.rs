@@ -83,7 +83,7 @@ impl Rounds {
     }
 
     /// Waits for the next round, which lasts until its seats are dropped.
-    pub async fn join(&self) -> Seat<'_> {
+    pub async fn join(&self) -> RoundTurn<'_> {
         let missed = self.current.lock().number;
         loop {
             let changed = self.changed.notified();
@@ -102,7 +102,7 @@ impl Rounds {
                 }
                 if round.number > missed {
                     round.seats += 1;
-                    return Seat(self, round.number);
+                    return RoundTurn(self, round.number);
                 }
                 round.over()
             };
@@ -111,9 +111,9 @@ impl Rounds {
     }
 }
 
-pub struct Seat<'a>(&'a Rounds, u64);
+pub struct RoundTurn<'a>(&'a Rounds, u64);
 
-impl Drop for Seat<'_> {
+impl Drop for RoundTurn<'_> {
     fn drop(&mut self) {
         let Self(rounds, number) = *self;
         let mut round = rounds.current.lock();

@@ -7,7 +7,7 @@ use openraft::{Instant as _, ServerState, async_runtime::WatchReceiver, errors::
 use reckonfs_common::{ErrorKind, ids::NodeId};
 use tokio::time::{Instant, sleep_until};
 
-use super::{Replica, lead::is_sole_voter, upkeep::Upkeep};
+use super::{RaftNode, lead::is_sole_voter, upkeep::Upkeep};
 use crate::{
     metrics,
     timing::{ABDICATION, HEARTBEAT, SILENCE, STAGGER, TICK, VOTE_PROMISE, next_beat},
@@ -18,7 +18,7 @@ use crate::{
 const STALL: Duration = Duration::from_millis(400);
 
 struct Supervisor {
-    replica: Arc<Replica>,
+    replica: Arc<RaftNode>,
     term: u64,
     term_began: Instant,
     terms_without_primary: u32,
@@ -28,7 +28,7 @@ struct Supervisor {
     patient_until: Instant,
 }
 
-enum Action {
+enum NextMove {
     Heartbeat,
     Campaign,
     Abdicate,
@@ -38,7 +38,7 @@ enum Action {
     FinishMemberChange,
 }
 
-pub async fn run(replica: Arc<Replica>) {
+pub async fn run(replica: Arc<RaftNode>) {
     let now = Instant::now();
     let mut supervisor = Supervisor {
         term: replica.observe(|raft| raft.current_term),
@@ -103,7 +103,7 @@ impl Supervisor {
         }
     }
 
-    fn decide(&mut self, raft: &Metrics, now: Instant) -> Option<Action> {
+    fn decide(&mut self, raft: &Metrics, now: Instant) -> Option<NextMove> {
         if raft.current_term != self.term {
             self.term = raft.current_term;
             self.term_began = now;
@@ -121,7 +121,7 @@ impl Supervisor {
         }
     }
 
-    fn decide_as_primary(&mut self, raft: &Metrics, now: Instant) -> Option<Action> {
+    fn decide_as_primary(&mut self, raft: &Metrics, now: Instant) -> Option<NextMove> {
         let leading = self.replica.lead.current().leading;
         if leading && self.announced_term != self.term {
             self.announced_term = self.term;
@@ -136,7 +136,7 @@ impl Supervisor {
             unheard = unheard.min(acknowledged.elapsed());
         }
         if unheard > ABDICATION && now >= self.patient_until {
-            return Some(Action::Abdicate);
+            return Some(NextMove::Abdicate);
         }
         if self.replica.lead.is_over(self.term) {
             return None;
@@ -144,19 +144,19 @@ impl Supervisor {
         let members = raft.membership_config.membership();
         let committed = raft.membership_config == raft.committed_membership_config;
         if committed && !members.voter_ids().any(|voter| voter == raft.id) {
-            return Some(Action::Leave);
+            return Some(NextMove::Leave);
         }
         if now < self.next_heartbeat || members.nodes().count() == 1 {
             return None;
         }
         self.next_heartbeat = next_beat(HEARTBEAT);
         if leading && committed && members.get_joint_config().len() > 1 {
-            return Some(Action::FinishMemberChange);
+            return Some(NextMove::FinishMemberChange);
         }
-        Some(Action::Heartbeat)
+        Some(NextMove::Heartbeat)
     }
 
-    fn decide_as_standby(&mut self, raft: &Metrics, now: Instant) -> Option<Action> {
+    fn decide_as_standby(&mut self, raft: &Metrics, now: Instant) -> Option<NextMove> {
         let replica = &self.replica;
         let primary = raft.current_leader;
         if let Some(primary) = primary.filter(|&primary| primary != raft.id) {
@@ -176,7 +176,7 @@ impl Supervisor {
         }
         self.next_campaign = now + jitter(TICK);
         // openraft ignores this unless the replica is a voter.
-        Some(Action::Campaign)
+        Some(NextMove::Campaign)
     }
 
     /// This standby's turn to campaign. It differs by group, so a dead server's load scatters.
@@ -188,18 +188,18 @@ impl Supervisor {
         place.map_or(0, turn) as u32
     }
 
-    async fn act(&mut self, action: Action) -> Result<(), Fatal<Types>> {
+    async fn act(&mut self, action: NextMove) -> Result<(), Fatal<Types>> {
         let replica = &self.replica;
         let trigger = replica.raft.trigger();
         match action {
-            Action::Heartbeat => trigger.heartbeat().await,
-            Action::Campaign => trigger.elect(true).await,
-            Action::Abdicate => self.abdicate().await,
-            Action::Leave => match replica.observe(best_heir) {
+            NextMove::Heartbeat => trigger.heartbeat().await,
+            NextMove::Campaign => trigger.elect(true).await,
+            NextMove::Abdicate => self.abdicate().await,
+            NextMove::Leave => match replica.observe(best_heir) {
                 Some(heir) => replica.hand_over(self.term, heir).await,
                 None => self.abdicate().await,
             },
-            Action::FinishMemberChange => {
+            NextMove::FinishMemberChange => {
                 replica.spawn(replica.clone().finish_member_change(self.term));
                 trigger.heartbeat().await
             }

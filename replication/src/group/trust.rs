@@ -5,16 +5,14 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use openraft::{errors::Fatal, raft::VoteRequest};
+use openraft::raft::VoteRequest;
 use parking_lot::Mutex;
-use reckonfs_common::ErrorKind;
 use tokio::time::Instant;
 
-use super::Replica;
 use crate::{
-    recovery::{Divergence, Doubt, Testimony, Verdict},
+    recovery::{Doubt, Judgement},
     timing::WITNESS_WAIT,
-    types::{LogId, NOBODY, Types, Vote},
+    types::{LogId, Types, Vote},
 };
 
 /// The range of the random part of a skip.
@@ -24,8 +22,8 @@ pub struct Trust {
     /// The replica may have acknowledged entries up to here. It can also stand for a [`Doubt`].
     floor: Mutex<Option<LogId>>,
     /// What keeps it in doubt.
-    pub obstacle: Mutex<Option<Verdict>>,
-    /// See [`Testimony::took_risk`].
+    pub obstacle: Mutex<Option<Judgement>>,
+    /// See [`PeerState::took_risk`].
     pub took_risk: AtomicBool,
     opened: Instant,
     /// 0 once a primary or every voter has been heard. Until then the folder may have been rolled
@@ -77,91 +75,7 @@ impl Trust {
     }
 
     /// Servers that start together should hear each other before some of them elect a primary.
-    fn awaits_witnesses(&self) -> bool {
+    pub fn awaits_witnesses(&self) -> bool {
         !self.is_vouched_for() && self.opened.elapsed() < WITNESS_WAIT
-    }
-}
-
-impl Replica {
-    /// Whether it has all that it ever acknowledged.
-    pub fn is_whole(&self) -> bool {
-        self.log.last() >= self.trust.floor()
-    }
-
-    fn is_free_to_vote(&self) -> bool {
-        Instant::now() >= self.may_vote_from && !self.trust.awaits_witnesses()
-    }
-
-    pub fn may_vote_for(&self, candidate: &VoteRequest<Types>) -> bool {
-        (candidate.leadership_transfer || self.is_free_to_vote())
-            && candidate.last_log_id >= self.trust.floor()
-    }
-
-    /// A campaign is a vote for oneself.
-    pub fn may_campaign(&self) -> bool {
-        self.is_free_to_vote() && self.is_whole()
-    }
-
-    pub fn testimony(&self) -> Testimony {
-        let floor = self.trust.floor();
-        let doubt = Doubt::of(floor);
-        let held = self.log.last();
-        let last = held.max(floor.filter(|_| doubt.is_none()));
-        let term = self.observe(|raft| raft.current_term);
-        Testimony {
-            // A table can outlive the log that held the vote.
-            term: term.max(last.map_or(0, |last| last.leader_id.term)),
-            last,
-            held,
-            doubt,
-            took_risk: self.trust.took_risk.load(SeqCst),
-            leads: self.lead.leased_term() == Some(term),
-            voters: self.members().voters,
-        }
-    }
-
-    /// Durably gives up the vote of every term up to `term`, and so any lead of an earlier one.
-    pub async fn spend_vote(&self, term: u64) -> Result<(), Fatal<Types>> {
-        let request = VoteRequest {
-            vote: Vote::new(term, NOBODY),
-            last_log_id: Some(LogId::new_term_index(term, u64::MAX)),
-            leadership_transfer: true,
-        };
-        let spent = self.raft.vote(request).await;
-        spent.map(drop).map_err(|_| Fatal::Stopped)
-    }
-
-    /// Whether to listen to a primary that has these entries. If they contradict what was committed
-    /// here, a rollback elsewhere has split the group's history, and this replica gives its side up.
-    pub fn may_follow(&self, primary: &Vote, entries: impl IntoIterator<Item = LogId>) -> bool {
-        if self.trust.doubt().is_some() {
-            return false;
-        } else if !self.log.vote().is_none_or(|vote| *primary >= vote) {
-            // Raft turns it away.
-            return true;
-        }
-        self.trust.vouch();
-        let committed = self.log.committed().max(self.log.purged());
-        let Some(own) = committed.max(self.applied_when_opened) else {
-            return true;
-        };
-        let contradicts = |theirs: LogId| {
-            let terms = theirs.leader_id.term.cmp(&own.leader_id.term);
-            terms.is_ne() && terms != theirs.index.cmp(&own.index)
-        };
-        if !entries.into_iter().any(contradicts) {
-            return true;
-        }
-        let why = ErrorKind::Corrupt.because(format!(
-            "{} has changes here that its other replicas have lost",
-            self.id
-        ));
-        let divergence = Divergence {
-            why: why.clone(),
-            table: self.state.table_path(),
-        };
-        self.incidents.latest().diverged.insert(self.id, divergence);
-        self.health.fail(why);
-        false
     }
 }

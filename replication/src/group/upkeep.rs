@@ -6,8 +6,8 @@ use openraft::{LogIdOptionExt, errors::Fatal};
 use reckonfs_common::Result;
 use tokio::time::Instant;
 
-use super::Replica;
-use crate::{health::stopped, metrics, state::Backlog, types::Types};
+use super::RaftNode;
+use crate::{health::stopped, metrics, state::Unsaved, types::Types};
 
 /// A group checkpoints at between this and half as much again, so that groups take turns.
 const GROUP_MEMORY_BYTES: usize = 8 << 20;
@@ -24,7 +24,7 @@ const IDLE_BYTES: usize = 128 << 10;
 
 pub struct Upkeep {
     memory_limit: usize,
-    backlog: Backlog,
+    backlog: Unsaved,
     changed: Instant,
     /// The log is to be cut through this index, once a checkpoint covers it.
     cut: Option<u64>,
@@ -34,13 +34,13 @@ impl Upkeep {
     pub fn new() -> Self {
         Self {
             memory_limit: rand::random_range(GROUP_MEMORY_BYTES..GROUP_MEMORY_BYTES * 3 / 2),
-            backlog: Backlog::default(),
+            backlog: Unsaved::default(),
             changed: Instant::now(),
             cut: None,
         }
     }
 
-    pub async fn tick(&mut self, replica: &Replica) -> Result<(), Fatal<Types>> {
+    pub async fn tick(&mut self, replica: &RaftNode) -> Result<(), Fatal<Types>> {
         replica.log.record_committed();
         let (purged, saved, applied) = replica.observe(|raft| {
             let applied = raft.last_applied.index();
@@ -61,7 +61,7 @@ impl Upkeep {
         Ok(())
     }
 
-    fn wants_checkpoint(&mut self, backlog: Backlog) -> bool {
+    fn wants_checkpoint(&mut self, backlog: Unsaved) -> bool {
         if backlog != self.backlog {
             (self.backlog, self.changed) = (backlog, Instant::now());
         }
@@ -75,7 +75,7 @@ impl Upkeep {
     }
 }
 
-impl Replica {
+impl RaftNode {
     pub async fn checkpoint(&self) -> Result<()> {
         let Some(saved) = self.state.save().await?.last_log_id else {
             return Ok(());

@@ -11,49 +11,14 @@ use reckonfs_common::{Error, ErrorKind, Result};
 
 use super::{
     FILE_SIZE,
-    reach::{Reach, Span},
+    files::LogFiles,
+    reach::{FileRange, Reach},
 };
-use crate::folders::{Source, read};
+use crate::folders::{ReadFrom, read};
 
 const MAGIC: &[u8] = b"RAFT-LOG-FILE-HEADER-9986AB3E47F320B394C8E84916EB0ED5";
 const BATCH_HEADER_BYTES: usize = 16;
 const SUM_BYTES: usize = 4;
-
-/// raft-engine writes to the first, and moves what is still needed of its old files to the second.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Queue {
-    Append,
-    Rewrite,
-}
-
-impl Queue {
-    pub const BOTH: [Self; 2] = [Self::Append, Self::Rewrite];
-
-    fn extension(self) -> &'static str {
-        match self {
-            Self::Append => "raftlog",
-            Self::Rewrite => "rewrite",
-        }
-    }
-
-    pub fn path(self, dir: &Path, number: u64) -> PathBuf {
-        dir.join(format!("{number:016}.{}", self.extension()))
-    }
-
-    /// The numbers of its files, in order.
-    pub fn list(self, dir: &Path) -> Result<Vec<u64>> {
-        let mut numbers = Vec::new();
-        if dir.try_exists()? {
-            for entry in fs::read_dir(dir)? {
-                let path = entry?.path();
-                let number = path.file_stem().and_then(|it| it.to_str()?.parse().ok());
-                numbers.extend(number.filter(|&number| path == self.path(dir, number)));
-            }
-        }
-        numbers.sort_unstable();
-        Ok(numbers)
-    }
-}
 
 /// Bytes at the end of a queue that make no batch.
 pub struct BadTail {
@@ -87,7 +52,7 @@ fn gone(path: &Path) -> Error {
 
 /// Checks every byte of a queue that nothing writes to. `Corrupt` is for damage before its newest
 /// file.
-pub fn inspect(dir: &Path, queue: Queue, reach: Option<Reach>) -> Result<Option<BadTail>> {
+pub fn inspect(dir: &Path, queue: LogFiles, reach: Option<Reach>) -> Result<Option<BadTail>> {
     let known = reach.map(|it| it.of(queue)).unwrap_or_default();
     let mut numbers = queue.list(dir)?;
     if numbers.last().copied().unwrap_or(0) < known.last {
@@ -107,16 +72,16 @@ pub fn inspect(dir: &Path, queue: Queue, reach: Option<Reach>) -> Result<Option<
         return Err(gone(&queue.path(dir, numbers[0] - 1)));
     }
     for &number in older {
-        verify(dir, queue, number, known, Source::Cache)?;
+        verify(dir, queue, number, known, ReadFrom::Cache)?;
     }
     let path = queue.path(dir, newest);
-    let file = LogFile::new(read(&path, Source::Cache)?, newest);
+    let file = LogFile::new(read(&path, ReadFrom::Cache)?, newest);
     // A killed process may have left a batch unsynced, and the next one would vouch for it.
     File::open(&path)?.sync_all()?;
     let offset = file.sound_length();
     // Only the append queue syncs a batch of entries before it writes the next.
     let was_durable = (offset as u64) < known.length_of(newest)
-        || (queue == Queue::Append || reach.is_none()) && file.went_on_after(offset);
+        || (queue == LogFiles::Append || reach.is_none()) && file.went_on_after(offset);
     let is_bad = was_durable || file.has_remains(offset);
     Ok(is_bad.then(|| BadTail {
         path,
@@ -127,7 +92,13 @@ pub fn inspect(dir: &Path, queue: Queue, reach: Option<Reach>) -> Result<Option<
 }
 
 /// Checks a file that is closed, and returns its length.
-pub fn verify(dir: &Path, queue: Queue, number: u64, known: Span, from: Source) -> Result<u64> {
+pub fn verify(
+    dir: &Path,
+    queue: LogFiles,
+    number: u64,
+    known: FileRange,
+    from: ReadFrom,
+) -> Result<u64> {
     let path = queue.path(dir, number);
     let file = LogFile::new(read(&path, from)?, number);
     let sound = file.sound_length();
@@ -138,9 +109,9 @@ pub fn verify(dir: &Path, queue: Queue, number: u64, known: Span, from: Source) 
 }
 
 /// Checks the durable part of a queue's newest file, and returns its length.
-pub fn verify_newest(dir: &Path, queue: Queue, known: Span) -> Result<u64> {
+pub fn verify_newest(dir: &Path, queue: LogFiles, known: FileRange) -> Result<u64> {
     let path = queue.path(dir, known.last);
-    let sound = LogFile::new(read(&path, Source::Disk)?, known.last).sound_length() as u64;
+    let sound = LogFile::new(read(&path, ReadFrom::Disk)?, known.last).sound_length() as u64;
     if sound < known.length {
         return Err(damaged_at(&path, sound));
     }
@@ -148,10 +119,10 @@ pub fn verify_newest(dir: &Path, queue: Queue, known: Span) -> Result<u64> {
 }
 
 /// Makes a file durable, and tells where its batches end: 0 if it has none.
-pub fn settle(dir: &Path, queue: Queue, number: u64) -> Result<u64> {
+pub fn settle(dir: &Path, queue: LogFiles, number: u64) -> Result<u64> {
     let path = queue.path(dir, number);
     File::open(&path)?.sync_all()?;
-    let file = LogFile::new(read(&path, Source::Cache)?, number);
+    let file = LogFile::new(read(&path, ReadFrom::Cache)?, number);
     let length = file.sound_length();
     Ok(if length > file.start {
         length as u64
@@ -169,7 +140,7 @@ struct LogFile {
 }
 
 #[derive(Clone, Copy)]
-struct Batch {
+struct StoredBatch {
     footer: usize,
     end: usize,
     has_entries: bool,
@@ -193,21 +164,21 @@ impl LogFile {
     }
 
     /// What a header at `at` says, if that is possible.
-    fn claimed(&self, at: usize) -> Option<Batch> {
+    fn claimed(&self, at: usize) -> Option<StoredBatch> {
         let header = self.bytes.get(at..)?.first_chunk::<BATCH_HEADER_BYTES>()?;
         let [0, 0, 0, a, b, c, d, 0, 0, 0, 0, 0, e, f, g, h] = *header else {
             return None;
         };
         let length = u32::from_be_bytes([a, b, c, d]) as usize;
         let footer = u32::from_be_bytes([e, f, g, h]) as usize;
-        (BATCH_HEADER_BYTES <= footer && footer < length).then_some(Batch {
+        (BATCH_HEADER_BYTES <= footer && footer < length).then_some(StoredBatch {
             footer: at + footer,
             end: at + length,
             has_entries: footer > BATCH_HEADER_BYTES,
         })
     }
 
-    fn batch(&self, at: usize) -> Option<Batch> {
+    fn batch(&self, at: usize) -> Option<StoredBatch> {
         let batch = self.claimed(at)?;
         let items = self.bytes.get(batch.footer..batch.end)?;
         let entries = &self.bytes[at + BATCH_HEADER_BYTES..batch.footer];

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use raft_engine::{Command, Engine};
 use reckonfs_common::Result;
 
-use super::{Job, Log, Standing, StoredEntry, get, put};
+use super::{GroupRecord, Log, LogJob, StoredEntry, get, put};
 use crate::{
     group::Lead,
     types::{Entry, LogId, Types, Vote, weight},
@@ -35,13 +35,13 @@ const MESSAGE_BYTES: usize = 1 << 20;
 pub struct GroupLog {
     log: Log,
     region: u64,
-    tail: Arc<Mutex<Tail>>,
+    tail: Arc<Mutex<RecentEntries>>,
     lead: Arc<Lead>,
     recent_limit: usize,
 }
 
 #[derive(Default)]
-struct Tail {
+struct RecentEntries {
     vote: Option<Vote>,
     purged: Option<LogId>,
     last: Option<LogId>,
@@ -53,9 +53,9 @@ struct Tail {
     recent_bytes: usize,
 }
 
-impl Tail {
-    fn recover(engine: &Engine, standing: Standing) -> Result<Self> {
-        let region = standing.region();
+impl RecentEntries {
+    fn recover(engine: &Engine, record: GroupRecord) -> Result<Self> {
+        let region = record.region();
         let purged = get(engine, region, PURGED)?;
         let committed = get(engine, region, COMMITTED)?;
         let truncated: Option<Option<LogId>> = get(engine, region, TRUNCATED)?;
@@ -67,7 +67,7 @@ impl Tail {
             (None, None) => None,
         };
         let mut tail = Self {
-            vote: get(engine, region, VOTE)?.or(standing.vote),
+            vote: get(engine, region, VOTE)?.or(record.vote),
             last,
             truncated: truncated.is_some(),
             committed,
@@ -107,10 +107,10 @@ impl Tail {
 }
 
 impl GroupLog {
-    pub async fn open(log: Log, standing: Standing, lead: Arc<Lead>) -> Result<Self> {
-        let region = standing.region();
+    pub async fn open(log: Log, record: GroupRecord, lead: Arc<Lead>) -> Result<Self> {
+        let region = record.region();
         let tail = log
-            .read(move |engine| Tail::recover(engine, standing))
+            .read(move |engine| RecentEntries::recover(engine, record))
             .await?;
         if let Some(purged) = tail.purged {
             // Recovery can bring back cut entries that the engine had copied to another file.
@@ -158,11 +158,11 @@ impl GroupLog {
     }
 
     /// What must be remembered if the group's part of the log is given up.
-    pub fn remains(&self, standing: Standing) -> Standing {
-        Standing {
+    pub fn remains(&self, record: GroupRecord) -> GroupRecord {
+        GroupRecord {
             vote: self.vote(),
-            floor: standing.floor.max(self.last()),
-            ..standing
+            floor: record.floor.max(self.last()),
+            ..record
         }
     }
 
@@ -177,7 +177,7 @@ impl GroupLog {
         let (region, committed) = (self.region, tail.committed);
         if tail.recorded_committed != committed {
             let fill = Box::new(move |batch: &mut _| put(batch, region, COMMITTED, &committed));
-            if self.log.jobs.try_send(Job::Write(fill, None)).is_ok() {
+            if self.log.jobs.try_send(LogJob::Write(fill, None)).is_ok() {
                 tail.recorded_committed = committed;
             }
         }
@@ -296,7 +296,7 @@ impl RaftLogStorage<Types> for GroupLog {
         });
         let synced =
             Box::new(|result: Result<()>| flushed.io_completed(result.map_err(Into::into)));
-        Ok(self.log.submit(Job::Write(fill, Some(synced))).await?)
+        Ok(self.log.submit(LogJob::Write(fill, Some(synced))).await?)
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {

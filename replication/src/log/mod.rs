@@ -1,9 +1,14 @@
-//! The one log that all of a server's groups share.
+//! The one log that all of a server's groups share, so that they share each fsync.
+//!
+//! An entry is acknowledged only after that fsync. Start with `writer.rs`.
 
+mod age;
 mod check;
+mod files;
 mod group_log;
 mod notes;
 mod reach;
+mod recorder;
 mod writer;
 
 use std::{collections::BTreeSet, ops::Range, path::Path, sync::Arc};
@@ -18,20 +23,21 @@ use reckonfs_common::{
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::sync::{mpsc, oneshot};
 
-pub use self::{
-    check::{BadTail, Queue, inspect, verify, verify_newest},
-    group_log::GroupLog,
-    notes::Note,
-    reach::Reach,
-};
 use self::{
-    notes::Age,
-    reach::{Recorder, Written},
-    writer::{Job, Writer},
+    age::Age,
+    recorder::{Recorder, Written},
+    writer::{LogJob, LogWriter},
+};
+pub use self::{
+    age::{Note, Stamp},
+    check::{BadTail, inspect, verify, verify_newest},
+    files::LogFiles,
+    group_log::GroupLog,
+    reach::Reach,
 };
 use crate::{
     folders::is_damage,
-    health::{Health, stopped},
+    health::{HostHealth, stopped},
     types::{Entry, LogId, Vote},
 };
 
@@ -42,12 +48,12 @@ const TARGET_SIZE: ReadableSize = ReadableSize::mb(64);
 
 const QUEUED_JOBS: usize = 512;
 
-/// The region that holds each group's [`Standing`], under its id.
-const STANDINGS: u64 = 1;
+/// The region that holds each group's [`GroupRecord`], under its id.
+const GROUP_RECORDS: u64 = 1;
 
 /// What a server remembers of a group that it holds or once held.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Standing {
+pub struct GroupRecord {
     pub group: BucketId,
     /// Rises each time the group is taken up afresh, so that nothing of an earlier stay returns.
     pub stay: u32,
@@ -58,7 +64,7 @@ pub struct Standing {
     pub floor: Option<LogId>,
 }
 
-impl Standing {
+impl GroupRecord {
     /// The stay that `region` names, with nothing known of it.
     pub fn at(region: u64) -> Self {
         Self {
@@ -86,16 +92,16 @@ type Crowded = Arc<Mutex<BTreeSet<u64>>>;
 
 #[derive(Clone)]
 pub struct Log {
-    jobs: mpsc::Sender<Job>,
+    jobs: mpsc::Sender<LogJob>,
     crowded: Crowded,
     reach: Arc<Mutex<Reach>>,
     age: Arc<Age>,
-    health: Health,
+    health: HostHealth,
 }
 
 impl Log {
     /// Recovers the log and starts its thread. Blocks.
-    pub fn open(folder: &Path, level: ClusterLevel, health: Health) -> Result<Self> {
+    pub fn open(folder: &Path, level: ClusterLevel, health: HostHealth) -> Result<Self> {
         let dir = folder.to_str().ok_or_else(|| {
             ErrorKind::InvalidInput.because("the folder's path is not UTF-8; choose another")
         })?;
@@ -112,7 +118,7 @@ impl Log {
         let engine = engine.map_err(|error| log_error(error).about(dir))?;
         // After a kill, the recovered tail may be in the page cache only.
         let mut batch = LogBatch::default();
-        batch.add_command(STANDINGS, Command::Compact { index: 0 });
+        batch.add_command(GROUP_RECORDS, Command::Compact { index: 0 });
         // A peer that meets this run can then tell any copy from before it.
         let age = Age::recover(&engine)?;
         let started = keeps_records(&level)
@@ -132,7 +138,7 @@ impl Log {
             age: Arc::new(age),
             health,
         };
-        Writer::spawn(engine, recorder, queue, &log)?;
+        LogWriter::spawn(engine, recorder, queue, &log)?;
         Ok(log)
     }
 
@@ -143,38 +149,38 @@ impl Log {
 
     /// Finishes the queued writes and closes the files.
     pub async fn close(&self) {
-        if self.jobs.send(Job::Close).await.is_ok() {
+        if self.jobs.send(LogJob::Close).await.is_ok() {
             self.jobs.closed().await;
         }
     }
 
-    pub async fn standings(&self) -> Result<Vec<Standing>> {
+    pub async fn records(&self) -> Result<Vec<GroupRecord>> {
         self.read(|engine| {
-            let mut standings = Vec::new();
+            let mut records = Vec::new();
             let collect = |_: &[u8], value: &[u8]| {
-                standings.push(codec::decode(value));
+                records.push(codec::decode(value));
                 true
             };
             engine
-                .scan_raw_messages(STANDINGS, None, None, false, collect)
+                .scan_raw_messages(GROUP_RECORDS, None, None, false, collect)
                 .map_err(log_error)?;
-            standings.into_iter().collect()
+            records.into_iter().collect()
         })
         .await
     }
 
-    /// Records a standing, and erases its region in the same write unless the group is held.
-    pub async fn save_standing(&self, standing: Standing) -> Result<()> {
+    /// Records a record, and erases its region in the same write unless the group is held.
+    pub async fn save_record(&self, record: GroupRecord) -> Result<()> {
         self.write_durably(move |batch| {
-            if !standing.held {
-                batch.add_command(standing.region(), Command::Clean);
+            if !record.held {
+                batch.add_command(record.region(), Command::Clean);
             }
-            put(batch, STANDINGS, &standing.group.0.to_be_bytes(), &standing)
+            put(batch, GROUP_RECORDS, &record.group.0.to_be_bytes(), &record)
         })
         .await
     }
 
-    async fn submit(&self, job: Job) -> Result<()> {
+    async fn submit(&self, job: LogJob) -> Result<()> {
         self.jobs.send(job).await.map_err(|_| stopped())
     }
 
@@ -184,7 +190,7 @@ impl Log {
     ) -> Result<()> {
         let (done, outcome) = oneshot::channel();
         let synced = Box::new(|result| drop(done.send(result)));
-        self.submit(Job::Write(Box::new(fill), Some(synced)))
+        self.submit(LogJob::Write(Box::new(fill), Some(synced)))
             .await?;
         outcome.await.map_err(|_| stopped())?
     }
@@ -197,7 +203,7 @@ impl Log {
     ) -> Result<T> {
         let (done, outcome) = oneshot::channel();
         let job = Box::new(|engine: &Engine| drop(done.send(read(engine))));
-        self.submit(Job::Read(job)).await?;
+        self.submit(LogJob::Read(job)).await?;
         outcome.await.map_err(|_| stopped())?
     }
 }

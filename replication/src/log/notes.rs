@@ -2,64 +2,22 @@
 
 use std::{
     collections::BTreeMap,
-    sync::atomic::{AtomicU64, Ordering::SeqCst},
+    sync::atomic::Ordering::SeqCst,
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use raft_engine::{Engine, LogBatch};
+use raft_engine::Engine;
 use reckonfs_common::{Result, codec, ids::NodeId};
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Job, Log, get, log_error, put};
-use crate::recovery::Stamp;
+use super::{
+    Log, LogJob, Stamp,
+    age::{NOTES, Note},
+    get, log_error, put,
+};
 
-const NOTES: u64 = 2;
 /// Holds each peer's [`Stamp`], under its id.
 const STAMPS: u64 = 3;
-
-#[derive(Clone, Copy)]
-pub enum Note {
-    Age,
-    Doubt,
-}
-
-impl Note {
-    fn key(self) -> &'static [u8] {
-        match self {
-            Self::Age => b"age",
-            Self::Doubt => b"doubt",
-        }
-    }
-}
-
-/// Counts the log's synced writes.
-pub struct Age {
-    when_opened: AtomicU64,
-    written: AtomicU64,
-    durable: AtomicU64,
-}
-
-impl Age {
-    pub fn recover(engine: &Engine) -> Result<Self> {
-        let age = get(engine, NOTES, Note::Age.key())?.unwrap_or(0);
-        Ok(Self {
-            when_opened: age.into(),
-            written: age.into(),
-            durable: age.into(),
-        })
-    }
-
-    /// Returns the age for [`Self::note_sync`].
-    pub fn advance(&self, batch: &mut LogBatch) -> Result<u64> {
-        let age = self.written.fetch_add(1, SeqCst) + 1;
-        put(batch, NOTES, Note::Age.key(), &Some(age))?;
-        Ok(age)
-    }
-
-    pub fn note_sync(&self, age: u64) {
-        self.durable.store(age, SeqCst);
-    }
-}
 
 impl Log {
     /// Grows with every synced write, so it falls only if the folder is rolled back.
@@ -117,6 +75,6 @@ impl Log {
     pub fn note_stamp(&self, peer: NodeId, stamp: Stamp) {
         let key = peer.0.to_be_bytes();
         let fill = move |batch: &mut _| put(batch, STAMPS, &key, &(peer, stamp));
-        drop(self.jobs.try_send(Job::Write(Box::new(fill), None)));
+        drop(self.jobs.try_send(LogJob::Write(Box::new(fill), None)));
     }
 }

@@ -3,7 +3,7 @@
 use std::{mem, sync::Arc, thread, time::Instant};
 
 use raft_engine::{Engine, LogBatch};
-use reckonfs_common::{Result, failpoint};
+use reckonfs_common::{Result, host::failpoint};
 use tokio::sync::mpsc;
 
 use super::{Age, Crowded, Log, Recorder, log_error};
@@ -17,14 +17,14 @@ const PURGE_EVERY_BYTES: usize = 4 << 20;
 type Fill = Box<dyn FnOnce(&mut LogBatch) -> Result<()> + Send>;
 type Synced = Box<dyn FnOnce(Result<()>) + Send>;
 
-pub enum Job {
+pub enum LogJob {
     /// Synced if someone waits for that.
     Write(Fill, Option<Synced>),
     Read(Box<dyn FnOnce(&Engine) + Send>),
     Close,
 }
 
-pub struct Writer {
+pub struct LogWriter {
     engine: Engine,
     recorder: Recorder,
     age: Arc<Age>,
@@ -34,11 +34,11 @@ pub struct Writer {
     bytes_since_purge: usize,
 }
 
-impl Writer {
+impl LogWriter {
     pub fn spawn(
         engine: Engine,
         recorder: Recorder,
-        mut queue: mpsc::Receiver<Job>,
+        mut queue: mpsc::Receiver<LogJob>,
         log: &Log,
     ) -> Result<()> {
         let health = log.health.clone();
@@ -67,18 +67,18 @@ impl Writer {
         Ok(())
     }
 
-    fn run(&mut self, queue: &mut mpsc::Receiver<Job>) -> Result<()> {
+    fn run(&mut self, queue: &mut mpsc::Receiver<LogJob>) -> Result<()> {
         while let Some(job) = queue.blocking_recv() {
             match job {
-                Job::Write(fill, synced) => {
+                LogJob::Write(fill, synced) => {
                     self.waiting.extend(synced);
                     fill(&mut self.batch)?;
                 }
-                Job::Read(read) => {
+                LogJob::Read(read) => {
                     self.commit()?;
                     read(&self.engine);
                 }
-                Job::Close => break,
+                LogJob::Close => break,
             }
             if queue.is_empty() || self.batch.approximate_size() >= MAX_BATCH_BYTES {
                 self.commit()?;

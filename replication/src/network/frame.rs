@@ -16,16 +16,16 @@ use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio_util::codec::{FramedRead, LengthDelimitedCodec};
 
 use crate::{
-    recovery::{Hello, Testimony},
-    types::{Position, Types, Vote},
+    recovery::{PeerState, StampNote},
+    types::{CheckpointPosition, Types, Vote},
 };
 
 const MAX_FRAME_BYTES: usize = 64 << 20;
 
 /// The first frame of a connection.
 #[derive(Serialize, Deserialize)]
-pub enum Opening {
-    /// [`Call`]s follow, and each is answered with its id and a [`Reply`], in any order.
+pub enum FirstFrame {
+    /// [`RaftCall`]s follow, and each is answered with its id and a [`RaftReply`], in any order.
     Calls {
         from: NodeId,
     },
@@ -36,36 +36,36 @@ pub enum Opening {
 pub struct Offer {
     pub group: BucketId,
     pub vote: Vote,
-    pub position: Position,
+    pub position: CheckpointPosition,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Call {
+pub struct RaftCall {
     pub id: u64,
     pub group: BucketId,
-    pub request: Request,
+    pub request: RaftRequest,
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Request {
+pub enum RaftRequest {
     Append(AppendEntriesRequest<Types>),
     Vote(VoteRequest<Types>),
     PreVote(VoteRequest<Types>),
     Transfer(TransferLeaderRequest<Types>),
     Testify(Since<2>),
     /// For the server, and not for a group.
-    Hello(Hello),
+    Hello(StampNote),
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Reply {
+pub enum RaftReply {
     /// The group is not running there, or may not vote yet.
     Absent,
     Append(AppendEntriesResponse<Types>),
     Vote(VoteResponse<Types>),
     Transfer(TransferLeaderResponse<Types>),
-    Testimony(Since<2>, Testimony),
-    Hello(Hello),
+    Testimony(Since<2>, PeerState),
+    Hello(StampNote),
 }
 
 pub fn frame(buffer: &mut Vec<u8>, message: &impl Serialize) -> Result<()> {
@@ -75,18 +75,18 @@ pub fn frame(buffer: &mut Vec<u8>, message: &impl Serialize) -> Result<()> {
     Ok(())
 }
 
-pub fn split(stream: Stream) -> (Reader, Writer) {
+pub fn split(stream: Stream) -> (RaftReader, RaftWriter) {
     let (read, write) = tokio::io::split(stream);
     let codec = LengthDelimitedCodec::builder()
         .max_frame_length(MAX_FRAME_BYTES)
         .new_codec();
     let frames = FramedRead::with_capacity(read, codec, 64 << 10);
-    (Reader(frames), Writer(write))
+    (RaftReader(frames), RaftWriter(write))
 }
 
-pub struct Reader(FramedRead<ReadHalf<Stream>, LengthDelimitedCodec>);
+pub struct RaftReader(FramedRead<ReadHalf<Stream>, LengthDelimitedCodec>);
 
-impl Reader {
+impl RaftReader {
     /// Cancel-safe.
     pub async fn next<T: DeserializeOwned>(&mut self) -> Result<T> {
         match self.0.next().await {
@@ -96,9 +96,9 @@ impl Reader {
     }
 }
 
-pub struct Writer(WriteHalf<Stream>);
+pub struct RaftWriter(WriteHalf<Stream>);
 
-impl Writer {
+impl RaftWriter {
     pub async fn write_frames(&mut self, frames: &[u8]) -> Result<()> {
         self.0.write_all(frames).await?;
         Ok(self.0.flush().await?)
@@ -114,7 +114,7 @@ impl Writer {
 #[cfg(test)]
 mod tests {
     use openraft::EntryPayload;
-    use reckonfs_common::fuzz;
+    use reckonfs_kit::fuzz;
 
     use super::*;
     use crate::types::{Commands, Entry, LogId};
@@ -134,38 +134,38 @@ mod tests {
                 payload: EntryPayload::Normal(Commands(commands.into())),
             }],
         };
-        let (request, position) = (Request::Append(append), Position::default());
+        let (request, position) = (RaftRequest::Append(append), CheckpointPosition::default());
         let samples = [
-            codec::encode(&Call {
+            codec::encode(&RaftCall {
                 id: 1,
                 group,
                 request,
             }),
-            codec::encode(&Opening::Checkpoint(Offer {
+            codec::encode(&FirstFrame::Checkpoint(Offer {
                 group,
                 vote,
                 position,
             })),
-            codec::encode(&(1_u64, Reply::Vote(VoteResponse::new(vote, None, true)))),
+            codec::encode(&(1_u64, RaftReply::Vote(VoteResponse::new(vote, None, true)))),
         ];
         let splits = |entry: &Entry| match &entry.payload {
             EntryPayload::Normal(commands) => commands.for_each(|_| Ok(())).is_ok(),
             _ => true,
         };
         fuzz::run(samples.map(Result::unwrap), |bytes| {
-            let call = codec::decode::<Call>(bytes).is_ok_and(|call| match call.request {
-                Request::Append(append) => append.entries.iter().all(splits),
+            let call = codec::decode::<RaftCall>(bytes).is_ok_and(|call| match call.request {
+                RaftRequest::Append(append) => append.entries.iter().all(splits),
                 _ => true,
             });
-            let reply = codec::decode::<(u64, Reply)>(bytes).is_ok();
-            call | reply | codec::decode::<Opening>(bytes).is_ok()
+            let reply = codec::decode::<(u64, RaftReply)>(bytes).is_ok();
+            call | reply | codec::decode::<FirstFrame>(bytes).is_ok()
         });
     }
 
     #[test]
     fn the_messages_are_pinned() {
-        reckonfs_common::pins::hold::<Opening>("raft-opening");
-        reckonfs_common::pins::hold::<Call>("raft-call");
-        reckonfs_common::pins::hold::<(u64, Reply)>("raft-reply");
+        reckonfs_kit::pins::hold::<FirstFrame>("raft-opening");
+        reckonfs_kit::pins::hold::<RaftCall>("raft-call");
+        reckonfs_kit::pins::hold::<(u64, RaftReply)>("raft-reply");
     }
 }

@@ -3,43 +3,48 @@
 use std::{collections::hash_map::Entry, sync::Arc};
 
 use futures::{StreamExt, stream};
+use openraft::Snapshot;
 use reckonfs_common::{
-    Result,
+    ErrorKind, Result,
+    host::failpoint,
     ids::{BucketId, NodeId},
     net::Stream,
 };
 
 use super::{
-    Network, checkpoint,
-    frame::{Call, Opening, Reply, Request, frame, split},
+    Network,
+    checkpoint::{Chunk, step},
+    frame::{
+        FirstFrame, Offer, RaftCall, RaftReader, RaftReply, RaftRequest, RaftWriter, frame, split,
+    },
 };
-use crate::group::Replica;
+use crate::{group::RaftNode, health::stopped, state::Checkpoint};
 
 const MAX_CALLS_IN_FLIGHT: usize = 4096;
 
 pub async fn serve(
     network: &Network,
     stream: Stream,
-    find: impl Fn(BucketId) -> Option<Arc<Replica>> + Send + Sync,
+    find: impl Fn(BucketId) -> Option<Arc<RaftNode>> + Send + Sync,
 ) -> Result<()> {
     let (mut reader, mut writer) = split(stream);
     let from = match reader.next().await? {
-        Opening::Calls { from } => from,
-        Opening::Checkpoint(offer) => {
+        FirstFrame::Calls { from } => from,
+        FirstFrame::Checkpoint(offer) => {
             let follows =
-                |it: &Arc<Replica>| it.may_follow(&offer.vote, offer.position.last_log_id);
+                |it: &Arc<RaftNode>| it.may_follow(&offer.vote, offer.position.last_log_id);
             let Some(replica) = find(offer.group).filter(follows) else {
                 return Ok(());
             };
-            let receive = checkpoint::receive(&replica, offer, reader, writer);
+            let receive = receive_checkpoint(&replica, offer, reader, writer);
             let received = replica.stop.run_until_cancelled(receive).await;
             return received.unwrap_or(Ok(()));
         }
     };
-    let caller = Caller::new(network, from);
+    let caller = ConnectedPeer::new(network, from);
     // The caller counts as gone as soon as reading ends, even if answers are still due.
     let calls = stream::unfold((reader, caller), |(mut reader, caller)| async {
-        let call: Call = reader.next().await.ok()?;
+        let call: RaftCall = reader.next().await.ok()?;
         Some((call, (reader, caller)))
     });
     let mut replies = calls
@@ -61,66 +66,69 @@ pub async fn serve(
 async fn answer(
     network: &Network,
     from: NodeId,
-    replica: Option<Arc<Replica>>,
-    call: Call,
-) -> (u64, Reply) {
+    replica: Option<Arc<RaftNode>>,
+    call: RaftCall,
+) -> (u64, RaftReply) {
     let reply = match (call.request, replica) {
-        (Request::Hello(hello), _) => {
+        (RaftRequest::Hello(hello), _) => {
             let heard = network.hear_hello(from, hello).ok();
-            heard.map(|()| Reply::Hello(network.hello(from)))
+            heard.map(|()| RaftReply::Hello(network.hello(from)))
         }
         (request, Some(replica)) => answer_for(&replica, request).await,
         (_, None) => None,
     };
-    (call.id, reply.unwrap_or(Reply::Absent))
+    (call.id, reply.unwrap_or(RaftReply::Absent))
 }
 
-async fn answer_for(replica: &Replica, request: Request) -> Option<Reply> {
+async fn answer_for(replica: &RaftNode, request: RaftRequest) -> Option<RaftReply> {
     let raft = &replica.raft;
     match request {
-        Request::Testify(since) => {
+        RaftRequest::Testify(since) => {
             // The asker will wait for these entries, so a power cut must not take them all.
             let testimony = replica.testimony();
             replica.log.finish_writes().await.ok()?;
-            Some(Reply::Testimony(since, testimony))
+            Some(RaftReply::Testimony(since, testimony))
         }
-        Request::Hello(_) => None,
+        RaftRequest::Hello(_) => None,
         _ if replica.trust.doubt().is_some() => None,
-        Request::Append(append) => {
+        RaftRequest::Append(append) => {
             let entries = append.entries.iter().map(|entry| entry.log_id);
             if !replica.may_follow(&append.vote, entries.chain(append.prev_log_id)) {
                 return None;
             }
             replica.lead.hear_primary(append.vote.leader_id.term);
-            raft.append_entries(append).await.map(Reply::Append).ok()
+            raft.append_entries(append)
+                .await
+                .map(RaftReply::Append)
+                .ok()
         }
-        Request::Vote(ask) | Request::PreVote(ask) if !replica.may_vote_for(&ask) => None,
-        Request::Vote(ask) => {
+        RaftRequest::Vote(ask) | RaftRequest::PreVote(ask) if !replica.may_vote_for(&ask) => None,
+        RaftRequest::Vote(ask) => {
             if let Some(term) = replica.trust.term_to_skip(&ask) {
                 replica.spend_vote(term).await.ok()?;
             }
-            raft.vote(ask).await.map(Reply::Vote).ok()
+            raft.vote(ask).await.map(RaftReply::Vote).ok()
         }
-        Request::PreVote(ask) => raft.pre_vote(ask).await.map(Reply::Vote).ok(),
-        Request::Transfer(_) if !replica.is_whole() => None,
-        Request::Transfer(transfer) => {
+        RaftRequest::PreVote(ask) => raft.pre_vote(ask).await.map(RaftReply::Vote).ok(),
+        RaftRequest::Transfer(_) if !replica.is_whole() => None,
+        RaftRequest::Transfer(transfer) => {
             let reply = raft.handle_transfer_leader(transfer).await;
-            reply.map(Reply::Transfer).ok()
+            reply.map(RaftReply::Transfer).ok()
         }
     }
 }
 
 /// Counts a peer as connected while it lives.
-struct Caller<'a>(&'a Network, NodeId);
+struct ConnectedPeer<'a>(&'a Network, NodeId);
 
-impl<'a> Caller<'a> {
+impl<'a> ConnectedPeer<'a> {
     fn new(network: &'a Network, node: NodeId) -> Self {
         *network.callers.lock().entry(node).or_default() += 1;
         Self(network, node)
     }
 }
 
-impl Drop for Caller<'_> {
+impl Drop for ConnectedPeer<'_> {
     fn drop(&mut self) {
         if let Entry::Occupied(mut count) = self.0.callers.lock().entry(self.1) {
             *count.get_mut() -= 1;
@@ -129,4 +137,37 @@ impl Drop for Caller<'_> {
             }
         }
     }
+}
+
+async fn receive_checkpoint(
+    replica: &RaftNode,
+    offer: Offer,
+    mut reader: RaftReader,
+    mut writer: RaftWriter,
+) -> Result<()> {
+    let _one_at_a_time = step(async { Ok(replica.receiving.lock().await) }).await?;
+    let state = replica.state.clone();
+    let mut staged = replica.health.vital(move || state.stage()).await?;
+    step(writer.send(&())).await?;
+    while let Some(chunk) = step(reader.next::<Option<Chunk>>()).await? {
+        let health = replica.health.clone();
+        let write = move || match chunk
+            .iter()
+            .try_for_each(|(key, value)| staged.push(key, value))
+        {
+            Ok(()) => Ok(staged),
+            Err(error) if error.kind() == ErrorKind::Corrupt => Err(error),
+            Err(error) => Err(health.fail(error)),
+        };
+        staged = replica.health.blocking(write).await?;
+        failpoint::hit("checkpoint-chunk-received").await;
+    }
+    let checkpoint = Snapshot {
+        meta: offer.position,
+        snapshot: Checkpoint::Received(staged),
+    };
+    let installed = replica.raft.install_full_snapshot(offer.vote, checkpoint);
+    let vote = installed.await.map_err(|_| stopped())?.vote;
+    tracing::info!("installed a checkpoint of {}", offer.group);
+    step(writer.send(&vote)).await
 }

@@ -15,10 +15,10 @@ use tokio::{
 
 use super::{
     Network,
-    frame::{Call, Opening, Reader, Reply, Request, Writer, frame, split},
+    frame::{FirstFrame, RaftCall, RaftReader, RaftReply, RaftRequest, RaftWriter, frame, split},
 };
 use crate::{
-    recovery::Hello,
+    recovery::StampNote,
     timing::{HEARTBEAT, beat},
 };
 
@@ -29,8 +29,8 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
-pub struct Link {
-    queue: Mutex<Queue>,
+pub struct RaftLink {
+    queue: Mutex<Outgoing>,
     filled: Notify,
     /// Of the latest connection.
     level: Mutex<Level>,
@@ -38,15 +38,15 @@ pub struct Link {
 
 /// Bounded by its callers: each group has one append in flight, and the rest are small and timed.
 #[derive(Default)]
-struct Queue {
+struct Outgoing {
     running: bool,
     frames: Vec<u8>,
     next_id: u64,
-    waiting: HashMap<u64, oneshot::Sender<Reply>>,
+    waiting: HashMap<u64, oneshot::Sender<RaftReply>>,
     unanswered_since: Option<Instant>,
 }
 
-impl Link {
+impl RaftLink {
     pub fn level(&self) -> Level {
         *self.level.lock()
     }
@@ -57,13 +57,13 @@ impl Link {
         network: &Arc<Network>,
         peer: NodeId,
         group: BucketId,
-        request: Request,
-    ) -> Result<oneshot::Receiver<Reply>> {
+        request: RaftRequest,
+    ) -> Result<oneshot::Receiver<RaftReply>> {
         let (answer, reply) = oneshot::channel();
         let mut queue = self.queue.lock();
         let id = queue.next_id;
         queue.next_id += 1;
-        frame(&mut queue.frames, &Call { id, group, request })?;
+        frame(&mut queue.frames, &RaftCall { id, group, request })?;
         queue.waiting.insert(id, answer);
         queue.unanswered_since.get_or_insert_with(Instant::now);
         if !mem::replace(&mut queue.running, true) {
@@ -80,13 +80,15 @@ impl Link {
             let stream = network.connect(peer).await?;
             *self.level.lock() = stream.level();
             let (mut reader, mut writer) = split(stream);
-            writer.send(&Opening::Calls { from: network.node }).await?;
+            writer
+                .send(&FirstFrame::Calls { from: network.node })
+                .await?;
             // No vote may be asked for until each side knows whether it was rolled back.
             let said = self.hello(&network, peer);
             if let Some(hello) = said {
-                let (id, group, request) = (0, BucketId::CONTROL, Request::Hello(hello));
-                writer.send(&Call { id, group, request }).await?;
-                let (_, reply): (u64, Reply) = reader.next().await?;
+                let (id, group, request) = (0, BucketId::CONTROL, RaftRequest::Hello(hello));
+                writer.send(&RaftCall { id, group, request }).await?;
+                let (_, reply): (u64, RaftReply) = reader.next().await?;
                 hear_hello(&network, peer, Some(reply))?;
             }
             tokio::select! {
@@ -101,10 +103,10 @@ impl Link {
             () = network.health.stop.cancelled() => {}
         }
         sleep(RECONNECT_PAUSE).await;
-        *self.queue.lock() = Queue::default();
+        *self.queue.lock() = Outgoing::default();
     }
 
-    fn hello(&self, network: &Network, peer: NodeId) -> Option<Hello> {
+    fn hello(&self, network: &Network, peer: NodeId) -> Option<StampNote> {
         let level = self.level().min(network.connector.cluster_level().get());
         (level >= Level(2)).then(|| network.hello(peer))
     }
@@ -113,20 +115,21 @@ impl Link {
         self: &Arc<Self>,
         network: &Arc<Network>,
         peer: NodeId,
-        mut said: Option<Hello>,
+        mut said: Option<StampNote>,
     ) -> Result<Infallible> {
         loop {
             beat(HEARTBEAT).await;
-            let is_news = |hello: &Hello| said.is_none_or(|said| hello.is_news_since(&said));
+            let is_news = |hello: &StampNote| said.is_none_or(|said| hello.is_news_since(&said));
             if let Some(hello) = self.hello(network, peer).filter(is_news) {
                 said = Some(hello);
-                let reply = self.call(network, peer, BucketId::CONTROL, Request::Hello(hello))?;
+                let reply =
+                    self.call(network, peer, BucketId::CONTROL, RaftRequest::Hello(hello))?;
                 hear_hello(network, peer, reply.await.ok())?;
             }
         }
     }
 
-    async fn send(&self, mut writer: Writer) -> Result<Infallible> {
+    async fn send(&self, mut writer: RaftWriter) -> Result<Infallible> {
         loop {
             self.filled.notified().await;
             // Lets the other groups that are ready to run add their calls.
@@ -136,9 +139,9 @@ impl Link {
         }
     }
 
-    async fn receive(&self, mut reader: Reader) -> Result<Infallible> {
+    async fn receive(&self, mut reader: RaftReader) -> Result<Infallible> {
         loop {
-            let (id, reply): (u64, Reply) = reader.next().await?;
+            let (id, reply): (u64, RaftReply) = reader.next().await?;
             let answer = {
                 let mut queue = self.queue.lock();
                 let answer = queue.waiting.remove(&id);
@@ -163,9 +166,9 @@ impl Link {
     }
 }
 
-fn hear_hello(network: &Network, peer: NodeId, reply: Option<Reply>) -> Result<()> {
+fn hear_hello(network: &Network, peer: NodeId, reply: Option<RaftReply>) -> Result<()> {
     match reply {
-        Some(Reply::Hello(hello)) => network.hear_hello(peer, hello),
+        Some(RaftReply::Hello(hello)) => network.hear_hello(peer, hello),
         _ => Err(ErrorKind::Unavailable.because("the peer did not return a hello")),
     }
 }

@@ -1,26 +1,29 @@
-//! Raft's messages. Those of all groups share one connection to each peer, and a checkpoint
-//! streams on a connection of its own.
+//! Raft's messages. Those of all groups share one connection to each peer.
+//!
+//! A checkpoint has a connection of its own, so that it holds up no heartbeat. Start with `peer.rs`.
 
 mod checkpoint;
 mod frame;
 mod inbound;
 mod link;
 mod peer;
+mod stamps;
 
 use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
 use reckonfs_common::{
     ErrorKind, Result,
+    address::Address,
     ids::NodeId,
-    net::{Address, Channel, Connector, Stream},
+    net::{Channel, Connector, Stream},
 };
 
-use self::link::Link;
-pub use self::{inbound::serve, peer::Peers};
+use self::link::RaftLink;
+pub use self::{inbound::serve, peer::RaftPeers};
 use crate::{
     HostConfig,
-    health::Health,
+    health::HostHealth,
     recovery::{Incidents, Stamps},
     room::Room,
 };
@@ -28,18 +31,18 @@ use crate::{
 pub struct Network {
     pub node: NodeId,
     pub connector: Connector,
-    pub health: Health,
+    pub health: HostHealth,
     pub stamps: Stamps,
     pub incidents: Incidents,
     pub room: Arc<Room>,
     addresses: Arc<dyn Fn(NodeId) -> Option<Address> + Send + Sync>,
-    links: Mutex<HashMap<NodeId, Arc<Link>>>,
+    links: Mutex<HashMap<NodeId, Arc<RaftLink>>>,
     /// How many connections each peer has open to this server.
     callers: Mutex<HashMap<NodeId, usize>>,
 }
 
 impl Network {
-    pub fn new(config: HostConfig, stamps: Stamps, health: Health) -> Arc<Self> {
+    pub fn new(config: HostConfig, stamps: Stamps, health: HostHealth) -> Arc<Self> {
         Arc::new(Self {
             node: config.node,
             connector: config.connector,
@@ -62,7 +65,7 @@ impl Network {
         self.callers.lock().contains_key(&peer)
     }
 
-    fn link(&self, peer: NodeId) -> Arc<Link> {
+    fn link(&self, peer: NodeId) -> Arc<RaftLink> {
         self.links.lock().entry(peer).or_default().clone()
     }
 

@@ -27,13 +27,13 @@ use tokio::time::timeout;
 
 use super::{
     Network, checkpoint,
-    frame::{Offer, Reply, Request},
-    link::Link,
+    frame::{Offer, RaftReply, RaftRequest},
+    link::RaftLink,
 };
 use crate::{
     group::Trust,
     log::GroupLog,
-    recovery::Testimony,
+    recovery::PeerState,
     state::Checkpoint,
     timing::{LINGER, beat},
     types::{LogId, NOBODY, Types, Vote},
@@ -45,7 +45,7 @@ const INQUIRY_TIMEOUT: Duration = Duration::from_secs(1);
 type Called<T> = Result<T, RPCError<Types>>;
 
 #[derive(Clone)]
-pub struct Peers {
+pub struct RaftPeers {
     network: Arc<Network>,
     group: BucketId,
     log: GroupLog,
@@ -53,7 +53,7 @@ pub struct Peers {
     checkpoints_in_flight: Arc<AtomicUsize>,
 }
 
-impl Peers {
+impl RaftPeers {
     pub fn new(network: Arc<Network>, group: BucketId, log: GroupLog, trust: Arc<Trust>) -> Self {
         Self {
             network,
@@ -69,7 +69,7 @@ impl Peers {
     }
 
     /// `None` if the peer does not answer for this group.
-    pub async fn ask(&self, node: NodeId) -> Option<Testimony> {
+    pub async fn ask(&self, node: NodeId) -> Option<PeerState> {
         let peer = self.clone().new_client(node.0, &()).await;
         timeout(INQUIRY_TIMEOUT, peer.ask()).await.ok()?
     }
@@ -79,11 +79,11 @@ impl Peers {
     }
 }
 
-impl RaftNetworkFactory<Types> for Peers {
-    type Network = Peer;
+impl RaftNetworkFactory<Types> for RaftPeers {
+    type Network = RaftPeer;
 
-    async fn new_client(&mut self, target: u64, _: &()) -> Peer {
-        Peer {
+    async fn new_client(&mut self, target: u64, _: &()) -> RaftPeer {
+        RaftPeer {
             node: NodeId(target),
             link: self.network.link(NodeId(target)),
             peers: self.clone(),
@@ -91,10 +91,10 @@ impl RaftNetworkFactory<Types> for Peers {
     }
 }
 
-pub struct Peer {
+pub struct RaftPeer {
     node: NodeId,
-    link: Arc<Link>,
-    peers: Peers,
+    link: Arc<RaftLink>,
+    peers: RaftPeers,
 }
 
 /// How a run of appends to a peer stands.
@@ -105,9 +105,9 @@ struct Appending {
     spare: bool,
 }
 
-impl Peer {
-    async fn call(&self, request: Request) -> Called<Reply> {
-        let Peers { network, group, .. } = &self.peers;
+impl RaftPeer {
+    async fn call(&self, request: RaftRequest) -> Called<RaftReply> {
+        let RaftPeers { network, group, .. } = &self.peers;
         let reply = self.link.call(network, self.node, *group, request);
         match timeout(CALL_TIMEOUT, reply.map_err(|_| unreachable())?).await {
             Ok(Ok(reply)) => Ok(reply),
@@ -115,7 +115,7 @@ impl Peer {
         }
     }
 
-    async fn ask(&self) -> Option<Testimony> {
+    async fn ask(&self) -> Option<PeerState> {
         if self.link.level() < Level(2) {
             // 0.1.0 has no such call, but names its term and last entry in answer to a pre-vote.
             let probe = VoteRequest {
@@ -123,18 +123,18 @@ impl Peer {
                 last_log_id: Some(LogId::new_term_index(u64::MAX, u64::MAX)),
                 leadership_transfer: true,
             };
-            let reply = self.ask_vote(Request::PreVote(probe)).await;
+            let reply = self.ask_vote(RaftRequest::PreVote(probe)).await;
             if self.link.level() < Level(2) {
-                return reply.ok().map(|reply| Testimony {
+                return reply.ok().map(|reply| PeerState {
                     term: reply.vote.leader_id.term,
                     last: reply.last_log_id,
                     held: reply.last_log_id,
-                    ..Testimony::default()
+                    ..PeerState::default()
                 });
             }
         }
-        match self.call(Request::Testify(Since)).await.ok()? {
-            Reply::Testimony(_, testimony) => Some(testimony),
+        match self.call(RaftRequest::Testify(Since)).await.ok()? {
+            RaftReply::Testimony(_, testimony) => Some(testimony),
             _ => None,
         }
     }
@@ -144,15 +144,15 @@ impl Peer {
         append: AppendEntriesRequest<Types>,
     ) -> Called<AppendEntriesResponse<Types>> {
         let can_conflict = append.prev_log_id.is_some();
-        match self.call(Request::Append(append)).await? {
-            Reply::Append(reply) if can_conflict || !reply.is_conflict() => Ok(reply),
+        match self.call(RaftRequest::Append(append)).await? {
+            RaftReply::Append(reply) if can_conflict || !reply.is_conflict() => Ok(reply),
             _ => Err(unreachable()),
         }
     }
 
-    async fn ask_vote(&self, request: Request) -> Called<VoteResponse<Types>> {
+    async fn ask_vote(&self, request: RaftRequest) -> Called<VoteResponse<Types>> {
         match self.call(request).await? {
-            Reply::Vote(reply) => Ok(reply),
+            RaftReply::Vote(reply) => Ok(reply),
             _ => Err(unreachable()),
         }
     }
@@ -188,7 +188,7 @@ fn unreachable() -> RPCError<Types> {
     Unreachable::from_string("the peer does not answer for this group").into()
 }
 
-impl RaftNetworkV2<Types> for Peer {
+impl RaftNetworkV2<Types> for RaftPeer {
     type SnapshotData = Checkpoint;
 
     async fn append_entries(
@@ -226,7 +226,7 @@ impl RaftNetworkV2<Types> for Peer {
         match self.peers.trust.term_to_skip(&request) {
             // Raft takes up the term of a refusal, and campaigns again.
             Some(term) => Ok(VoteResponse::new(Vote::new(term, NOBODY), None, false)),
-            None => self.ask_vote(Request::Vote(request)).await,
+            None => self.ask_vote(RaftRequest::Vote(request)).await,
         }
     }
 
@@ -235,7 +235,7 @@ impl RaftNetworkV2<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Called<VoteResponse<Types>> {
-        self.ask_vote(Request::PreVote(request)).await
+        self.ask_vote(RaftRequest::PreVote(request)).await
     }
 
     async fn transfer_leader(
@@ -243,8 +243,8 @@ impl RaftNetworkV2<Types> for Peer {
         request: TransferLeaderRequest<Types>,
         _: RPCOption,
     ) -> Called<TransferLeaderResponse<Types>> {
-        match self.call(Request::Transfer(request)).await? {
-            Reply::Transfer(reply) => Ok(reply),
+        match self.call(RaftRequest::Transfer(request)).await? {
+            RaftReply::Transfer(reply) => Ok(reply),
             _ => Err(unreachable()),
         }
     }
@@ -259,7 +259,7 @@ impl RaftNetworkV2<Types> for Peer {
         let Checkpoint::Outgoing(export) = snapshot.snapshot else {
             return Err(unreachable().into());
         };
-        let Peers { network, group, .. } = &self.peers;
+        let RaftPeers { network, group, .. } = &self.peers;
         let offer = Offer {
             group: *group,
             vote,

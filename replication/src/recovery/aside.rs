@@ -11,7 +11,7 @@ use std::{
 
 use reckonfs_common::{
     Error, ErrorKind, Result,
-    folder::{create_private_folder, write_atomic},
+    host::atomic_file::{create_private_folder, write_atomic},
 };
 
 use crate::{folders::sync_folder, metrics};
@@ -33,7 +33,7 @@ pub enum Fate {
 }
 
 #[derive(Clone)]
-pub struct Finding {
+pub struct DamageReport {
     pub folder: PathBuf,
     pub why: String,
     pub fate: Fate,
@@ -56,14 +56,14 @@ impl Aside {
     }
 
     /// Oldest first.
-    pub fn findings(&self) -> Vec<Finding> {
+    pub fn findings(&self) -> Vec<DamageReport> {
         let describe = |number: u64| {
             let folder = self.0.join(number.to_string());
             let why = fs::read(folder.join(WHY)).unwrap_or_default();
             let fate = [(KEPT, Fate::Kept), (MENDED, Fate::Mended)]
                 .into_iter()
                 .find_map(|(mark, fate)| folder.join(mark).exists().then_some(fate));
-            Finding {
+            DamageReport {
                 why: String::from_utf8_lossy(&why).trim().to_owned(),
                 fate: fate.unwrap_or(Fate::Mending),
                 folder,
@@ -73,7 +73,7 @@ impl Aside {
     }
 
     /// Records damage, in the place of any that has been mended.
-    pub fn open_finding(&self, why: &Error) -> Result<Finding> {
+    pub fn open_finding(&self, why: &Error) -> Result<DamageReport> {
         self.clear_mended(Duration::ZERO)?;
         let numbers = self.numbers();
         if numbers.len() >= MAX_FINDINGS {
@@ -88,7 +88,7 @@ impl Aside {
         write_atomic(folder.join(WHY), format!("{why}\n"))?;
         tracing::error!(folder = %folder.display(), "found damage, and sets files aside: {why}");
         metrics::DAMAGE.inc();
-        Ok(Finding {
+        Ok(DamageReport {
             folder,
             why: why.to_string(),
             fate: Fate::Mending,
@@ -119,7 +119,7 @@ impl Aside {
     }
 
     fn clear_mended(&self, older_than: Duration) -> Result<()> {
-        for Finding { folder, fate, .. } in self.findings() {
+        for DamageReport { folder, fate, .. } in self.findings() {
             let since = folder.join(MENDED).metadata().and_then(|it| it.modified());
             let age = since.ok().and_then(|since| since.elapsed().ok());
             if fate == Fate::Mended && age.unwrap_or_default() >= older_than {
@@ -130,7 +130,7 @@ impl Aside {
     }
 }
 
-impl Finding {
+impl DamageReport {
     /// Moves a folder here, if it exists.
     pub fn take(&self, folder: &Path) -> Result<()> {
         if let (Some(name), Some(parent)) = (folder.file_name(), folder.parent())

@@ -33,7 +33,7 @@ impl Doubt {
 
 /// What a replica tells one that is in doubt.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Testimony {
+pub struct PeerState {
     pub term: u64,
     /// The newest entry that it has, or knows that it once had.
     pub last: Option<LogId>,
@@ -49,7 +49,7 @@ pub struct Testimony {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Judgement {
     /// Every committed entry is on one of those who answered.
     Safe,
     /// An acknowledged change may be lost, but waiting would not bring it back.
@@ -61,18 +61,18 @@ pub enum Verdict {
 }
 
 /// `heard` includes the asker. `holders` stands in for the voters if nobody knows them.
-pub fn judge(heard: &BTreeMap<NodeId, Testimony>, holders: &[NodeId]) -> Verdict {
+pub fn judge(heard: &BTreeMap<NodeId, PeerState>, holders: &[NodeId]) -> Judgement {
     match count_witnesses(heard, holders) {
-        Verdict::Safe if heard.values().any(|it| it.took_risk) => Verdict::Risky,
+        Judgement::Safe if heard.values().any(|it| it.took_risk) => Judgement::Risky,
         verdict => verdict,
     }
 }
 
-fn count_witnesses(heard: &BTreeMap<NodeId, Testimony>, holders: &[NodeId]) -> Verdict {
+fn count_witnesses(heard: &BTreeMap<NodeId, PeerState>, holders: &[NodeId]) -> Judgement {
     let term = heard.values().map(|it| it.term).max();
-    let is_primary = |it: &Testimony| it.leads && it.doubt.is_none() && Some(it.term) == term;
+    let is_primary = |it: &PeerState| it.leads && it.doubt.is_none() && Some(it.term) == term;
     if heard.values().any(is_primary) {
-        return Verdict::Safe;
+        return Judgement::Safe;
     }
     // A later change of members would have needed most of these, so one of them would know of it.
     let newest = heard.values().max_by_key(|it| (it.last, it.voters.len()));
@@ -85,26 +85,26 @@ fn count_witnesses(heard: &BTreeMap<NodeId, Testimony>, holders: &[NodeId]) -> V
         doubts.filter(|&doubt| doubt >= least).count() > voters.len() / 2
     };
     if !missing.is_empty() {
-        Verdict::Missing(missing)
+        Judgement::Missing(missing)
     } else if most_doubt(Doubt::Everything) {
-        Verdict::Outnumbered
+        Judgement::Outnumbered
     } else if most_doubt(Doubt::LastWrite) {
-        Verdict::Risky
+        Judgement::Risky
     } else {
-        Verdict::Safe
+        Judgement::Safe
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{Doubt::*, Verdict::*, *};
+    use super::{Doubt::*, Judgement::*, *};
 
     const HOLDERS: [NodeId; 3] = [NodeId(0), NodeId(1), NodeId(2)];
 
-    fn heard(doubts: &[Option<Doubt>]) -> BTreeMap<NodeId, Testimony> {
-        let testimony = |&doubt| Testimony {
+    fn heard(doubts: &[Option<Doubt>]) -> BTreeMap<NodeId, PeerState> {
+        let testimony = |&doubt| PeerState {
             doubt,
-            ..Testimony::default()
+            ..PeerState::default()
         };
         (0..)
             .map(NodeId)

@@ -11,7 +11,7 @@ use std::{
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use reckonfs_common::{Error, ids::BucketId};
 
-use crate::log::Standing;
+use crate::log::GroupRecord;
 
 /// Damage that comes back more often than this is beyond mending.
 const MAX_INCIDENTS: usize = 5;
@@ -19,10 +19,10 @@ const WINDOW: Duration = Duration::from_secs(600);
 
 /// Lives as long as the process, and is given to each host that it opens in one folder.
 #[derive(Clone, Default)]
-pub struct Incidents(Arc<Mutex<History>>);
+pub struct Incidents(Arc<Mutex<RecentIncidents>>);
 
 #[derive(Default)]
-struct History {
+struct RecentIncidents {
     times: Vec<Instant>,
     latest: Incident,
 }
@@ -40,7 +40,7 @@ pub struct Incident {
 /// Stands in for the log, should that have to be set aside.
 pub struct Remains {
     /// With each group's last vote, and its last entry as the floor.
-    pub standings: Vec<Standing>,
+    pub records: Vec<GroupRecord>,
     /// The tables hold all that the groups with no other voter have acknowledged.
     pub are_saved: bool,
 }

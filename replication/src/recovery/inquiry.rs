@@ -12,9 +12,9 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     aside::{Aside, Fate},
-    doubt::{Testimony, Verdict, judge},
+    doubt::{Judgement, PeerState, judge},
 };
-use crate::{group::Replica, health::stopped, host::Shared, log::Standing, types::LogId};
+use crate::{group::RaftNode, health::stopped, log::GroupRecord, shared::Shared, types::LogId};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(300);
@@ -22,7 +22,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(300);
 const ELECTION_CHANCE: Duration = Duration::from_secs(3);
 
 /// Ends once the replica is whole and vouched for, and the others know of any risk that it took.
-pub async fn run(host: Arc<Shared>, replica: Arc<Replica>) {
+pub async fn run(host: Arc<Shared>, replica: Arc<RaftNode>) {
     let inquire = async {
         let (mut pause, mut stuck_since, trust) = (FIRST_PAUSE, Instant::now(), &replica.trust);
         while !replica.is_whole() || !trust.is_vouched_for() || trust.took_risk.load(SeqCst) {
@@ -48,7 +48,7 @@ pub async fn run(host: Arc<Shared>, replica: Arc<Replica>) {
     }
 }
 
-async fn check_on_voters(replica: &Replica) {
+async fn check_on_voters(replica: &RaftNode) {
     let trust = &replica.trust;
     if trust.is_vouched_for() && !trust.took_risk.load(SeqCst) {
         return;
@@ -65,7 +65,7 @@ async fn check_on_voters(replica: &Replica) {
 }
 
 /// Gives up the entries that no voter within reach has.
-async fn lower_floor(host: &Shared, replica: &Replica) -> Result<()> {
+async fn lower_floor(host: &Shared, replica: &RaftNode) -> Result<()> {
     let voters = replica.members().voters;
     let mut heard = hear(replica, &voters).await;
     heard.retain(|node, _| voters.contains(node));
@@ -77,12 +77,12 @@ async fn lower_floor(host: &Shared, replica: &Replica) -> Result<()> {
     Ok(())
 }
 
-async fn settle_doubt(host: &Shared, replica: &Replica) -> Result<()> {
+async fn settle_doubt(host: &Shared, replica: &RaftNode) -> Result<()> {
     let holders = (host.holders)(replica.id);
     let heard = hear(replica, &holders).await;
     match judge(&heard, &holders) {
-        Verdict::Safe => {}
-        verdict if verdict == Verdict::Risky || host.mending.has_consent() => {
+        Judgement::Safe => {}
+        verdict if verdict == Judgement::Risky || host.mending.has_consent() => {
             take_risk(host, replica).await?;
         }
         obstacle => {
@@ -98,7 +98,7 @@ async fn settle_doubt(host: &Shared, replica: &Replica) -> Result<()> {
 }
 
 /// Asks these, and whomever they name as voters.
-async fn hear(replica: &Replica, first: &[NodeId]) -> BTreeMap<NodeId, Testimony> {
+async fn hear(replica: &RaftNode, first: &[NodeId]) -> BTreeMap<NodeId, PeerState> {
     let mut heard = BTreeMap::from([(replica.node(), replica.testimony())]);
     let mut asked = vec![replica.node()];
     loop {
@@ -116,7 +116,7 @@ async fn hear(replica: &Replica, first: &[NodeId]) -> BTreeMap<NodeId, Testimony
     }
 }
 
-async fn take_risk(host: &Shared, replica: &Replica) -> Result<()> {
+async fn take_risk(host: &Shared, replica: &RaftNode) -> Result<()> {
     let aside = Aside::within(&host.dir);
     let keep = move || aside.close_findings(Fate::Kept);
     host.health.vital(keep).await?;
@@ -125,9 +125,9 @@ async fn take_risk(host: &Shared, replica: &Replica) -> Result<()> {
     Ok(())
 }
 
-async fn set_floor(host: &Shared, replica: &Replica, floor: Option<LogId>) -> Result<()> {
-    let standing = host.standings.of(replica.id);
-    host.standings.save(Standing { floor, ..standing }).await?;
+async fn set_floor(host: &Shared, replica: &RaftNode, floor: Option<LogId>) -> Result<()> {
+    let record = host.records.of(replica.id);
+    host.records.save(GroupRecord { floor, ..record }).await?;
     replica.trust.set_floor(floor);
     Ok(())
 }

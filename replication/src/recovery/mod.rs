@@ -1,20 +1,7 @@
-//! Finds damage in a host's folder, and mends it from the other replicas.
+//! Finds damage in a host's folder, and mends it from the other members.
 //!
-//! Only [`open`] moves files. A host that meets damage while it runs stops, and is opened again:
-//!
-//! ```text
-//! a failed read, the scrub, a peer's hello      a start
-//!                  | incident                      |
-//!                  +-------------> open <----------+
-//!                                   | sets files aside
-//!             a table is lost       |       the log is lost, torn or rolled back
-//!                  +----------------+----------------+
-//!                  |                                 | doubt: takes no part
-//!                  |                              inquiry: asks the others
-//!                  +-------------> floor <-----------+
-//!                                   | follows a primary, and votes for no log below the floor
-//!                                 whole
-//! ```
+//! A member that may have forgotten something never votes or serves as if it were whole. Start with
+//! `doubt.rs`.
 
 mod aside;
 mod doubt;
@@ -22,14 +9,14 @@ mod incident;
 pub mod inquiry;
 mod mending;
 mod open;
-mod open_tables;
-mod rollback;
+mod review;
+pub mod rollback;
 pub mod scrub;
 
 pub use self::{
-    doubt::{Doubt, Testimony, Verdict},
+    doubt::{Doubt, Judgement, PeerState},
     incident::{Divergence, Incidents, Remains},
     mending::Mending,
     open::{Opened, open},
-    rollback::{Hello, Stamp, Stamps},
+    rollback::{StampNote, Stamps},
 };

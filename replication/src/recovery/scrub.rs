@@ -2,15 +2,15 @@
 
 use std::{path::Path, sync::Arc, time::Duration};
 
-use reckonfs_common::{ErrorKind, Result, failpoint};
+use reckonfs_common::{ErrorKind, Result, host::failpoint};
 use tokio::time::{Instant, sleep};
 
-use super::{open::log_folder, open_tables::tables_folder};
+use super::open::{log_folder, tables::tables_folder};
 use crate::{
-    folders::Source,
-    host::Shared,
-    log::{self, Queue},
+    folders::ReadFrom,
+    log::{self, LogFiles},
     metrics,
+    shared::Shared,
     state::check,
 };
 
@@ -38,7 +38,7 @@ pub async fn run(host: Arc<Shared>) {
 }
 
 async fn pass(host: &Arc<Shared>) -> Result<()> {
-    for queue in Queue::BOTH {
+    for queue in LogFiles::BOTH {
         let span = host.log.reach().of(queue);
         // While old files are being dropped, the first is not known.
         for number in (span.first..=span.last).take_while(|_| span.first > 0) {
@@ -56,11 +56,11 @@ async fn pass(host: &Arc<Shared>) -> Result<()> {
     Ok(())
 }
 
-fn verify_log_file(host: &Shared, queue: Queue, number: u64) -> Result<u64> {
+fn verify_log_file(host: &Shared, queue: LogFiles, number: u64) -> Result<u64> {
     let (folder, span) = (log_folder(&host.dir), host.log.reach().of(queue));
     let verified = match number == span.last {
         true => log::verify_newest(&folder, queue, span),
-        false => log::verify(&folder, queue, number, span, Source::Disk),
+        false => log::verify(&folder, queue, number, span, ReadFrom::Disk),
     };
     // It may have been dropped or reused meanwhile.
     match (1..=number).contains(&host.log.reach().of(queue).first) {
@@ -72,14 +72,14 @@ fn verify_log_file(host: &Shared, queue: Queue, number: u64) -> Result<u64> {
 async fn verify_keyspace(host: &Arc<Shared>, keyspace: Arc<Path>) -> Result<()> {
     // The manifest may be replaced while it is read.
     let list = move || {
-        let read = |_| check::runs(&keyspace, Source::Disk);
-        check::runs(&keyspace, Source::Disk)
+        let read = |_| check::runs(&keyspace, ReadFrom::Disk);
+        check::runs(&keyspace, ReadFrom::Disk)
             .or_else(read)
             .or_else(read)
     };
     for run in host.health.blocking(list.clone()).await? {
         let list = list.clone();
-        let verify = move |_: &Shared| match run.verify(Source::Disk) {
+        let verify = move |_: &Shared| match run.verify(ReadFrom::Disk) {
             // Compaction has replaced it.
             Err(_) if !list()?.contains(&run) => Ok(0),
             verified => verified,

@@ -10,10 +10,10 @@ use std::{
 };
 
 use bytes::Buf;
-use reckonfs_common::{Error, ErrorKind, Result, folder::write_atomic};
+use reckonfs_common::{Error, ErrorKind, Result, host::atomic_file::write_atomic};
 use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
-use crate::folders::{self, Source, read, read_error};
+use crate::folders::{self, ReadFrom, read, read_error};
 
 const KEYSPACES: &str = "keyspaces";
 /// The keyspace that names the others.
@@ -35,7 +35,7 @@ pub struct Run {
 
 impl Run {
     /// Returns its length.
-    pub fn verify(&self, from: Source) -> Result<u64> {
+    pub fn verify(&self, from: ReadFrom) -> Result<u64> {
         let mut file = folders::open(&self.path, from)?;
         let (mut hasher, mut buffer, mut length) = (Xxh3::new(), vec![0; 256 << 10], 0);
         loop {
@@ -62,7 +62,7 @@ fn damaged(path: &Path) -> Error {
 }
 
 /// Checks a keyspace's manifest, and returns what it lists.
-pub fn runs(keyspace: &Path, from: Source) -> Result<Vec<Run>> {
+pub fn runs(keyspace: &Path, from: ReadFrom) -> Result<Vec<Run>> {
     let pointer = keyspace.join(CURRENT);
     let current = read(&pointer, from)?;
     let mut current = &current[..];
@@ -149,10 +149,10 @@ pub fn inspect(dir: &Path, thorough: bool) -> Result<Vec<Suspect>> {
         READ_AT_START_BYTES
     };
     let mut verify = |keyspace: &Path| {
-        for run in runs(keyspace, Source::Cache)? {
+        for run in runs(keyspace, ReadFrom::Cache)? {
             if let Some(left) = budget.checked_sub(run.length()?) {
                 budget = left;
-                run.verify(Source::Cache)?;
+                run.verify(ReadFrom::Cache)?;
             }
         }
         Ok(())

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use fjall::{Readable, Slice};
 use parking_lot::Mutex;
-use reckonfs_common::Result;
+use reckonfs_common::{Result, codec};
 
-use super::tables::{Table, read_error};
+use super::tables::{MARKER_KEY, Marker, Staged, Table, Tables, read_error};
 use crate::{
-    health::{Health, stopped},
-    types::Position,
+    health::{HostHealth, stopped},
+    types::CheckpointPosition,
 };
 
 const CHUNK_BYTES: usize = 512 << 10;
@@ -18,15 +19,20 @@ pub type Chunk = Vec<(Vec<u8>, Vec<u8>)>;
 
 /// Every key of a group, as of one moment. Replaced files stay on disk until it is dropped.
 pub struct Export {
-    pub(crate) position: Position,
+    pub(crate) position: CheckpointPosition,
     keys: Arc<Mutex<fjall::Iter>>,
     /// A deleted table keeps its files for as long as it has a handle.
     _table: Table,
-    health: Health,
+    health: HostHealth,
 }
 
 impl Export {
-    pub(super) fn new(position: Position, keys: fjall::Iter, table: Table, health: Health) -> Self {
+    pub(super) fn new(
+        position: CheckpointPosition,
+        keys: fjall::Iter,
+        table: Table,
+        health: HostHealth,
+    ) -> Self {
         Self {
             position,
             keys: Arc::new(Mutex::new(keys)),
@@ -67,5 +73,27 @@ impl Export {
             let (key, value) = next.into_inner().map_err(check)?;
             visit(&key, &value)
         })
+    }
+}
+
+impl Tables {
+    pub fn export(&self, table: Table) -> Result<Export> {
+        let snapshot = self.database()?.snapshot();
+        let marker = snapshot.get(&table, MARKER_KEY);
+        let marker = marker.map_err(|error| self.health.check_read(read_error(error)))?;
+        let marker: Marker = codec::decode(&marker.unwrap_or_else(Slice::empty))?;
+        let keys = snapshot.range(&table, ..MARKER_KEY);
+        Ok(Export::new(
+            marker.position(),
+            keys,
+            table,
+            self.health.clone(),
+        ))
+    }
+}
+
+impl Staged {
+    pub fn copy(&mut self, source: Export) -> Result<()> {
+        source.for_each(|key, value| self.push(key, value))
     }
 }

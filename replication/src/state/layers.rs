@@ -11,18 +11,15 @@ use std::{
 use fjall::Slice;
 use reckonfs_common::{Error, ErrorKind, Result};
 
-use super::tables::{MARKER_KEY, Table, read_error};
+use super::tables::{MARKER_KEY, Table, Write, read_error};
 use crate::{
-    health::{Health, stopped},
+    health::{HostHealth, stopped},
     machine::{Store, StoreView, Visitor},
     metrics,
 };
 
 /// What a write costs beyond its bytes: its slot in a part-full tree node, and two allocations.
 const WRITE_OVERHEAD: usize = 104;
-
-/// A key and its value, or `None` if it is deleted.
-pub type Write<'a> = (&'a Slice, &'a Option<Slice>);
 
 /// Writes that the table does not hold yet.
 #[derive(Default)]
@@ -79,11 +76,11 @@ pub struct Layers {
     /// `None` until the first checkpoint.
     table: Option<Table>,
     closed: bool,
-    health: Health,
+    health: HostHealth,
 }
 
 impl Layers {
-    pub fn new(table: Option<Table>, health: Health) -> Self {
+    pub fn new(table: Option<Table>, health: HostHealth) -> Self {
         Self {
             active: Overlay::default(),
             frozen: Arc::default(),

@@ -1,7 +1,7 @@
 //! A group's applied state: recent writes in memory, over a table on disk.
 //!
-//! The Raft log is the only write-ahead log. A checkpoint writes the recent writes and their
-//! position to the table as one sorted run, which becomes durable whole or not at all.
+//! The Raft log is the only write-ahead log, and a checkpoint saves the writes with their position.
+//! Start with `layers.rs`.
 
 pub mod check;
 mod export;
@@ -26,7 +26,7 @@ use reckonfs_common::{Result, codec, ids::BucketId};
 
 pub use self::{
     export::Export,
-    raft_machine::{Checkpoint, RaftMachine},
+    raft_machine::{Checkpoint, Raft, RaftMachine},
     tables::{Marker, Staged, Tables},
 };
 use self::{layers::Layers, tables::Table};
@@ -34,7 +34,7 @@ use crate::{
     health::{contain_panic, stopped},
     machine::{Machine, Store, StoreView},
     metrics,
-    types::{Answer, Entry, LogId, Position},
+    types::{AnyAnswer, CheckpointPosition, Entry, LogId},
 };
 
 /// A table is copied afresh once this many keys, and a quarter of all, have been deleted.
@@ -44,13 +44,13 @@ const MIN_DEAD_KEYS: u64 = 1000;
 const MAX_REWRITTEN_KEYS: u64 = 8_000_000;
 
 /// A [`Machine`] whose types are hidden, so that Raft is compiled once, and in this crate.
-pub trait Mirror: Any + Send + Sync {
-    fn apply(&mut self, store: &mut dyn Store, term: u64, command: &[u8]) -> Result<Answer>;
+pub trait AnyMachine: Any + Send + Sync {
+    fn apply(&mut self, store: &mut dyn Store, term: u64, command: &[u8]) -> Result<AnyAnswer>;
     fn save(&mut self, store: &mut dyn Store) -> Result<()>;
 }
 
-impl<M: Machine> Mirror for M {
-    fn apply(&mut self, store: &mut dyn Store, term: u64, command: &[u8]) -> Result<Answer> {
+impl<M: Machine> AnyMachine for M {
+    fn apply(&mut self, store: &mut dyn Store, term: u64, command: &[u8]) -> Result<AnyAnswer> {
         let answer = Machine::apply(self, store, term, codec::decode(command)?)?;
         Ok(Box::new(answer))
     }
@@ -60,13 +60,13 @@ impl<M: Machine> Mirror for M {
     }
 }
 
-pub type Loader = fn(BucketId, &dyn StoreView) -> Result<Box<dyn Mirror>>;
+pub type Loader = fn(BucketId, &dyn StoreView) -> Result<Box<dyn AnyMachine>>;
 
-pub fn load<M: Machine>(group: BucketId, store: &dyn StoreView) -> Result<Box<dyn Mirror>> {
+pub fn load<M: Machine>(group: BucketId, store: &dyn StoreView) -> Result<Box<dyn AnyMachine>> {
     Ok(Box::new(M::load(group, store)?))
 }
 
-pub struct State {
+pub struct GroupState {
     group: BucketId,
     region: u64,
     tables: Arc<Tables>,
@@ -78,28 +78,28 @@ pub struct State {
 }
 
 struct Current {
-    mirror: Box<dyn Mirror>,
+    machine: Box<dyn AnyMachine>,
     layers: Layers,
-    position: Position,
+    position: CheckpointPosition,
     /// Bytes of commands that a restart would replay.
     unsaved_log: usize,
 }
 
 /// What a checkpoint would save.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Backlog {
+pub struct Unsaved {
     pub memory: usize,
     pub log: usize,
 }
 
-impl State {
+impl GroupState {
     /// Blocks.
     pub fn open(group: BucketId, region: u64, tables: Arc<Tables>, loader: Loader) -> Result<Self> {
         let (table, marker) = tables.newest(region)?.unzip();
         let marker = marker.unwrap_or_default();
         let layers = Layers::new(table, tables.health.clone());
         let current = Current {
-            mirror: loader(group, &layers)?,
+            machine: loader(group, &layers)?,
             layers,
             position: marker.position(),
             unsaved_log: 0,
@@ -117,7 +117,7 @@ impl State {
 
     pub fn read<R>(&self, read: impl FnOnce(&dyn Any, &dyn StoreView) -> R) -> R {
         let current = self.current.read();
-        read(&*current.mirror, &current.layers)
+        read(&*current.machine, &current.layers)
     }
 
     pub fn commands(&self) -> u64 {
@@ -137,9 +137,9 @@ impl State {
         Some(self.current.read().layers.table()?.path().to_owned())
     }
 
-    pub fn backlog(&self) -> Backlog {
+    pub fn backlog(&self) -> Unsaved {
         let current = self.current.read();
-        Backlog {
+        Unsaved {
             memory: current.layers.active_bytes(),
             log: current.unsaved_log,
         }
@@ -157,7 +157,7 @@ impl State {
     }
 
     /// Returns the entry's answers if they are `wanted`.
-    fn apply(&self, entry: Entry, wanted: bool) -> Result<Vec<Answer>> {
+    fn apply(&self, entry: Entry, wanted: bool) -> Result<Vec<AnyAnswer>> {
         let mut answers = Vec::new();
         let current = &mut *self.current.write();
         if current.layers.is_closed() {
@@ -173,7 +173,7 @@ impl State {
                 let term = entry.log_id.leader_id.term;
                 let mut count = 0;
                 let apply = |command: &[u8]| {
-                    let answer = current.mirror.apply(&mut current.layers, term, command)?;
+                    let answer = current.machine.apply(&mut current.layers, term, command)?;
                     answers.extend(wanted.then_some(answer));
                     count += 1;
                     Ok(())
@@ -190,12 +190,12 @@ impl State {
     }
 
     /// Makes all that is applied durable, and returns how far that is.
-    pub async fn save(self: &Arc<Self>) -> Result<Position> {
+    pub async fn save(self: &Arc<Self>) -> Result<CheckpointPosition> {
         let state = self.clone();
         self.tables.health.vital(move || state.save_now()).await
     }
 
-    fn save_now(&self) -> Result<Position> {
+    fn save_now(&self) -> Result<CheckpointPosition> {
         let mut durable = self.durable.lock();
         let (writes, table, position) = {
             let current = &mut *self.current.write();
@@ -203,7 +203,7 @@ impl State {
                 return Ok(durable.position());
             }
             current.unsaved_log = 0;
-            contain_panic(|| current.mirror.save(&mut current.layers))
+            contain_panic(|| current.machine.save(&mut current.layers))
                 .inspect_err(|_| current.layers.close())?;
             let writes = current.layers.freeze()?;
             (writes, current.layers.table(), current.position.clone())
@@ -236,7 +236,7 @@ impl State {
     }
 
     /// Replaces the whole state. Writing the staged table's marker is the point of no return.
-    fn install(&self, staged: Staged, position: Position) -> Result<()> {
+    fn install(&self, staged: Staged, position: CheckpointPosition) -> Result<()> {
         let mut durable = self.durable.lock();
         if self.current.read().layers.is_closed() {
             return Ok(());
@@ -244,7 +244,7 @@ impl State {
         let marker = Marker::new(&position, 0);
         let layers = Layers::new(Some(staged.finish(&marker)?), self.tables.health.clone());
         let installed = Current {
-            mirror: (self.loader)(self.group, &layers)?,
+            machine: (self.loader)(self.group, &layers)?,
             layers,
             position,
             unsaved_log: 0,

@@ -8,12 +8,12 @@ use openraft::{
     storage::{EntryResponder, RaftStateMachine},
     type_config::alias::{SnapshotOf, StoredMembershipOf},
 };
-use reckonfs_common::failpoint;
+use reckonfs_common::host::failpoint;
 
-use super::{Export, Staged, State};
+use super::{Export, GroupState, Staged};
 use crate::{
     health::stopped,
-    types::{Answers, LogId, Position, Types},
+    types::{Answers, CheckpointPosition, LogId, Types},
 };
 
 /// Checkpoints normally run in the background long before this. Past it, applying waits for one.
@@ -29,7 +29,7 @@ pub enum Checkpoint {
 type Snapshot = SnapshotOf<Types, Checkpoint>;
 
 #[derive(Clone)]
-pub struct RaftMachine(pub Arc<State>);
+pub struct RaftMachine(pub Arc<GroupState>);
 
 impl RaftStateMachine<Types> for RaftMachine {
     type SnapshotData = Checkpoint;
@@ -67,7 +67,7 @@ impl RaftStateMachine<Types> for RaftMachine {
 
     async fn install_snapshot(
         &mut self,
-        position: &Position,
+        position: &CheckpointPosition,
         checkpoint: Checkpoint,
     ) -> io::Result<()> {
         failpoint::hit("checkpoint-before-install").await;
@@ -107,3 +107,5 @@ impl RaftSnapshotBuilder<Types> for RaftMachine {
         })
     }
 }
+
+pub type Raft = openraft::Raft<Types, RaftMachine>;

@@ -10,9 +10,9 @@ use std::{
 };
 
 use fjall::Database;
-use reckonfs_common::{ErrorKind, Result, codec, folder::write_atomic};
+use reckonfs_common::{ErrorKind, Result, codec, host::atomic_file::write_atomic};
 
-use crate::folders::{Source, read, seal, unseal};
+use crate::folders::{ReadFrom, read, seal, unseal};
 
 const FILE: &str = "starts";
 /// Only whole runs take sequence numbers, and fjall allows 63 bits.
@@ -27,7 +27,7 @@ pub fn begin(dir: &Path) -> Result<()> {
 
 pub fn skip_used_sequence_numbers(database: &Database, dir: &Path) -> Result<()> {
     let path = dir.join(FILE);
-    let stored: Option<u32> = match read(&path, Source::Cache) {
+    let stored: Option<u32> = match read(&path, ReadFrom::Cache) {
         Ok(bytes) if bytes.len() <= UNSEALED_BYTES => codec::decode(&bytes).ok(),
         Ok(bytes) => unseal(&bytes),
         Err(error) if error.kind() == ErrorKind::Corrupt => None,

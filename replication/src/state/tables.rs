@@ -15,7 +15,7 @@ use std::{
 };
 
 use fjall::{
-    AbstractTree, CompressionType, Database, KeyspaceCreateOptions, PersistMode, Readable, Slice,
+    AbstractTree, CompressionType, Database, KeyspaceCreateOptions, PersistMode, Slice,
     compaction::Leveled,
     config::{BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry},
 };
@@ -24,12 +24,12 @@ use parking_lot::Mutex;
 use reckonfs_common::{Error, ErrorKind, Result, codec};
 use serde::{Deserialize, Serialize};
 
-use super::{Export, check, layers::Write, starts};
+use super::{check, starts};
 use crate::{
-    folders::{Source, is_damage, sync_folder, sync_tree},
-    health::{Health, stopped},
+    folders::{ReadFrom, is_damage, sync_folder, sync_tree},
+    health::{HostHealth, stopped},
     metrics,
-    types::{LogId, Position, Types},
+    types::{CheckpointPosition, LogId, Types},
 };
 
 pub type Table = fjall::Keyspace;
@@ -56,7 +56,7 @@ pub struct Marker {
 }
 
 impl Marker {
-    pub fn new(position: &Position, dead_keys: u64) -> Self {
+    pub fn new(position: &CheckpointPosition, dead_keys: u64) -> Self {
         Self {
             applied: position.last_log_id,
             members: position.last_membership.clone(),
@@ -64,8 +64,8 @@ impl Marker {
         }
     }
 
-    pub fn position(&self) -> Position {
-        Position {
+    pub fn position(&self) -> CheckpointPosition {
+        CheckpointPosition {
             last_log_id: self.applied,
             last_membership: self.members.clone(),
         }
@@ -75,13 +75,13 @@ impl Marker {
 /// All methods block.
 pub struct Tables {
     database: Mutex<Option<Database>>,
-    pub health: Health,
+    pub health: HostHealth,
     pub rewriting: Mutex<()>,
     written: AtomicBool,
 }
 
 impl Tables {
-    pub fn open(dir: &Path, health: Health) -> Result<Arc<Self>> {
+    pub fn open(dir: &Path, health: HostHealth) -> Result<Arc<Self>> {
         // fjall cannot reopen a database whose creation was cut short, so it is made elsewhere.
         if !dir.try_exists()? {
             let unfinished = dir.with_extension("new");
@@ -110,7 +110,7 @@ impl Tables {
         drop(database);
     }
 
-    fn database(&self) -> Result<Database> {
+    pub fn database(&self) -> Result<Database> {
         self.database.lock().clone().ok_or_else(stopped)
     }
 
@@ -212,8 +212,8 @@ impl Tables {
     /// Fails if any table is damaged.
     fn find_damage(&self) -> Result<()> {
         for table in self.tables_of(|_| true)? {
-            for run in check::runs(table.path(), Source::Cache)? {
-                run.verify(Source::Cache)?;
+            for run in check::runs(table.path(), ReadFrom::Cache)? {
+                run.verify(ReadFrom::Cache)?;
             }
         }
         Ok(())
@@ -240,20 +240,6 @@ impl Tables {
             self.written.store(true, Relaxed);
         }
         Ok(!tables.is_empty())
-    }
-
-    pub fn export(&self, table: Table) -> Result<Export> {
-        let snapshot = self.database()?.snapshot();
-        let marker = snapshot.get(&table, MARKER_KEY);
-        let marker = marker.map_err(|error| self.health.check_read(read_error(error)))?;
-        let marker: Marker = codec::decode(&marker.unwrap_or_else(Slice::empty))?;
-        let keys = snapshot.range(&table, ..MARKER_KEY);
-        Ok(Export::new(
-            marker.position(),
-            keys,
-            table,
-            self.health.clone(),
-        ))
     }
 
     /// Whether any table was written since the last call.
@@ -320,10 +306,6 @@ impl Staged {
         Ok(())
     }
 
-    pub fn copy(&mut self, source: Export) -> Result<()> {
-        source.for_each(|key, value| self.push(key, value))
-    }
-
     pub fn finish(mut self, marker: &Marker) -> Result<Table> {
         self.write_pending(Some(marker))?;
         self.table.take().ok_or_else(stopped)
@@ -378,6 +360,9 @@ fn table_error(error: fjall::Error) -> Error {
     }
 }
 
+/// A key and its value, or `None` if it is deleted.
+pub type Write<'a> = (&'a Slice, &'a Option<Slice>);
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -386,7 +371,7 @@ mod tests {
     fn the_first_level_is_compacted_though_fjall_takes_no_step() {
         let dir = tempfile::tempdir().unwrap();
         let folder = dir.path().join("tables");
-        let tables = Tables::open(&folder, Health::new(dir.path().into())).unwrap();
+        let tables = Tables::open(&folder, HostHealth::new(dir.path().into())).unwrap();
         let table = tables.create(1).unwrap();
         // Past the keyspace, so that no step is queued: as if each had gone to a deeper level.
         for run in 0..20_u8 {
@@ -404,8 +389,13 @@ mod tests {
     #[test]
     fn a_table_keeps_its_region_though_unfinished_ones_had_its_id() {
         let dir = tempfile::tempdir().unwrap();
-        let open =
-            || Tables::open(&dir.path().join("tables"), Health::new(dir.path().into())).unwrap();
+        let open = || {
+            Tables::open(
+                &dir.path().join("tables"),
+                HostHealth::new(dir.path().into()),
+            )
+            .unwrap()
+        };
         let tables = open();
         (1..=8).for_each(|region| drop(tables.create(region).unwrap()));
         drop(tables);

@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::rig::{Change, Rig, copy_folder, has, put, wait_for};
-use crate::{folders::Source, state::check};
+use crate::{folders::ReadFrom, state::check};
 
 fn log_file(rig: &Rig, node: u64) -> PathBuf {
     rig.dir(node).join("raft/0000000000000001.raftlog")
@@ -29,7 +29,7 @@ fn place_of(word: &str) -> impl FnOnce(&[u8]) -> usize {
 
 fn run_of(rig: &Rig, node: u64) -> PathBuf {
     let table = rig.group(node).replica().state.table_path().unwrap();
-    let runs = check::runs(&table, Source::Cache).unwrap().into_iter();
+    let runs = check::runs(&table, ReadFrom::Cache).unwrap().into_iter();
     let paths = runs.map(|it| it.path);
     paths.max_by_key(|it| it.metadata().unwrap().len()).unwrap()
 }

@@ -1,4 +1,4 @@
-use reckonfs_common::{ids::NodeId, wire::routing::Refusal};
+use reckonfs_common::{ids::NodeId, protocol::refusal::Refusal};
 
 use super::rig::{Rig, has, put, wait_for};
 

@@ -2,11 +2,12 @@
 
 use bytes::Bytes;
 use openraft::EntryPayload;
-use reckonfs_common::{Result, codec, fuzz};
+use reckonfs_common::{Result, codec};
+use reckonfs_kit::fuzz;
 
 use crate::{
-    health::Health,
-    log::Standing,
+    health::HostHealth,
+    log::GroupRecord,
     state::{Marker, Tables},
     types::{Commands, Entry, LogId, Vote},
 };
@@ -21,14 +22,14 @@ fn fuzz_log() {
         payload: EntryPayload::Normal(Commands(commands.into())),
     };
     let mut samples = fuzz::samples::<Entry>();
-    samples.extend(fuzz::samples::<Standing>());
+    samples.extend(fuzz::samples::<GroupRecord>());
     let stored = samples.iter().map(|body| [&[1], &body[..]].concat());
     fuzz::run(stored.chain(codec::encode(&entry)), |bytes| {
         let entry = codec::decode::<Entry>(bytes).is_ok_and(|entry| match entry.payload {
             EntryPayload::Normal(commands) => commands.for_each(|_| Ok(())).is_ok(),
             _ => true,
         });
-        entry | codec::decode::<Standing>(bytes).is_ok() | codec::decode::<Vote>(bytes).is_ok()
+        entry | codec::decode::<GroupRecord>(bytes).is_ok() | codec::decode::<Vote>(bytes).is_ok()
     });
 }
 
@@ -39,7 +40,11 @@ fn fuzz_checkpoint() {
     const INSTALL_EVERY: u64 = 16;
 
     let dir = tempfile::tempdir().unwrap();
-    let tables = Tables::open(&dir.path().join("tables"), Health::new(dir.path().into())).unwrap();
+    let tables = Tables::open(
+        &dir.path().join("tables"),
+        HostHealth::new(dir.path().into()),
+    )
+    .unwrap();
     let install = |(records, marker): &Checkpoint| -> Result<()> {
         let mut staged = tables.stage(1)?;
         for (key, value) in records {
@@ -64,7 +69,8 @@ fn fuzz_checkpoint() {
 
 #[test]
 fn the_log_and_the_tables_are_pinned() {
-    use crate::{log::Standing, state::Marker, types};
-    reckonfs_common::pins::hold::<(Standing, types::Vote, types::LogId, Marker)>("raft-values");
-    reckonfs_common::pins::hold::<types::Entry>("raft-entry");
+    use crate::{log::GroupRecord, state::Marker, types};
+
+    reckonfs_kit::pins::hold::<(GroupRecord, types::Vote, types::LogId, Marker)>("raft-values");
+    reckonfs_kit::pins::hold::<types::Entry>("raft-entry");
 }

@@ -12,11 +12,11 @@ use futures::FutureExt;
 use parking_lot::Mutex;
 use reckonfs_common::{
     Result,
+    address::Address,
     ids::{BucketId, NodeId},
     level::Level,
-    net::{Accepted, Address, Connector, Listener, LocalIdentity},
-    security::Security,
-    wire::cluster::Problem,
+    net::{Accepted, Connector, Listener, LocalIdentity, security::Security},
+    protocol::problem::Problem,
 };
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;

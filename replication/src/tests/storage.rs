@@ -8,20 +8,20 @@ use openraft::{
     testing::log::{StoreBuilder, Suite},
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use reckonfs_common::{ErrorKind, ids::NodeId, level::ClusterLevel, wire::routing::Refusal};
+use reckonfs_common::{ErrorKind, ids::NodeId, level::ClusterLevel, protocol::refusal::Refusal};
 use tempfile::TempDir;
 
 use super::rig::{Change, GROUP, KeyValues, Rig, folder_bytes, has, put, wait_for};
 use crate::{
     MemoryStore, Store, StoreView,
-    health::Health,
-    log::{GroupLog, Log, Standing},
-    state::{self, RaftMachine, State, Tables},
+    health::HostHealth,
+    log::{GroupLog, GroupRecord, Log},
+    state::{self, GroupState, RaftMachine, Tables},
     types::{Entry, LogId, Types},
 };
 
-fn standing(stay: u32) -> Standing {
-    Standing {
+fn record(stay: u32) -> GroupRecord {
+    GroupRecord {
         group: GROUP,
         stay,
         held: true,
@@ -39,8 +39,8 @@ struct Stores {
 
 impl StoreBuilder<Types, GroupLog, RaftMachine> for Stores {
     async fn build(&self) -> Result<((), GroupLog, RaftMachine), StorageError<Types>> {
-        let standing = standing(rand::random());
-        let log = GroupLog::open(self.log.clone(), standing, Arc::default()).await;
+        let record = record(rand::random());
+        let log = GroupLog::open(self.log.clone(), record, Arc::default()).await;
         let log = log.unwrap();
         let log = if self.cached {
             log
@@ -48,14 +48,14 @@ impl StoreBuilder<Types, GroupLog, RaftMachine> for Stores {
             log.without_cache()
         };
         let load = state::load::<KeyValues>;
-        let state = State::open(GROUP, standing.region(), self.tables.clone(), load);
+        let state = GroupState::open(GROUP, record.region(), self.tables.clone(), load);
         Ok(((), log, RaftMachine(Arc::new(state.unwrap()))))
     }
 }
 
 async fn run_openraft_suite(cached: bool) {
     let dir = TempDir::new().unwrap();
-    let health = Health::new(dir.path().into());
+    let health = HostHealth::new(dir.path().into());
     let stores = Stores {
         log: Log::open(
             &dir.path().join("log"),
@@ -83,10 +83,10 @@ async fn appends_truncations_and_cuts_survive_reopening() {
         let shared = Log::open(
             dir.path(),
             ClusterLevel::default(),
-            Health::new(dir.path().into()),
+            HostHealth::new(dir.path().into()),
         )
         .unwrap();
-        let log = GroupLog::open(shared.clone(), standing(1), Arc::default());
+        let log = GroupLog::open(shared.clone(), record(1), Arc::default());
         let mut log = log.await.unwrap();
         for _ in 0..4 {
             let last = expected.last().copied().or(purged);

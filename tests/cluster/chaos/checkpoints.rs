@@ -7,7 +7,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use reckonfs_client::Client;
 use reckonfs_common::{
     net::{Channel, Pool},
-    wire::cluster::ClusterClient,
+    protocol::cluster::ClusterClient,
 };
 
 use super::stage::Stage;
@@ -41,7 +41,7 @@ async fn write_files(client: &Client, round: usize, seen: &mut BTreeSet<(&str, u
 
 /// `reckon admin checkpoint` wants every metaserver up.
 async fn cut_log(client: &Client, node: &Node) {
-    let connector = client.directory().connector().clone();
+    let connector = client.map_cache().connector().clone();
     let pool = Pool::<ClusterClient>::new(connector, Channel::Cluster);
     let checkpoint = async |client: ClusterClient, context| client.checkpoint(context).await;
     let address = node.address().parse().unwrap();

@@ -1,5 +1,5 @@
 //! Breaks clusters of real processes under load, and checks the promises afterwards.
-//! `docs/testing.md` describes the suite.
+//! `docs/internals/testing.md` describes the suite.
 
 mod checkpoints;
 mod disks;

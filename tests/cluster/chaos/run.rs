@@ -173,6 +173,7 @@ fn number_from(variable: &str, default: u64) -> u64 {
 #[tokio::test(flavor = "multi_thread")]
 async fn short_run_with_every_kind_of_fault() {
     use Fault::*;
+
     let seed = number_from("RECKON_CHAOS_SEED", 1);
     let stage = Stage::start(Cluster::builder()).await;
     let rounds = [

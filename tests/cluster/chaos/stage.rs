@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use reckonfs_client::Client;
-use reckonfs_common::wire::cluster::ClusterStatus;
+use reckonfs_common::protocol::cluster::ClusterStatus;
 
 use super::{layer::Disk, network::Network};
 use crate::harness::{Cluster, ClusterBuilder, Node, PATIENCE, Role};
@@ -122,7 +122,7 @@ impl Stage {
     ) -> Result<(), String> {
         eventually(async || {
             self.check_running();
-            let status = client.directory().status().await;
+            let status = client.map_cache().status().await;
             check(&status.map_err(|error| error.to_string())?)
         })
         .await

@@ -2,9 +2,9 @@
 
 use std::{fs, net::TcpListener};
 
-use super::{dev, ok, store, text};
 use reckonfs_common::level::Level;
 
+use super::{dev, ok, store, text};
 use crate::harness::{Cluster, Role, Subnet, fingerprint, reckon, write_file};
 
 #[tokio::test(flavor = "multi_thread")]

@@ -3,10 +3,9 @@
 use reckonfs_client::Client;
 use reckonfs_common::{
     ids::{BlockId, NodeId},
-    net::{Channel, Connector, Pool},
+    net::{Channel, Connector, Pool, security::Security},
     placement::Role as Duty,
-    security::Security,
-    wire::{audit::AuditClient, membership::DatanodeStatus},
+    protocol::{audit::AuditClient, datanode_control::DatanodeStatus},
 };
 
 use super::{Written, until_status_says};
@@ -18,7 +17,7 @@ use crate::{
 const SIZES: [usize; 6] = [1, 5000, 9000, 70_000, 1_100_000, 1_200_000];
 
 async fn status_of(client: &Client, node: &Node) -> DatanodeStatus {
-    let nodes = client.directory().status().await.unwrap().datanodes.nodes;
+    let nodes = client.map_cache().status().await.unwrap().datanodes.nodes;
     let is_it = |it: &DatanodeStatus| it.address.to_string() == node.address();
     nodes.into_iter().find(is_it).unwrap()
 }

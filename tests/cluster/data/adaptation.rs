@@ -67,7 +67,7 @@ async fn the_tree_finds_three_delayed_groups_and_reads_prefer_the_near_replica()
     .await;
     let is_near = |address: &String| addresses.iter().step_by(GROUPS).any(|near| near == address);
 
-    client.directory().refresh().await.unwrap();
+    client.map_cache().refresh().await.unwrap();
     wait_until("the client's blocks all have a near replica", async || {
         let _ = client.remove_all("/files").await;
         client.mkdir("/files").await.unwrap();

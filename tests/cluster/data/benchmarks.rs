@@ -1,4 +1,4 @@
-//! The figures of `docs/adaptation.md`. Each prints what it measured, and checks only the data.
+//! Figures for `docs/performance.md`. Each prints what it measured, and checks only the data.
 
 use std::{
     fs,
@@ -126,7 +126,7 @@ async fn spread_small_files(client: &Client, count: usize) -> Vec<u64> {
     }
     // Long enough for each datanode's next heartbeat.
     tokio::time::sleep(Duration::from_secs(3)).await;
-    let status = client.directory().status().await.unwrap();
+    let status = client.map_cache().status().await.unwrap();
     status
         .datanodes
         .nodes

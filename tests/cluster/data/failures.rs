@@ -3,11 +3,12 @@
 use std::{sync::mpsc, time::Duration};
 
 use reckonfs_common::{
-    blockio::{BlockIo, Upload},
+    blockio::{BlockIo, Upload, messages::Commit},
     ids::BlockId,
-    net::Connector,
-    security::{Capability, Security},
-    wire::datanode::Commit,
+    net::{
+        Connector,
+        security::{Capability, Security},
+    },
 };
 use tokio::sync::oneshot;
 
@@ -198,7 +199,7 @@ async fn a_writer_that_stalls_with_replicas_of_10_10_and_4_bytes_is_fenced_and_l
         .map_or_else(Security::insecure, |dir| Security::load(dir).unwrap());
     let io = BlockIo::new(
         client
-            .directory()
+            .map_cache()
             .with_connector(Connector::for_server(&security)),
     );
     let mut upload = Upload::new(&io, block, Capability::default());

@@ -27,11 +27,11 @@ async fn connect(cluster: &Cluster) -> Client {
     cluster.start_all().await;
     let client = cluster.client().await;
     wait_until("every group has settled", async || {
-        let status = client.directory().status().await.unwrap();
+        let status = client.map_cache().status().await.unwrap();
         status.healthy && status.datanodes.unsettled_groups == 0
     })
     .await;
-    client.directory().refresh().await.unwrap();
+    client.map_cache().refresh().await.unwrap();
     client
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::UNIX_EPOCH;
 
-use reckonfs_common::security::Token;
+use reckonfs_common::net::security::Token;
 use tokio::{io::AsyncWriteExt, net::TcpStream};
 
 use super::http::{Http, Reply, op};

@@ -2,7 +2,7 @@
 
 use std::env;
 
-use super::{Cluster, Node, Role, released_binary};
+use super::{Node, Role, released_binary};
 
 /// Three metaservers and three datanodes, unless told otherwise.
 pub struct ClusterBuilder {
@@ -92,18 +92,6 @@ impl ClusterBuilder {
     pub fn mixed(mut self, seed: u64) -> Self {
         self.released_parity = Some(seed as usize % 2);
         self
-    }
-
-    /// Starts nothing, so that single nodes can be given flags before [`Cluster::start_all`].
-    pub async fn prepare(self) -> Cluster {
-        Cluster::prepare(self).await
-    }
-
-    /// Starts every server, and waits until the cluster is healthy.
-    pub async fn start(self) -> Cluster {
-        let cluster = self.prepare().await;
-        cluster.start_all().await;
-        cluster
     }
 
     pub(super) fn configure(&self, node: &Node, index: usize) {

@@ -15,7 +15,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{
-    ClusterBuilder, Invocation, Node, Role, Subnet, binary, reckon, reckon_from, wait_for,
+    Invocation, Node, Role, Subnet, binary, builder::ClusterBuilder, reckon, reckon_from, wait_for,
 };
 
 const LOG_LINES_SHOWN: usize = 40;
@@ -348,5 +348,19 @@ impl Drop for Cluster {
             Some(message) => panic!("a server {message}"),
             None => {}
         }
+    }
+}
+
+impl ClusterBuilder {
+    /// Starts nothing, so that single nodes can be given flags before [`Cluster::start_all`].
+    pub async fn prepare(self) -> Cluster {
+        Cluster::prepare(self).await
+    }
+
+    /// Starts every server, and waits until the cluster is healthy.
+    pub async fn start(self) -> Cluster {
+        let cluster = self.prepare().await;
+        cluster.start_all().await;
+        cluster
     }
 }

@@ -16,15 +16,18 @@ mod tree;
 
 use std::time::{Duration, Instant};
 
-pub use builder::ClusterBuilder;
 use bytes::Bytes;
-pub use cluster::Cluster;
-pub use command::{Invocation, Outcome, reckon, reckon_from};
-pub use node::{Node, Role};
-pub use process::{Process, binary, released_binary};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
-pub use subnet::Subnet;
-pub use tree::{copy_folder, fingerprint, write_file, write_tree};
+
+pub use self::{
+    builder::ClusterBuilder,
+    cluster::Cluster,
+    command::{Invocation, Outcome, reckon, reckon_from},
+    node::{Node, Role},
+    process::{Process, binary, released_binary},
+    subnet::Subnet,
+    tree::{copy_folder, fingerprint, write_file, write_tree},
+};
 
 /// How long any wait lasts before the test fails. Generous, since the machine may be loaded.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -104,10 +104,9 @@ async fn a_rollback_of_everything_repeats_no_id() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reader_refuses_the_block_of_another_file() {
     use reckonfs_common::{
-        blockio::{BlockIo, Upload},
+        blockio::{BlockIo, Upload, messages::Commit},
         ids::BlockId,
-        security::Capability,
-        wire::datanode::Commit,
+        net::security::Capability,
     };
 
     let plan = plan().metaservers(1).datanodes(1);
@@ -122,7 +121,7 @@ async fn a_reader_refuses_the_block_of_another_file() {
     client.write("/file", "its own").await.unwrap();
     let block = BlockId(client.block_locations("/file").await.unwrap()[0].id);
     let overwrite = async || {
-        let io = BlockIo::new(client.directory().clone());
+        let io = BlockIo::new(client.map_cache().clone());
         let mut upload = Upload::new(&io, block, Capability::default());
         upload.write("another".into(), Commit::Seal).await
     };
@@ -152,12 +151,12 @@ async fn renames_lose_nothing_after_one_side_of_them_went_back() {
             client.stat(&to).await.unwrap();
         }
         wait_until("the renames are delivered", async || {
-            client.directory().status().await.unwrap().unfinished == 0
+            client.map_cache().status().await.unwrap().unfinished == 0
         })
         .await;
     };
     // The one without the control group, which would be noticed by its map.
-    let map = cluster.client().await.directory().cluster_map();
+    let map = cluster.client().await.map_cache().cluster_map();
     let control = map.buckets[&reckonfs_common::ids::BucketId::CONTROL].members[0];
     let mut servers = cluster.metaservers();
     servers.retain(|it| it.address() != map.name_of(control));

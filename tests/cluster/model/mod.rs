@@ -5,7 +5,9 @@ mod op;
 mod random;
 mod tree;
 
-pub use history::{History, Verdict, race};
-pub use op::{Answer, Op, Reply};
-pub use random::Dice;
-pub use tree::{Tree, User};
+pub use self::{
+    history::{History, Verdict, race},
+    op::{Answer, Op, Reply},
+    random::Dice,
+    tree::{Tree, User},
+};

@@ -95,7 +95,7 @@ async fn the_console_does_not_call_one_copy_safe_or_count_a_shared_disk_twice() 
     let datanodes = cluster
         .client()
         .await
-        .directory()
+        .map_cache()
         .status()
         .await
         .unwrap()

@@ -28,7 +28,7 @@ async fn median_rate(cluster: &Cluster, flags: &str) -> f64 {
 }
 
 async fn records(client: &Client) -> u64 {
-    let status = client.directory().status().await.unwrap();
+    let status = client.map_cache().status().await.unwrap();
     status.buckets.iter().map(|bucket| bucket.records).sum()
 }
 

@@ -41,7 +41,7 @@ async fn answers_locks_leases_and_writers_survive_a_handoff() {
         .await
         .ok();
     wait_until("virtual nodes leave while the lock stands", async || {
-        let status = client.directory().status().await.unwrap();
+        let status = client.map_cache().status().await.unwrap();
         status.vnodes_moved > 0
     })
     .await;

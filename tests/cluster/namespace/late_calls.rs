@@ -7,11 +7,12 @@ use reckonfs_client::ErrorKind;
 use reckonfs_common::{
     ids::NodeId,
     net::{Channel, Pool},
-    wire::{
-        cluster::{ClusterClient, Order},
-        membership::{DatanodeOrder, MembershipClient},
-        routing::{Refusal, Routed},
+    protocol::{
+        cluster::ClusterClient,
+        datanode_control::{DatanodeOrder, MembershipClient},
+        refusal::{Refusal, Routed},
     },
+    ring::events::Order,
 };
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -100,7 +101,7 @@ async fn a_delete_that_comes_after_its_caller_gave_up_spares_the_next_file() {
 async fn an_order_is_refused_long_after_its_connection_was_opened() {
     let cluster = Cluster::builder().dev().start().await;
     let client = cluster.client().await;
-    let connector = client.directory().connector();
+    let connector = client.map_cache().connector();
     let address = cluster.meta().parse().unwrap();
     let metaservers = Pool::new(connector.clone(), Channel::Cluster);
     let datanodes = Pool::new(connector.clone(), Channel::Placement);

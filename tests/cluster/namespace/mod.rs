@@ -16,7 +16,7 @@ use std::collections::BTreeSet;
 
 use futures::TryStreamExt;
 use reckonfs_client::{Client, ErrorKind};
-use reckonfs_common::{ledger_copy::LedgerCopy, ring::Layout};
+use reckonfs_common::{protocol::routing::LedgerCopy, ring::Layout};
 
 use crate::harness::{Cluster, Node, wait_for, wait_until};
 
@@ -41,7 +41,7 @@ async fn server_of(cluster: &Cluster, client: &Client, path: &str) -> Node {
         .skip(1)
         .fold(Layout::ROOT, Layout::natural_child);
     let address = wait_for("the preferred primary leads", async || {
-        let status = client.directory().status().await.ok()?;
+        let status = client.map_cache().status().await.ok()?;
         let owner = status.map.ring.owner(layout.place(name))?;
         let primary = status
             .buckets
@@ -109,10 +109,10 @@ async fn exists(client: &Client, path: &str) -> bool {
 
 /// Waits until nothing is left to reap or hand off, and the buckets hold exactly this much.
 async fn holds_exactly(client: &Client, records: u64, blocks: u64) {
-    let mut ledger = LedgerCopy::new(client.directory().clone());
+    let mut ledger = LedgerCopy::new(client.map_cache().clone());
     let what = format!("there are {records} records and {blocks} blocks");
     wait_until(&what, async || {
-        let status = client.directory().status().await.unwrap();
+        let status = client.map_cache().status().await.unwrap();
         ledger.update(&mut BTreeSet::new()).await.unwrap();
         status.lazy_updates.rm + status.lazy_updates.handoff == 0
             && status.buckets.iter().all(|bucket| bucket.primary.is_some())

@@ -5,8 +5,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use futures::future::join_all;
 use reckonfs_client::{Client, ErrorKind};
 use reckonfs_common::{
+    protocol::cluster::ClusterStatus,
     ring::{Layout, Move},
-    wire::cluster::ClusterStatus,
 };
 
 use super::{exists, holds_exactly, names, on, path_on, server_of, settled, spread_directory};
@@ -68,7 +68,7 @@ impl Scene {
     }
 
     async fn status(&self) -> ClusterStatus {
-        self.client.directory().status().await.unwrap()
+        self.client.map_cache().status().await.unwrap()
     }
 }
 
@@ -127,7 +127,7 @@ async fn chores_go_on_around_a_dead_bucket_and_finish_when_it_is_back() {
     let new = scene.path(&format!("{busy}/f"), false).await;
     scene.file(&tree, true).await;
     // One bucket gets more `rm` entries than it takes at once, and most wait for the dead one.
-    let map = client.directory().cluster_map();
+    let map = client.map_cache().cluster_map();
     let survives = |vnode| {
         let bucket = &map.buckets[&map.ring.owner(vnode).unwrap()];
         map.name_of(bucket.members[0]) != scene.victim.address()
@@ -201,7 +201,7 @@ async fn directories_change_after_a_join_that_failed() {
     joiner.arm("before-open-replica");
     joiner.spawn();
     wait_until("the joiner has buckets", async || {
-        let status = client.directory().status().await.unwrap();
+        let status = client.map_cache().status().await.unwrap();
         status.map.namespace_buckets().count() == 8
     })
     .await;

@@ -149,8 +149,8 @@ async fn a_slot_that_goes_away_and_back_is_not_erased_on_both_sides() {
 async fn a_node_that_is_back_in_time_fetches_what_it_missed_and_nothing_moves() {
     let (cluster, client) = start(with_datanodes(3)).await;
     let (away, epochs) = (cluster.datanode(0), async || {
-        client.directory().refresh().await.unwrap();
-        let map = client.directory().datanode_map();
+        client.map_cache().refresh().await.unwrap();
+        let map = client.map_cache().datanode_map();
         (0..map.groups())
             .map(|group| map.epoch(group))
             .collect::<Vec<_>>()

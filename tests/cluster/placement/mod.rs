@@ -15,7 +15,7 @@ use std::{
 use reckonfs_client::Client;
 use reckonfs_common::{
     placement::Role as Duty,
-    wire::membership::{DatanodeStatus, Datanodes},
+    protocol::datanode_control::{DatanodeStatus, Datanodes},
 };
 use walkdir::WalkDir;
 
@@ -41,7 +41,7 @@ async fn start(builder: ClusterBuilder) -> (Cluster, Client) {
 }
 
 async fn datanodes(client: &Client) -> Datanodes {
-    client.directory().status().await.unwrap().datanodes
+    client.map_cache().status().await.unwrap().datanodes
 }
 
 async fn status_of(client: &Client, node: &Node) -> Option<DatanodeStatus> {

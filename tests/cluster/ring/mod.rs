@@ -9,7 +9,7 @@ mod resizing;
 mod traffic;
 
 use reckonfs_client::Client;
-use reckonfs_common::wire::cluster::{ClusterStatus, MetaserverStatus};
+use reckonfs_common::protocol::cluster::{ClusterStatus, MetaserverStatus};
 
 use crate::harness::{Cluster, ClusterBuilder, Node, wait_for};
 
@@ -24,7 +24,7 @@ async fn status_when(
     condition: impl Fn(&ClusterStatus) -> bool,
 ) -> ClusterStatus {
     wait_for(what, async || {
-        client.directory().status().await.ok().filter(&condition)
+        client.map_cache().status().await.ok().filter(&condition)
     })
     .await
 }

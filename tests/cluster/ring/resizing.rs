@@ -1,6 +1,6 @@
 use futures::{StreamExt, TryStreamExt, stream};
 use reckonfs_client::{Client, MkdirOptions};
-use reckonfs_common::wire::cluster::ClusterStatus;
+use reckonfs_common::protocol::cluster::ClusterStatus;
 
 use super::{assert_even, entry_of, metaservers_only, settled, status_when, traffic::Traffic};
 use crate::harness::Role;

@@ -8,9 +8,9 @@ use std::{
 };
 
 use reckonfs_common::{
-    folder::write_atomic,
-    security::Token,
-    wire::datanode::{Action, Reply, Request, Span},
+    blockio::messages::{Action, Reply, Request, Span},
+    host::atomic_file::write_atomic,
+    net::security::Token,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 

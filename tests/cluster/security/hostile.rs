@@ -4,17 +4,16 @@ use std::time::Duration;
 
 use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 use reckonfs_common::{
-    fuzz::{Budget, Values},
+    blockio::messages::{Action, Request},
     ids::BlockId,
-    net::Channel,
-    security::Capability,
-    wire::{
+    net::{Channel, security::Capability},
+    protocol::{
         cluster::{ClusterServiceRequest, ClusterServiceResponse},
-        datanode::{Action, Request},
         ledger::{LedgerServiceRequest, LedgerServiceResponse},
         namespace::*,
     },
 };
+use reckonfs_kit::fuzz::{Budget, Values};
 
 use super::{
     one_of_each,

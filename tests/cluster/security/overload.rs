@@ -6,9 +6,12 @@ use futures::{StreamExt, stream};
 use reckonfs_client::Client;
 use reckonfs_common::{
     ErrorKind,
-    blockio::{frame::FrameWriter, packet::PACKET_BYTES},
+    blockio::{
+        frame::FrameWriter,
+        messages::{Action, Commit, Request},
+        packet::PACKET_BYTES,
+    },
     net::{Channel, Connector, Stream, limits},
-    wire::datanode::{Action, Commit, Request},
 };
 use tokio::{io::AsyncWriteExt, net::TcpStream, time::timeout};
 

@@ -4,17 +4,19 @@ use std::{fmt::Debug, fs, time::Duration};
 
 use reckonfs_common::{
     Result,
-    blockio::frame::{FrameReader, FrameWriter},
-    directory::Directory,
-    ids::{BlockId, BucketId},
-    net::{Address, Channel, Connector, Line, Pool, RpcClient, Stream},
-    path::FsPath,
-    ring::{Layout, VNode},
-    security::{Capability, Credentials},
-    wire::{
-        datanode::{Reply, Request},
-        namespace::*,
+    address::Address,
+    blockio::{
+        frame::{FrameReader, FrameWriter},
+        messages::{Reply, Request},
     },
+    ids::{BlockId, BucketId},
+    net::{
+        Channel, Connector, Line, Pool, RpcClient, Stream,
+        security::{Capability, Credentials},
+    },
+    path::FsPath,
+    protocol::{namespace::*, routing::MapCache},
+    ring::{Layout, VNode},
 };
 use serde::{Serialize, de::DeserializeOwned};
 use tarpc::{RequestName, client::stub::Stub};
@@ -83,32 +85,32 @@ pub async fn connector_of(cluster: &Cluster, user: &str) -> Connector {
 /// One user's way into the namespace of a cluster with one metaserver.
 pub struct Namespace {
     pub service: Service<NamespaceServiceRequest, NamespaceServiceResponse>,
-    directory: Directory,
+    map_cache: MapCache,
 }
 
 impl Namespace {
     pub async fn new(cluster: &Cluster, connector: &Connector) -> Self {
         let node = cluster.metaserver(0);
-        let directory = Directory::connect(vec![address_of(&node)], connector.clone()).await;
+        let map_cache = MapCache::connect(vec![address_of(&node)], connector.clone()).await;
         Self {
             service: Service::new(connector, &node, Channel::Namespace),
-            directory: directory.unwrap(),
+            map_cache: map_cache.unwrap(),
         }
     }
 
     pub fn owner(&self, vnode: VNode) -> BucketId {
-        self.directory.owner(vnode).unwrap_or(BucketId(1))
+        self.map_cache.owner(vnode).unwrap_or(BucketId(1))
     }
 
     /// The question, put where the path would be if nothing had been renamed.
-    pub fn inspection(&self, path: &FsPath, mut query: Query) -> (BucketId, Inspection) {
+    pub fn inspection(&self, path: &FsPath, mut query: Query) -> (BucketId, ReadRequest) {
         let mut vnode = place(path);
         if let Query::Scan { layout, .. } = &mut query {
             *layout = path.names().fold(Layout::ROOT, Layout::natural_child);
             vnode = layout.place("a");
         }
         let path = path.clone();
-        (self.owner(vnode), Inspection { vnode, path, query })
+        (self.owner(vnode), ReadRequest { vnode, path, query })
     }
 
     pub fn inspect(&self, path: &FsPath, query: Query) -> NamespaceServiceRequest {
@@ -165,7 +167,7 @@ impl Namespace {
     pub async fn first_block(&self, path: &str) -> ReadableBlock {
         let request = self.inspect(&path.parse().unwrap(), Query::Open);
         match self.service.call(request).await.unwrap() {
-            NamespaceServiceResponse::Inspect(Ok(Finding::Opened { mut blocks, .. })) => {
+            NamespaceServiceResponse::Inspect(Ok(ReadReply::Opened { mut blocks, .. })) => {
                 blocks.remove(0)
             }
             other => panic!("cannot open {path}: {other:?}"),

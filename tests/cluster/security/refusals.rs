@@ -8,12 +8,15 @@ use std::{fmt::Debug, time::Duration};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use reckonfs_common::{
     ErrorKind,
-    fuzz::{Values, variants},
-    net::{Channel, Connector},
+    identity::Identity,
+    net::{
+        Channel, Connector,
+        security::{Capability, Credentials, Secrets},
+    },
     path::FsPath,
-    security::{Capability, Credentials, Identity, Secrets},
-    wire::{audit::*, cluster::*, datanode, ledger::*, membership::*, namespace::*},
+    protocol::{audit::*, cluster::*, datanode_control::*, ledger::*, namespace::*},
 };
+use reckonfs_kit::fuzz::{Values, variants};
 use tarpc::RequestName;
 
 use super::{
@@ -294,7 +297,7 @@ impl Trial {
     }
 
     async fn blocks(&self, datanode: &Node) {
-        use datanode::{Action, Reply, Request, Span};
+        use reckonfs_common::blockio::messages::{Action, Reply, Request, Span};
 
         let as_superuser = Namespace::new(&self.cluster, &self.superuser).await;
         let as_mallory = Namespace::new(&self.cluster, &self.mallory).await;

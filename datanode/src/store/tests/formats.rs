@@ -1,11 +1,12 @@
 //! Stored bytes that are not what the store wrote.
 
-use reckonfs_common::{blockio::packet::crc32c, fuzz};
+use reckonfs_common::blockio::packet::crc32c;
+use reckonfs_kit::fuzz;
 
 use super::*;
 use crate::store::{
     block_file::BlockFile,
-    entry::{Entry, PackId, Spot},
+    entry::{IndexEntry, PackId, Spot},
     record,
 };
 
@@ -65,7 +66,10 @@ fn fuzz_block_file() {
 
 #[test]
 fn fuzz_index_entry() {
-    fuzz::run(fuzz::samples::<Entry>(), fuzz::round_trips::<Entry>);
+    fuzz::run(
+        fuzz::samples::<IndexEntry>(),
+        fuzz::round_trips::<IndexEntry>,
+    );
 }
 
 #[test]
@@ -81,5 +85,5 @@ fn a_sound_frame_in_the_wrong_place_is_not_served() {
 
 #[test]
 fn the_slot_is_pinned() {
-    reckonfs_common::pins::hold::<crate::store::block_file::Slot>("block-slot");
+    reckonfs_kit::pins::hold::<crate::store::block_file::Slot>("block-slot");
 }

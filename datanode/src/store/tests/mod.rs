@@ -16,16 +16,18 @@ use bytes::Bytes;
 use rand::{Rng, RngExt, SeedableRng, rngs::SmallRng};
 use reckonfs_common::{
     ErrorKind, Result,
-    blockio::packet::{PACKET_BYTES, Packet, chunk_start},
+    blockio::{
+        messages::{Commit, Span},
+        packet::{PACKET_BYTES, Packet, chunk_start},
+    },
     ids::{BlockId, BlockTag},
-    wire::datanode::{Commit, Span},
 };
 use tempfile::{TempDir, tempdir};
 
 use super::{
     Caching, Replica,
     disk::Disk,
-    entry::Place,
+    entry::Storage,
     files,
     packed::{Arrival, Origin},
 };
@@ -122,8 +124,8 @@ fn assert_holds(disk: &Disk, block: BlockId, length: usize, sealed: bool) {
 /// The file that holds a block, and where the block starts in it.
 fn location(disk: &Disk, block: BlockId) -> (PathBuf, u64) {
     match disk.catalog.get(block).unwrap().unwrap().place {
-        Place::Packed(spot) => (disk.packs.path(spot.pack), spot.offset.into()),
-        Place::Own(_) => (disk.own_path(block), 0),
+        Storage::Packed(spot) => (disk.packs.path(spot.pack), spot.offset.into()),
+        Storage::Own(_) => (disk.own_path(block), 0),
     }
 }
 
@@ -268,7 +270,7 @@ fn a_tag_stays_with_its_replica() {
         let packet = Packet::new(0, content(block, PACKET_BYTES)).tagged(tag);
         disk.write(block, &packet, commit, caching(block)).unwrap();
     }
-    let Place::Packed(spot) = disk.catalog.get(BlockId(1)).unwrap().unwrap().place else {
+    let Storage::Packed(spot) = disk.catalog.get(BlockId(1)).unwrap().unwrap().place else {
         panic!("a small block is packed");
     };
     disk.compact(spot.pack).unwrap();

@@ -1,13 +1,9 @@
-//! The control group's part in placement: it hears heartbeats, and plans and keeps the datanode map.
+//! The control group's part in placement: it hears the datanodes, and plans and keeps their map.
 //!
-//! The primary decides and plans. What enters the log is the result, so applying it is cheap and
-//! does not depend on the planner of any one release.
+//! It never learns where any one block is. Start with `tracker.rs`.
 
-mod clones;
-mod last_copies;
+mod liveness;
 mod orders;
-mod problems;
-mod roll;
 mod service;
 mod state;
 mod status;
@@ -15,5 +11,7 @@ mod status;
 mod tests;
 mod tracker;
 
-pub use state::{Command, State};
-pub use tracker::{Seat, Tracker};
+pub use self::{
+    state::{Command, State},
+    tracker::{ControlHandle, DatanodeTracker},
+};

@@ -4,25 +4,31 @@ use reckonfs_common::{
     ErrorKind, Result,
     ids::NodeId,
     placement::{Datanode, DatanodeMap, Role},
-    wire::{
-        membership::DatanodeOrder,
-        routing::{Refusal, Routed},
+    protocol::{
+        datanode_control::DatanodeOrder,
+        refusal::{Refusal, Routed},
     },
 };
 
 use super::{
-    last_copies::{self, Risk},
-    problems,
-    roll::{Roll, declare_dead, has_duties, newcomer},
-    state::{Edit, State},
+    liveness::{
+        Liveness, declare_dead, has_duties,
+        last_copies::{self, Risk},
+        newcomer, problems,
+    },
+    state::{MapEdit, State},
 };
 
 /// No edits means that the order has been carried out already.
-pub(super) fn edits(state: &State, roll: &Roll, order: DatanodeOrder) -> Routed<Vec<Edit>> {
+pub(super) fn edits(
+    state: &State,
+    liveness: &Liveness,
+    order: DatanodeOrder,
+) -> Routed<Vec<MapEdit>> {
     let map = state.map();
     let edit = match order {
-        DatanodeOrder::Drain(id) => drain(map, roll, id)?,
-        DatanodeOrder::Undrain(id) if state.is_removed(id) => Some(Edit::Readmit(id)),
+        DatanodeOrder::Drain(id) => drain(map, liveness, id)?,
+        DatanodeOrder::Undrain(id) if state.is_removed(id) => Some(MapEdit::Readmit(id)),
         DatanodeOrder::Undrain(id) => {
             let node = find(map, id)?;
             matches!(node.role, Role::Draining | Role::Drained)
@@ -33,7 +39,7 @@ pub(super) fn edits(state: &State, roll: &Roll, order: DatanodeOrder) -> Routed<
         }
         DatanodeOrder::Remove(id) | DatanodeOrder::ForceRemove(_, id) => {
             let node = find(map, id)?;
-            if node.up && (has_duties(node) || is_back_with_blocks(node, roll, id)) {
+            if node.up && (has_duties(node) || is_back_with_blocks(node, liveness, id)) {
                 let message = format!(
                     "datanode {} is up and holds blocks; drain it first",
                     node.address
@@ -41,16 +47,16 @@ pub(super) fn edits(state: &State, roll: &Roll, order: DatanodeOrder) -> Routed<
                 return Err(ErrorKind::InvalidInput.because(message).into());
             }
             if order == DatanodeOrder::Remove(id) {
-                keep_last_copies(map, roll, id)?;
+                keep_last_copies(map, liveness, id)?;
             }
-            Some(Edit::Remove(id))
+            Some(MapEdit::Remove(id))
         }
         DatanodeOrder::Replace { node: old, .. } if map.node(old).is_none() => None,
         DatanodeOrder::Replace {
             node: old, force, ..
         } => {
             let node = find(map, old)?;
-            let Some(beat) = roll
+            let Some(beat) = liveness
                 .successor(old)
                 .filter(|it| !node.up && map.node(it.node).is_none())
             else {
@@ -60,10 +66,13 @@ pub(super) fn edits(state: &State, roll: &Roll, order: DatanodeOrder) -> Routed<
                 )).into());
             };
             if !force {
-                keep_last_copies(map, roll, old)?;
+                keep_last_copies(map, liveness, old)?;
             }
             let (new, successor) = (beat.node, newcomer(beat, Some(node.clone())));
-            return Ok(vec![Edit::Succeed { old, new }, Edit::Put(new, successor)]);
+            return Ok(vec![
+                MapEdit::Succeed { old, new },
+                MapEdit::Put(new, successor),
+            ]);
         }
         DatanodeOrder::AcceptLoss => {
             let mut nodes = map.nodes.clone();
@@ -71,16 +80,16 @@ pub(super) fn edits(state: &State, roll: &Roll, order: DatanodeOrder) -> Routed<
             nodes.values_mut().for_each(declare_dead);
             return Ok(nodes
                 .into_iter()
-                .map(|(id, node)| Edit::Put(id, node))
+                .map(|(id, node)| MapEdit::Put(id, node))
                 .collect());
         }
     };
     Ok(Vec::from_iter(edit))
 }
 
-fn keep_last_copies(map: &DatanodeMap, roll: &Roll, id: NodeId) -> Routed<()> {
+fn keep_last_copies(map: &DatanodeMap, liveness: &Liveness, id: NodeId) -> Routed<()> {
     let address = &find(map, id)?.address;
-    match last_copies::risks(map, roll).get(&id) {
+    match last_copies::risks(map, liveness).get(&id) {
         None | Some(Risk::QuorumDown) => Ok(()),
         Some(&Risk::Unchecked(witness)) => Err(Refusal::Busy(format!(
             "{}, and it takes --force to give up {address} before that",
@@ -94,18 +103,18 @@ fn keep_last_copies(map: &DatanodeMap, roll: &Roll, id: NodeId) -> Routed<()> {
 }
 
 /// A node that returns from the dead may bring the only copies.
-fn is_back_with_blocks(node: &Datanode, roll: &Roll, id: NodeId) -> bool {
-    node.role == Role::Joining && roll.heartbeat(id).is_none_or(|beat| beat.blocks > 0)
+fn is_back_with_blocks(node: &Datanode, liveness: &Liveness, id: NodeId) -> bool {
+    node.role == Role::Joining && liveness.heartbeat(id).is_none_or(|beat| beat.blocks > 0)
 }
 
-fn drain(map: &DatanodeMap, roll: &Roll, id: NodeId) -> Result<Option<Edit>> {
+fn drain(map: &DatanodeMap, liveness: &Liveness, id: NodeId) -> Result<Option<MapEdit>> {
     let node = find(map, id)?;
     let others = (map.nodes.iter())
         .filter(|(other, node)| **other != id && node.role == Role::Active && node.up)
         .count();
     match node.role {
         Role::Draining | Role::Drained => Ok(None),
-        Role::Joining if is_back_with_blocks(node, roll, id) => {
+        Role::Joining if is_back_with_blocks(node, liveness, id) => {
             Ok(Some(assign(id, node, Role::Draining)))
         }
         Role::Joining => Ok(Some(assign(id, node, Role::Drained))),
@@ -122,10 +131,10 @@ fn drain(map: &DatanodeMap, roll: &Roll, id: NodeId) -> Result<Option<Edit>> {
     }
 }
 
-fn assign(id: NodeId, node: &Datanode, role: Role) -> Edit {
+fn assign(id: NodeId, node: &Datanode, role: Role) -> MapEdit {
     let mut node = node.clone();
     (node.role, node.subcluster) = (role, None);
-    Edit::Put(id, node)
+    MapEdit::Put(id, node)
 }
 
 fn find(map: &DatanodeMap, id: NodeId) -> Result<&Datanode> {

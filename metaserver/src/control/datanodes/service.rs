@@ -4,50 +4,51 @@ use std::{sync::Arc, time::Instant};
 
 use reckonfs_common::{
     ErrorKind, Result,
-    net::{self, Accepted},
+    net::{Accepted, security::Principal},
     placement::DatanodeMap,
-    security::Principal,
-    wire::{
-        membership::{DatanodeOrder, Departure, Heartbeat, MembershipService, Welcome},
-        routing::Routed,
+    protocol::{
+        datanode_control::{
+            DatanodeHeartbeat, DatanodeOrder, Departure, MembershipService, Welcome,
+        },
+        refusal::Routed,
     },
 };
 use tarpc::context::Context;
 
 use super::{
     state::State,
-    tracker::{Seat, Tracker},
+    tracker::{ControlHandle, DatanodeTracker},
 };
 use crate::control::refuse_late_order;
 
-struct Session<S> {
-    tracker: Arc<Tracker<S>>,
+struct MembershipServer<S> {
+    datanode_tracker: Arc<DatanodeTracker<S>>,
     principal: Principal,
     greeted: Instant,
 }
 
-impl<S> Clone for Session<S> {
+impl<S> Clone for MembershipServer<S> {
     fn clone(&self) -> Self {
         Self {
-            tracker: self.tracker.clone(),
+            datanode_tracker: self.datanode_tracker.clone(),
             principal: self.principal.clone(),
             greeted: self.greeted,
         }
     }
 }
 
-impl<S: Seat> Tracker<S> {
+impl<S: ControlHandle> DatanodeTracker<S> {
     pub async fn serve(self: Arc<Self>, accepted: Accepted) {
-        let session = Session {
-            tracker: self,
+        let session = MembershipServer {
+            datanode_tracker: self,
             principal: accepted.principal,
             greeted: accepted.greeted,
         };
-        net::serve_rpc(accepted.stream, session.serve()).await;
+        reckonfs_common::net::serve_rpc(accepted.stream, session.serve()).await;
     }
 }
 
-impl<S: Seat> Session<S> {
+impl<S: ControlHandle> MembershipServer<S> {
     fn require_server(&self) -> Result<()> {
         match self.principal {
             Principal::Server => Ok(()),
@@ -58,7 +59,7 @@ impl<S: Seat> Session<S> {
     }
 
     async fn require_superuser(&self) -> Routed<State> {
-        let (cluster, state) = self.tracker.confirmed().await?;
+        let (cluster, state) = self.datanode_tracker.confirmed().await?;
         let superuser = &cluster.settings.superuser;
         match &self.principal {
             Principal::User(user) if user.name != *superuser => {
@@ -70,21 +71,21 @@ impl<S: Seat> Session<S> {
     }
 }
 
-impl<S: Seat> MembershipService for Session<S> {
-    async fn heartbeat(self, _: Context, heartbeat: Box<Heartbeat>) -> Routed<Welcome> {
+impl<S: ControlHandle> MembershipService for MembershipServer<S> {
+    async fn heartbeat(self, _: Context, heartbeat: Box<DatanodeHeartbeat>) -> Routed<Welcome> {
         self.require_server()?;
-        self.tracker.hear(*heartbeat).await
+        self.datanode_tracker.hear(*heartbeat).await
     }
 
     async fn offer_map(self, _: Context, map: Arc<DatanodeMap>) -> Routed<()> {
         self.require_server()?;
-        self.tracker.adopt(map).await
+        self.datanode_tracker.adopt(map).await
     }
 
     async fn order(self, _: Context, order: DatanodeOrder) -> Routed<()> {
         self.require_superuser().await?;
         refuse_late_order(self.greeted)?;
-        self.tracker.obey(order).await
+        self.datanode_tracker.obey(order).await
     }
 
     async fn departures(self, _: Context) -> Routed<Vec<Departure>> {

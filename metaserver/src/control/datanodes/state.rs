@@ -6,10 +6,10 @@ use std::{
 };
 
 use reckonfs_common::{
+    address::Address,
     ids::NodeId,
-    net::Address,
     placement::{self, Datanode, DatanodeMap, Plan, Role, Shape},
-    wire::membership::Departure,
+    protocol::datanode_control::Departure,
 };
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +24,7 @@ pub struct State {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Edit {
+pub enum MapEdit {
     Put(NodeId, Datanode),
     /// An emptied node takes the place and the slots of the one that had its address.
     Succeed {
@@ -47,7 +47,7 @@ pub(super) enum Edit {
 pub struct Command {
     base: u64,
     version: u64,
-    edits: Vec<Edit>,
+    edits: Vec<MapEdit>,
 }
 
 /// Each restore starts above every version that can have been published before it.
@@ -85,35 +85,35 @@ impl State {
         true
     }
 
-    fn edit(&mut self, edit: Edit) {
-        if let Edit::Put(
+    fn edit(&mut self, edit: MapEdit) {
+        if let MapEdit::Put(
             id,
             Datanode {
                 role: Role::Dead, ..
             },
         )
-        | Edit::Succeed { old: id, .. }
-        | Edit::Remove(id) = edit
+        | MapEdit::Succeed { old: id, .. }
+        | MapEdit::Remove(id) = edit
         {
             self.record_departure(id);
         }
         let map = Arc::make_mut(&mut self.map);
         match edit {
-            Edit::Put(id, node) => drop(map.nodes.insert(id, node)),
-            Edit::Succeed { old, new } => {
+            MapEdit::Put(id, node) => drop(map.nodes.insert(id, node)),
+            MapEdit::Succeed { old, new } => {
                 if let Some(node) = map.nodes.remove(&old) {
                     map.nodes.insert(new, node);
                     map.reassign(map.replicas() as u8, &map.succession(old, new));
                 }
             }
-            Edit::Remove(id) => {
+            MapEdit::Remove(id) => {
                 map.nodes.remove(&id);
                 Arc::make_mut(&mut self.removed).insert(id);
             }
-            Edit::Readmit(id) => drop(Arc::make_mut(&mut self.removed).remove(&id)),
-            Edit::Settle(groups) => groups.into_iter().for_each(|group| map.settle(group)),
-            Edit::Reassign { replicas, plan } => map.reassign(replicas, &plan),
-            Edit::Adopt(adopted) => self.map = adopted,
+            MapEdit::Readmit(id) => drop(Arc::make_mut(&mut self.removed).remove(&id)),
+            MapEdit::Settle(groups) => groups.into_iter().for_each(|group| map.settle(group)),
+            MapEdit::Reassign { replicas, plan } => map.reassign(replicas, &plan),
+            MapEdit::Adopt(adopted) => self.map = adopted,
         }
     }
 
@@ -135,7 +135,7 @@ impl State {
 
     /// The command that makes these edits, with a new plan if they call for one. This may take
     /// seconds in a large cluster.
-    pub(super) fn command(&self, edits: Vec<Edit>, shape: Shape, generation: u16) -> Command {
+    pub(super) fn command(&self, edits: Vec<MapEdit>, shape: Shape, generation: u16) -> Command {
         let mut command = Command {
             base: self.map.version,
             version: first_version(generation).max(self.map.version + 1),
@@ -146,20 +146,20 @@ impl State {
         Arc::make_mut(&mut draft.map).version = command.version;
         for edit in &command.edits {
             match edit {
-                Edit::Put(id, node) => {
+                MapEdit::Put(id, node) => {
                     let (before, after) = (draft.map.node(*id).and_then(claim), claim(node));
                     replan |= before != after;
                     if active_weight(after) > active_weight(before) {
                         growing.insert(*id);
                     }
                 }
-                Edit::Remove(id) => replan |= draft.map.seated().contains(id),
+                MapEdit::Remove(id) => replan |= draft.map.seated().contains(id),
                 _ => {}
             }
             draft.edit(edit.clone());
         }
         if replan {
-            command.edits.push(Edit::Reassign {
+            command.edits.push(MapEdit::Reassign {
                 replicas: shape.replicas(),
                 plan: placement::plan(&draft.map, shape, &growing),
             });
@@ -169,9 +169,9 @@ impl State {
 }
 
 /// What the planner knows of a node that may have slots.
-type Claim<'a> = Option<(Role, u64, Option<&'a str>)>;
+type PlannerInput<'a> = Option<(Role, u64, Option<&'a str>)>;
 
-fn claim(node: &Datanode) -> Claim<'_> {
+fn claim(node: &Datanode) -> PlannerInput<'_> {
     matches!(node.role, Role::Active | Role::Draining).then_some((
         node.role,
         node.weight,
@@ -179,6 +179,6 @@ fn claim(node: &Datanode) -> Claim<'_> {
     ))
 }
 
-fn active_weight(claim: Claim<'_>) -> Option<u64> {
+fn active_weight(claim: PlannerInput<'_>) -> Option<u64> {
     claim.and_then(|(role, weight, _)| (role == Role::Active).then_some(weight))
 }

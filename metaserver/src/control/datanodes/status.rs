@@ -3,21 +3,17 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use reckonfs_common::{
-    load::BranchNames,
-    placement::{DatanodeMap, Role},
-    wire::membership::{DatanodeStatus, Datanodes},
+    placement::{DatanodeMap, Role, load::BranchNames},
+    protocol::datanode_control::{DatanodeStatus, Datanodes},
 };
 
-use super::{
-    problems,
-    roll::{Obstacle, Roll},
-};
+use super::liveness::{Liveness, Obstacle, problems};
 
-pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> Datanodes {
-    let mut problems = problems::by_node(map, roll);
+pub(super) fn describe(map: &DatanodeMap, liveness: &Liveness, dead_after: Duration) -> Datanodes {
+    let mut problems = problems::by_node(map, liveness);
     let mut nodes: Vec<_> = (map.nodes.iter())
         .map(|(&id, node)| {
-            let beat = roll.heartbeat(id);
+            let beat = liveness.heartbeat(id);
             DatanodeStatus {
                 id,
                 file_system: None,
@@ -43,7 +39,7 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
     nodes.sort_by(|a, b| a.address.cmp(&b.address));
     let mut names = BranchNames::default();
     for node in &mut nodes {
-        let found = || Some(names.path(roll.heartbeat(node.id)?.load.position?));
+        let found = || Some(names.path(liveness.heartbeat(node.id)?.load.position?));
         node.network = node
             .rack
             .as_ref()
@@ -51,7 +47,7 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
             .or_else(found);
     }
 
-    let vanished = roll.mass_failure(map, dead_after);
+    let vanished = liveness.mass_failure(map, dead_after);
     let mut warnings = Vec::from_iter(vanished.map(|count| {
         format!(
             "{count} datanodes vanished at once, so no blocks are being moved; \
@@ -59,14 +55,14 @@ pub(super) fn describe(map: &DatanodeMap, roll: &Roll, dead_after: Duration) -> 
              `reckon admin accept-loss`"
         )
     }));
-    let rivals = roll
+    let rivals = liveness
         .waiting()
         .filter(|it| it.obstacle == Obstacle::AddressInUse);
     warnings.extend(rivals.filter_map(|rival| {
         let address = &map.node(rival.predecessor)?.address;
         Some(problems::of_newcomer(map, address, rival.obstacle).to_string())
     }));
-    warnings.extend(roll.clones.stopped().filter_map(|(node, address)| {
+    warnings.extend(liveness.clones.stopped().filter_map(|(node, address)| {
         Some(format!(
             "the datanode at {address} was told to stop, since the one at {} runs on a copy of \
              the folder or on its original; run only the original, and give the other a new --dir",

@@ -1,4 +1,4 @@
-//! Runs on the control group's primary: keeps the roll, and commits what follows from it.
+//! Runs on the control group's primary: follows which datanodes live, and commits what that calls for.
 
 use std::{
     sync::{Arc, LazyLock},
@@ -9,24 +9,23 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use prometheus_client::metrics::counter::Counter;
 use reckonfs_common::{
     ErrorKind,
-    cluster_map::ClusterMap,
+    host::telemetry,
     ids::NodeId,
-    load::Loads,
-    placement::{DatanodeMap, Shape},
-    telemetry,
-    wire::{
-        cluster::Versions,
-        membership::{DatanodeOrder, Datanodes, Heartbeat, Welcome},
-        routing::{Refusal, Routed},
+    placement::{DatanodeMap, load::Loads},
+    protocol::{
+        datanode_control::{DatanodeHeartbeat, DatanodeOrder, Datanodes, Welcome},
+        refusal::{Refusal, Routed},
+        view::Versions,
     },
+    ring::cluster_map::ClusterMap,
 };
 use reckonfs_replication::beat;
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    liveness::Liveness,
     orders,
-    roll::Roll,
-    state::{Command, Edit, State, first_version},
+    state::{Command, MapEdit, State, first_version},
     status,
 };
 
@@ -42,7 +41,7 @@ static MAP_CHANGES: LazyLock<Counter> =
     LazyLock::new(|| telemetry::counter("datanode_map_changes", "Datanode maps published here"));
 
 /// This server's place in the control group.
-pub trait Seat: Send + Sync + 'static {
+pub trait ControlHandle: Send + Sync + 'static {
     /// The term, while this server leads.
     fn leading(&self) -> Option<u64>;
     /// Returns the term. What is read after it is up to date.
@@ -53,19 +52,19 @@ pub trait Seat: Send + Sync + 'static {
     fn cluster_map(&self) -> Option<Arc<ClusterMap>>;
 }
 
-pub struct Tracker<S> {
-    pub(super) seat: S,
+pub struct DatanodeTracker<S> {
+    pub(super) control: S,
     /// With the term that it belongs to.
-    roll: Mutex<(Option<u64>, Roll)>,
+    liveness: Mutex<(Option<u64>, Liveness)>,
     /// Held from reading the map to changing it, so that changes do not void each other.
     turn: tokio::sync::Mutex<()>,
 }
 
-impl<S: Seat> Tracker<S> {
-    pub fn new(seat: S) -> Arc<Self> {
+impl<S: ControlHandle> DatanodeTracker<S> {
+    pub fn new(control: S) -> Arc<Self> {
         Arc::new(Self {
-            seat,
-            roll: Mutex::default(),
+            control,
+            liveness: Mutex::default(),
             turn: tokio::sync::Mutex::default(),
         })
     }
@@ -75,11 +74,11 @@ impl<S: Seat> Tracker<S> {
         let work = async {
             let mut last = Instant::now();
             loop {
-                let nodes = self.seat.state().map().nodes.len() as u32;
+                let nodes = self.control.state().map().nodes.len() as u32;
                 beat(TICK * (1 + nodes / NODES_A_TICK)).await;
                 let now = Instant::now();
                 let elapsed = now - std::mem::replace(&mut last, now);
-                if self.seat.leading().is_some()
+                if self.control.leading().is_some()
                     && let Err(refusal) = self.tick(elapsed.min(LONGEST_TICK)).await
                 {
                     tracing::debug!(?refusal, "the datanode map was left as it is");
@@ -93,53 +92,53 @@ impl<S: Seat> Tracker<S> {
         let _turn = self.turn.lock().await;
         // Without a majority no heartbeat is heard either, so that time is not held against anyone.
         let (cluster, state) = self.confirmed().await?;
-        self.roll().advance(elapsed);
+        self.liveness().advance(elapsed);
         // Otherwise two different maps would come to have one version.
         let is_behind = (self.furthest_datanode()).is_some_and(|it| it.1 > state.map().version);
         if cluster.restoring || is_behind {
             return Ok(());
         }
-        let edits = self.roll().decide(&state, cluster.settings.dead_after);
+        let edits = self.liveness().decide(&state, cluster.settings.dead_after);
         if edits.is_empty() && state.map().version >= first_version(cluster.generation) {
             return Ok(());
         }
         self.commit(&cluster, state, edits).await
     }
 
-    /// The roll of the present term.
-    fn roll(&self) -> MappedMutexGuard<'_, Roll> {
-        let term = self.seat.leading();
-        let mut guard = self.roll.lock();
+    /// What has been heard in the present term.
+    fn liveness(&self) -> MappedMutexGuard<'_, Liveness> {
+        let term = self.control.leading();
+        let mut guard = self.liveness.lock();
         if guard.0 != term {
-            *guard = (term, Roll::default());
+            *guard = (term, Liveness::default());
         }
-        MutexGuard::map(guard, |(_, roll)| roll)
+        MutexGuard::map(guard, |(_, liveness)| liveness)
     }
 
     pub(super) async fn confirmed(&self) -> Routed<(Arc<ClusterMap>, State)> {
-        self.seat.confirm().await?;
+        self.control.confirm().await?;
         let unfounded = || Refusal::Busy("the cluster is being founded".to_owned());
         Ok((
-            self.seat.cluster_map().ok_or_else(unfounded)?,
-            self.seat.state(),
+            self.control.cluster_map().ok_or_else(unfounded)?,
+            self.control.state(),
         ))
     }
 
-    async fn commit(&self, cluster: &ClusterMap, state: State, edits: Vec<Edit>) -> Routed<()> {
-        let (shape, generation) = (Shape::of(&cluster.settings)?, cluster.generation);
+    async fn commit(&self, cluster: &ClusterMap, state: State, edits: Vec<MapEdit>) -> Routed<()> {
+        let (shape, generation) = (cluster.settings.shape()?, cluster.generation);
         let before = state.map().clone();
         let command = tokio::task::spawn_blocking(move || state.command(edits, shape, generation))
             .await
             .map_err(|error| ErrorKind::Internal.because(format!("the planner failed: {error}")))?;
-        if !self.seat.propose(command).await? {
+        if !self.control.propose(command).await? {
             return Err(Refusal::Busy("the datanode map keeps changing".to_owned()));
         }
         MAP_CHANGES.inc();
-        log_changes(&before, self.seat.state().map());
+        log_changes(&before, self.control.state().map());
         Ok(())
     }
 
-    pub(super) async fn hear(&self, heartbeat: Heartbeat) -> Routed<Welcome> {
+    pub(super) async fn hear(&self, heartbeat: DatanodeHeartbeat) -> Routed<Welcome> {
         let (cluster, state) = self.confirmed().await?;
         HEARTBEATS.inc();
         if state.is_removed(heartbeat.node) {
@@ -147,7 +146,7 @@ impl<S: Seat> Tracker<S> {
         }
         heartbeat.build.require_support(cluster.level)?;
         let is_ahead = heartbeat.map_version > state.map().version;
-        self.roll().hear(state.map(), heartbeat)?;
+        self.liveness().hear(state.map(), heartbeat)?;
         Ok(match cluster.restoring && is_ahead {
             true => Welcome::MapWanted,
             false => Welcome::Member(Versions::of(&cluster, state.map())),
@@ -160,7 +159,8 @@ impl<S: Seat> Tracker<S> {
         if !cluster.restoring || map.version <= state.map().version {
             return Ok(());
         }
-        self.commit(&cluster, state, vec![Edit::Adopt(map)]).await
+        self.commit(&cluster, state, vec![MapEdit::Adopt(map)])
+            .await
     }
 
     pub(super) async fn obey(&self, order: DatanodeOrder) -> Routed<()> {
@@ -169,7 +169,7 @@ impl<S: Seat> Tracker<S> {
         if cluster.restoring {
             return Err(Refusal::Busy("the cluster is being restored".to_owned()));
         }
-        let edits = orders::edits(&state, &self.roll(), order)?;
+        let edits = orders::edits(&state, &self.liveness(), order)?;
         if edits.is_empty() {
             return Ok(());
         }
@@ -178,22 +178,22 @@ impl<S: Seat> Tracker<S> {
 
     /// The latest load of each datanode that is up.
     pub fn loads(&self) -> Loads {
-        let (state, roll) = (self.seat.state(), self.roll());
+        let (state, liveness) = (self.control.state(), self.liveness());
         let up = state.map().nodes.iter().filter(|(_, node)| node.up);
-        up.filter_map(|(&id, _)| Some((id, roll.heartbeat(id)?.load)))
+        up.filter_map(|(&id, _)| Some((id, liveness.heartbeat(id)?.load)))
             .collect()
     }
 
     pub fn status(&self) -> Datanodes {
-        let (state, cluster) = (self.seat.state(), self.seat.cluster_map());
+        let (state, cluster) = (self.control.state(), self.control.cluster_map());
         let dead_after = cluster.map_or(Duration::MAX, |cluster| cluster.settings.dead_after);
-        status::describe(state.map(), &self.roll(), dead_after)
+        status::describe(state.map(), &self.liveness(), dead_after)
     }
 
     /// The highest generation and map version that a datanode has told of, and which did.
     pub fn furthest_datanode(&self) -> Option<(u16, u64, NodeId)> {
-        let roll = self.roll();
-        let beats = roll.heartbeats();
+        let liveness = self.liveness();
+        let beats = liveness.heartbeats();
         beats
             .map(|it| (it.generation, it.map_version, it.node))
             .max()
@@ -201,8 +201,8 @@ impl<S: Seat> Tracker<S> {
 
     /// After a restore: the highest generation of block ids in use, once the datanodes have told.
     pub fn highest_generation(&self) -> Option<u16> {
-        let state = self.seat.state();
-        self.roll().highest_generation(state.map())
+        let state = self.control.state();
+        self.liveness().highest_generation(state.map())
     }
 }
 

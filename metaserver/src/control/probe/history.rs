@@ -7,18 +7,18 @@ use std::{
 };
 
 use reckonfs_common::{
-    cluster_map::ClusterMap,
     ids::{BlockId, NodeId},
-    ledger::{BlockState, LedgerPage},
-    wire::{
+    placement::ledger::{BlockState, LedgerPage},
+    protocol::{
         history::{Evidence, History, HistoryQuestion, Testimony},
-        routing::{Refusal, Routed},
+        refusal::{Refusal, Routed},
     },
+    ring::cluster_map::ClusterMap,
 };
 use tokio::time::{Instant, timeout};
 
-use super::{Findings, Prober, Reply};
-use crate::{control::datanodes::Seat, namespace::forgetful};
+use super::{LastReply, ProbeResults, Prober};
+use crate::{control::datanodes::ControlHandle, serving::forgetful};
 
 /// How long a new primary waits for datanodes that neither answer nor refuse.
 const ROLL_CALL: Duration = Duration::from_millis(1500);
@@ -31,10 +31,10 @@ const PIECES_SENT: usize = 32;
 impl Prober {
     pub(super) async fn judge_history(&self) -> Routed<()> {
         // Taken before the lead is confirmed, so that none of it is a later primary's work.
-        let newest_map = self.directory.cluster_map().version;
-        let heard = self.tracker.furthest_datanode();
+        let newest_map = self.map_cache.cluster_map().version;
+        let heard = self.datanode_tracker.furthest_datanode();
         let probed = (self.findings.lock().replies.iter())
-            .map(|(&id, Reply { said, .. })| (said.generation, said.map_version, id))
+            .map(|(&id, LastReply { said, .. })| (said.generation, said.map_version, id))
             .max();
         self.control.confirm().await?;
         let (cluster, state) = (&self.control.membership()?.map, self.control.state());
@@ -88,15 +88,16 @@ impl Prober {
         let term = self.control.confirm().await?;
         let from = question.from;
         // A greeting brings its later map here.
-        if question.known.cluster_map > self.directory.cluster_map().version {
-            self.greeter.greet_all(self.directory.address(from)).await;
+        if question.known.cluster_map > self.map_cache.cluster_map().version {
+            self.discovery.greet_all(self.map_cache.address(from)).await;
         }
         let word = question.forgetful;
         match word.map(|(generation, bucket)| (Instant::now(), generation, bucket)) {
             Some(word) => self.findings.lock().forgetful.insert(from, word),
             None => self.findings.lock().forgetful.remove(&from),
         };
-        let is_ready = |it: &Findings| it.has_asked_all && it.term.is_some_and(|it| it.0 == term);
+        let is_ready =
+            |it: &ProbeResults| it.has_asked_all && it.term.is_some_and(|it| it.0 == term);
         let mut serials = self.serial.subscribe();
         let news = async {
             while *serials.borrow_and_update() == question.seen || !is_ready(&self.findings.lock())
@@ -129,9 +130,9 @@ impl Prober {
         }
         let addresses = cluster.metaservers.keys();
         let addresses: Vec<_> = addresses
-            .filter_map(|&it| self.directory.address(it))
+            .filter_map(|&it| self.map_cache.address(it))
             .collect();
-        self.greeter.greet_all(addresses).await;
+        self.discovery.greet_all(addresses).await;
         self.control.start_over().await?;
         tracing::warn!("an operator has accepted the rollback");
         Ok(true)
@@ -146,7 +147,7 @@ impl Prober {
     }
 }
 
-impl Findings {
+impl ProbeResults {
     fn testimony_for(&self, node: NodeId, cluster: &ClusterMap) -> Testimony {
         let generation = cluster.generation;
         let testimonies = self.replies.values().map(|reply| &reply.said.testimony);

@@ -1,7 +1,7 @@
 //! The control group's primary calls each datanode as a writer would, and has it try its disk.
 //!
-//! A heartbeat shows only that a datanode can call out. The replies also tell whether the metadata
-//! has gone back in time; see `history.rs`.
+//! A heartbeat shows only that a datanode can call out, so it is not healthy until it has passed.
+//! Start with `Prober::run`. `history.rs` uses the replies to notice a rollback.
 
 mod history;
 mod problems;
@@ -16,15 +16,16 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use reckonfs_common::{
     Error, Result,
-    directory::Directory,
+    address::Address,
+    host::wall_clock,
     ids::{BucketId, NodeId},
     level::Since,
-    net::{Address, CallError, Channel, Pool},
+    net::{CallError, Channel, Pool},
     placement::{Datanode, DatanodeMap},
-    wall_clock,
-    wire::{
+    protocol::{
         audit::{AuditClient, ProbeReply},
-        membership::Datanodes,
+        datanode_control::Datanodes,
+        routing::MapCache,
     },
 };
 use tokio::{
@@ -34,9 +35,9 @@ use tokio::{
 
 use super::{
     ControlGroup,
-    datanodes::{Seat, Tracker},
+    datanodes::{ControlHandle, DatanodeTracker},
 };
-use crate::server::Greeter;
+use crate::peers::discovery::Discovery;
 
 const TICK: Duration = Duration::from_millis(50);
 const INTERVAL: Duration = Duration::from_secs(5);
@@ -49,22 +50,22 @@ const AT_ONCE: usize = 256;
 
 pub struct Prober {
     control: ControlGroup,
-    tracker: Arc<Tracker<ControlGroup>>,
-    greeter: Arc<Greeter>,
-    directory: Directory,
+    datanode_tracker: Arc<DatanodeTracker<ControlGroup>>,
+    discovery: Arc<Discovery>,
+    map_cache: MapCache,
     pool: Pool<AuditClient>,
-    findings: Mutex<Findings>,
+    findings: Mutex<ProbeResults>,
     /// Changes when the metaservers should ask for the history again at once.
     serial: watch::Sender<u64>,
 }
 
 /// What one term has found.
 #[derive(Default)]
-struct Findings {
+struct ProbeResults {
     term: Option<(u64, Instant)>,
     probes: BTreeMap<NodeId, Probe>,
     /// Each node's last answer, which stays true if it falls silent. 0.1.0 gives none.
-    replies: BTreeMap<NodeId, Reply>,
+    replies: BTreeMap<NodeId, LastReply>,
     /// By metaserver: when it last named a bucket that has gone back, and in which generation.
     forgetful: BTreeMap<NodeId, (Instant, u16, BucketId)>,
     has_asked_all: bool,
@@ -78,13 +79,13 @@ struct Probe {
     reached: Result<()>,
 }
 
-struct Reply {
+struct LastReply {
     said: ProbeReply,
     /// Of its wall clock over this server's, in milliseconds.
     clock_lead: i64,
 }
 
-impl Findings {
+impl ProbeResults {
     /// `None` if the node has not been tried since it came up at its address.
     fn probe_of(&self, id: NodeId, node: &Datanode) -> Option<&Probe> {
         let stands = |it: &&Probe| it.address == node.address && (it.was_up || !node.up);
@@ -106,18 +107,18 @@ impl Findings {
 impl Prober {
     pub fn new(
         control: ControlGroup,
-        tracker: Arc<Tracker<ControlGroup>>,
-        greeter: Arc<Greeter>,
-        directory: Directory,
+        datanode_tracker: Arc<DatanodeTracker<ControlGroup>>,
+        discovery: Arc<Discovery>,
+        map_cache: MapCache,
     ) -> Self {
         Self {
-            pool: Pool::new(directory.connector().clone(), Channel::Placement),
+            pool: Pool::new(map_cache.connector().clone(), Channel::Placement),
             findings: Mutex::default(),
             serial: watch::Sender::new(rand::random()),
             control,
-            tracker,
-            greeter,
-            directory,
+            datanode_tracker,
+            discovery,
+            map_cache,
         }
     }
 
@@ -148,7 +149,7 @@ impl Prober {
         let term = self.control.leading();
         let mut findings = self.findings.lock();
         if findings.term.map(|(term, _)| term) != term {
-            *findings = Findings::default();
+            *findings = ProbeResults::default();
             findings.term = term.map(|term| (term, Instant::now()));
         }
         drop(findings);
@@ -181,7 +182,7 @@ impl Prober {
         let before = findings.probes.insert(id, probe);
         if let Ok(Some(said)) = answer {
             let clock_lead = said.clock.wrapping_sub(wall_clock::now()).cast_signed();
-            findings.replies.insert(id, Reply { said, clock_lead });
+            findings.replies.insert(id, LastReply { said, clock_lead });
             if before.is_none_or(|it| it.reached.is_err()) {
                 self.announce();
             }

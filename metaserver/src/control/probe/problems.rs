@@ -4,11 +4,11 @@ use reckonfs_common::{
     ErrorKind,
     ids::NodeId,
     placement::{DatanodeMap, Role},
-    wire::cluster::{Problem, Severity},
+    protocol::problem::{Problem, Severity},
 };
 
 use super::Prober;
-use crate::control::datanodes::Seat;
+use crate::control::datanodes::ControlHandle;
 
 impl Prober {
     pub fn problems(&self) -> Vec<Problem> {

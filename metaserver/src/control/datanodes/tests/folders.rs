@@ -113,7 +113,7 @@ fn the_clone_stops_at_any_address_and_even_if_a_new_primary_hears_it_first() {
         world.pass(5.0);
         world.start_clone(9, 0, host);
         if is_heard_first {
-            world.roll = Roll::default();
+            world.liveness = Liveness::default();
             let original = world.running.remove(&0).unwrap();
             world.pass(0.3);
             world.running.insert(0, original);
@@ -152,7 +152,7 @@ fn a_new_primary_gives_up_no_dead_node_before_the_others_have_spoken() {
     world.catch_up();
     world.pass(1.0);
     world.stop(1..4);
-    world.roll = Roll::default();
+    world.liveness = Liveness::default();
     world.start_at(10, 0);
     world.pass(1.0);
     assert!(!world.has(10));

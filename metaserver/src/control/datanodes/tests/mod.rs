@@ -8,18 +8,17 @@ use reckonfs_common::{
     ErrorKind,
     ids::NodeId,
     level::Since,
-    load::Load,
-    placement::{DatanodeMap, Role, Shape, Share},
-    wire::{
-        membership::{Audit, Backlog, DatanodeOrder, Heartbeat, Process},
-        routing::{Refusal, Routed},
+    placement::{DatanodeMap, Role, Shape, Share, load::Load},
+    protocol::{
+        datanode_control::{Audit, Backlog, DatanodeHeartbeat, DatanodeOrder, Process},
+        refusal::{Refusal, Routed},
     },
 };
 
 use super::{
+    liveness::Liveness,
     orders,
-    roll::Roll,
-    state::{Edit, State},
+    state::{MapEdit, State},
     status,
 };
 
@@ -29,8 +28,8 @@ const STEP: Duration = Duration::from_millis(100);
 #[derive(Default)]
 struct World {
     state: State,
-    roll: Roll,
-    running: BTreeMap<u64, Heartbeat>,
+    liveness: Liveness,
+    running: BTreeMap<u64, DatanodeHeartbeat>,
     /// Those that were told to stop, and did.
     stopped: Vec<u64>,
     /// Those whose audit makes no headway.
@@ -52,7 +51,7 @@ impl World {
 
     fn start_at(&mut self, node: u64, host: u64) {
         self.starts += 1;
-        let heartbeat = Heartbeat {
+        let heartbeat = DatanodeHeartbeat {
             disk: Default::default(),
             audit: Audit::default(),
             process: Process {
@@ -86,23 +85,23 @@ impl World {
 
     fn pass(&mut self, seconds: f64) {
         for _ in 0..(seconds / STEP.as_secs_f64()).round() as u32 {
-            self.roll.advance(STEP);
+            self.liveness.advance(STEP);
             self.running.retain(|key, beat| {
                 beat.process.uptime += STEP;
                 if !self.stuck.contains(key) {
                     beat.audit.map_version = self.state.map().version;
                 }
-                let heard = self.roll.hear(self.state.map(), beat.clone());
+                let heard = self.liveness.hear(self.state.map(), beat.clone());
                 let stops = heard.is_err_and(|it| it.kind() == ErrorKind::AlreadyExists);
                 self.stopped.extend(stops.then_some(*key));
                 !stops
             });
-            let edits = self.roll.decide(&self.state, DEAD_AFTER);
+            let edits = self.liveness.decide(&self.state, DEAD_AFTER);
             self.commit(edits);
         }
     }
 
-    fn commit(&mut self, edits: Vec<Edit>) {
+    fn commit(&mut self, edits: Vec<MapEdit>) {
         if !edits.is_empty() {
             let command = self
                 .state
@@ -113,7 +112,7 @@ impl World {
     }
 
     fn order(&mut self, order: DatanodeOrder) -> Routed<()> {
-        orders::edits(&self.state, &self.roll, order).map(|edits| self.commit(edits))
+        orders::edits(&self.state, &self.liveness, order).map(|edits| self.commit(edits))
     }
 
     fn refusal(&mut self, order: DatanodeOrder) -> String {
@@ -137,7 +136,7 @@ impl World {
     }
 
     fn problems(&self) -> String {
-        let nodes = status::describe(self.map(), &self.roll, DEAD_AFTER).nodes;
+        let nodes = status::describe(self.map(), &self.liveness, DEAD_AFTER).nodes;
         let problems = nodes.into_iter().filter_map(|node| node.problem);
         problems
             .map(|it| it.to_string())
@@ -168,7 +167,7 @@ impl World {
     }
 
     fn warnings(&self) -> String {
-        status::describe(self.map(), &self.roll, DEAD_AFTER)
+        status::describe(self.map(), &self.liveness, DEAD_AFTER)
             .warnings
             .join("\n")
     }
@@ -234,7 +233,7 @@ fn a_new_primary_gives_every_node_its_full_time() {
     let mut world = World::with(5);
     world.stop([2]);
     world.pass(9.0);
-    world.roll = Roll::default();
+    world.liveness = Liveness::default();
     world.pass(9.0);
     assert_eq!(
         (world.role(2), world.map().nodes[&NodeId(2)].up),
@@ -373,14 +372,14 @@ fn a_restore_waits_for_every_datanode_and_for_the_newest_map() {
     world.start(3);
     world.pass(2.0);
     let newest = world.state.map().clone();
-    (world.state, world.roll) = (backup, Roll::default());
+    (world.state, world.liveness) = (backup, Liveness::default());
     for (node, mut beat) in world.running.clone() {
-        assert_eq!(world.roll.highest_generation(world.map()), None);
+        assert_eq!(world.liveness.highest_generation(world.map()), None);
         (beat.generation, beat.map_version) = (node as u16, newest.version);
-        world.roll.hear(world.state.map(), beat).unwrap();
+        world.liveness.hear(world.state.map(), beat).unwrap();
     }
-    assert_eq!(world.roll.highest_generation(world.map()), None);
-    world.commit(vec![Edit::Adopt(newest.clone())]);
-    assert_eq!(world.roll.highest_generation(world.map()), Some(3));
+    assert_eq!(world.liveness.highest_generation(world.map()), None);
+    world.commit(vec![MapEdit::Adopt(newest.clone())]);
+    assert_eq!(world.liveness.highest_generation(world.map()), Some(3));
     assert_eq!(world.map(), &*newest);
 }

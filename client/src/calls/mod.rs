@@ -1,0 +1,293 @@
+//! Carries reads and changes to the metaserver that owns the path.
+//!
+//! A change takes effect once, however often it is sent. Start with `Calls::change`.
+
+mod detour;
+pub(crate) mod hints;
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use reckonfs_common::{
+    Error, ErrorKind, Result,
+    ids::{BucketId, NodeId},
+    net::{Channel, security::Capability},
+    path::FsPath,
+    protocol::{
+        namespace::{
+            Answer, Attempt, CallId, Change, ChangeReply, ChangeRequest, MAX_BATCH,
+            NamespaceClient, PathChange, Query, ReadReply, ReadRequest, Renewal, WriteHandle,
+        },
+        refusal::Refusal,
+        routing::{MapCache, Router, Target},
+    },
+    ring::VNode,
+};
+
+use self::{detour::Detour, hints::Hints};
+
+/// Slots kept for reuse. Servers remember one answer for each slot, so reuse keeps their tables small.
+const SPARE_SLOTS: usize = 4096;
+
+/// A change's answer, with what is needed to write the block in it.
+pub(crate) struct Answered {
+    pub answer: Answer,
+    pub capability: Capability,
+    pub datanode_map: u64,
+}
+
+pub(crate) struct Calls {
+    pub router: Router<NamespaceClient>,
+    pub hints: Arc<Hints>,
+    pub timeout: Duration,
+    spare_slots: Mutex<Vec<CallId>>,
+}
+
+pub(crate) fn unexpected_reply() -> Error {
+    ErrorKind::Internal.because("the metaserver's reply does not fit the call")
+}
+
+pub(crate) fn kept_moving() -> Error {
+    ErrorKind::Unavailable.because("timed out because the path kept being renamed; try again")
+}
+
+impl Calls {
+    pub fn new(map_cache: MapCache, hints: Arc<Hints>, timeout: Duration) -> Self {
+        Self {
+            router: Router::new(map_cache, Channel::Namespace),
+            hints,
+            timeout,
+            spare_slots: Mutex::default(),
+        }
+    }
+
+    pub fn map_cache(&self) -> &MapCache {
+        self.router.map_cache()
+    }
+
+    pub fn deadline(&self) -> Instant {
+        Instant::now() + self.timeout
+    }
+
+    /// The only metaservers that have this map may be down, so it waits as long as any call does.
+    pub async fn require_datanode_map(&self, version: u64) -> Result<()> {
+        let deadline = self.deadline();
+        loop {
+            match self.map_cache().require_datanode_map(version).await {
+                Err(error)
+                    if error.kind() == ErrorKind::Unavailable && Instant::now() < deadline => {}
+                outcome => return outcome.map(drop),
+            }
+        }
+    }
+
+    /// Asks about the record at `path`, and says in which virtual node it was found.
+    pub async fn inspect(&self, path: &FsPath, query: Query) -> Result<(VNode, ReadReply)> {
+        let deadline = self.deadline();
+        let mut read = ReadRequest {
+            vnode: self.hints.guess(path).vnode,
+            path: path.clone(),
+            query,
+        };
+        loop {
+            match self.inspect_once(&read, deadline).await {
+                Ok(ReadReply::Elsewhere(_)) if Instant::now() >= deadline => {
+                    return Err(kept_moving().about(path));
+                }
+                Ok(ReadReply::Elsewhere(hints)) => {
+                    read.vnode = self.hints.learn(path, &hints).vnode;
+                }
+                Ok(finding) => return Ok((read.vnode, finding)),
+                Err(error) => return Err(error.about(path)),
+            }
+        }
+    }
+
+    async fn inspect_once(&self, read: &ReadRequest, deadline: Instant) -> Result<ReadReply> {
+        let mut trip = self.router.trip(Target::VNode(read.vnode), deadline);
+        let mut detour = Detour::default();
+        loop {
+            let send = |client: NamespaceClient, context, bucket| async move {
+                client.inspect(context, bucket, read.clone()).await
+            };
+            if let Some(finding) = trip.attempt(send).await? {
+                return Ok(finding);
+            }
+            let ReadRequest { vnode, path, query } = read;
+            if detour.is_due(&trip)
+                && let Some(hints) = Box::pin(self.detour(*vnode, path, query, deadline)).await?
+            {
+                return Ok(ReadReply::Elsewhere(hints));
+            }
+        }
+    }
+
+    /// Asks each server once for its share, and then singly for whatever it turned away.
+    pub async fn inspect_all(&self, reads: &[ReadRequest]) -> Vec<Result<ReadReply>> {
+        let deadline = self.deadline();
+        let mut shares: HashMap<NodeId, Vec<(usize, BucketId)>> = HashMap::new();
+        for (index, read) in reads.iter().enumerate() {
+            if let Some(bucket) = self.map_cache().owner(read.vnode)
+                && let Some((node, _)) = self.map_cache().primary(bucket)
+            {
+                shares.entry(node).or_default().push((index, bucket));
+            }
+        }
+        let batches = shares.values().flat_map(|share| share.chunks(MAX_BATCH));
+        let replies = join_all(batches.map(|batch| self.inspect_batch(reads, batch, deadline)));
+        let mut found: HashMap<_, _> = replies.await.into_iter().flatten().collect();
+        let results = reads.iter().enumerate().map(|(index, read)| {
+            let result = found.remove(&index);
+            async move {
+                match result {
+                    Some(result) => result,
+                    None => Box::pin(self.inspect_once(read, deadline)).await,
+                }
+            }
+        });
+        join_all(results).await
+    }
+
+    async fn inspect_batch(
+        &self,
+        reads: &[ReadRequest],
+        batch: &[(usize, BucketId)],
+        deadline: Instant,
+    ) -> Vec<(usize, Result<ReadReply>)> {
+        let Some(&(_, first_bucket)) = batch.first() else {
+            return Vec::new();
+        };
+        let send = |client: NamespaceClient, context, _| async move {
+            let asked = batch
+                .iter()
+                .map(|&(index, bucket)| (bucket, reads[index].clone()));
+            client.inspect_many(context, asked.collect()).await.map(Ok)
+        };
+        let mut trip = self.router.trip(Target::Bucket(first_bucket), deadline);
+        let replies = trip.attempt(send).await.ok().flatten().unwrap_or_default();
+        let answered = batch
+            .iter()
+            .zip(replies)
+            .filter_map(|(&(index, _), reply)| match reply {
+                Ok(finding) => Some((index, Ok(finding))),
+                Err(Refusal::Failed(error)) => Some((index, Err(error))),
+                Err(_) => None,
+            });
+        answered.collect()
+    }
+
+    /// Changes the record at `path`. The error does not name the path.
+    pub async fn change_at(&self, path: &FsPath, change: PathChange) -> Result<Answered> {
+        let deadline = self.deadline();
+        let change = Change::At(path.clone(), change);
+        let mut vnode = self.hints.guess(path).vnode;
+        loop {
+            let answered = self.change(vnode, &change, deadline).await?;
+            let Answer::Elsewhere(hints) = &answered.answer else {
+                return Ok(answered);
+            };
+            if Instant::now() >= deadline {
+                return Err(kept_moving());
+            }
+            vnode = self.hints.learn(path, hints).vnode;
+        }
+    }
+
+    /// Makes one exactly-once call. Every repeat goes to the same virtual node, which has the answer.
+    pub async fn change(
+        &self,
+        vnode: VNode,
+        change: &Change,
+        deadline: Instant,
+    ) -> Result<Answered> {
+        let call = self.take_slot();
+        let mut trip = self.router.trip(Target::VNode(vnode), deadline);
+        let (mut ticket, mut detour) = (None, Detour::default());
+        let answered = loop {
+            let attempt = match trip.unanswered() {
+                true => Attempt::Repeat(ticket),
+                false => Attempt::Only,
+            };
+            let send = |client: NamespaceClient, context, bucket| async move {
+                let change = change.clone();
+                let request = ChangeRequest {
+                    vnode,
+                    call,
+                    attempt,
+                    change,
+                };
+                client.change(context, bucket, request).await
+            };
+            match trip.attempt(send).await {
+                Ok(None) => {
+                    if let Change::At(path, _) = change
+                        && detour.is_due(&trip)
+                    {
+                        let found = Box::pin(self.detour(vnode, path, &Query::Stat, deadline));
+                        let found = found.await;
+                        // Only its own bucket knows what came of an unanswered attempt.
+                        if !trip.unanswered()
+                            && let Some(hints) = found?
+                        {
+                            return Ok(Answered {
+                                answer: Answer::Elsewhere(hints),
+                                capability: Capability::default(),
+                                datanode_map: 0,
+                            });
+                        }
+                    }
+                }
+                Ok(Some(ChangeReply::TicketNeeded(fresh))) => ticket = Some(fresh),
+                Ok(Some(ChangeReply::Answered {
+                    answer,
+                    capability,
+                    datanode_map,
+                })) => {
+                    break Answered {
+                        answer,
+                        capability,
+                        datanode_map,
+                    };
+                }
+                Err(error) if trip.unanswered() => {
+                    let message = format!("the change may or may not have happened: {error}");
+                    return Err(ErrorKind::OutcomeUnknown.because(message));
+                }
+                Err(error) => return Err(error),
+            }
+        };
+        self.return_slot(call);
+        match answered.answer {
+            Answer::Failed(error) => Err(error),
+            _ => Ok(answered),
+        }
+    }
+
+    fn take_slot(&self) -> CallId {
+        self.spare_slots.lock().pop().unwrap_or_else(|| CallId {
+            slot: rand::random(),
+            sequence: 0,
+        })
+    }
+
+    fn return_slot(&self, call: CallId) {
+        let mut spare = self.spare_slots.lock();
+        if spare.len() < SPARE_SLOTS {
+            let sequence = call.sequence + 1;
+            spare.push(CallId { sequence, ..call });
+        }
+    }
+
+    pub async fn renew_writer(&self, handle: &WriteHandle) -> Result<Renewal> {
+        let target = Target::VNode(handle.place.key.vnode);
+        let send = |client: NamespaceClient, context, bucket| async move {
+            client.renew_writer(context, bucket, handle.clone()).await
+        };
+        self.router.call(target, self.timeout, send).await
+    }
+}

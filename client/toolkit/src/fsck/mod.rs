@@ -1,0 +1,189 @@
+//! Checks every block of every file against the datanodes that should hold it.
+//!
+//! The tree may change meanwhile, so a block is looked at twice before it is blamed. Start with
+//! [`check`].
+
+mod orphans;
+mod report;
+mod survey;
+mod verdict;
+
+use std::{collections::BTreeMap, pin::pin};
+
+use anyhow::Result;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use reckonfs_client::{Client, FileStatus};
+use reckonfs_common::{
+    Error, ErrorKind,
+    ids::BlockId,
+    path::FsPath,
+    placement::ledger::{BlockState, LedgerPage},
+};
+
+pub use self::report::{Counts, Report};
+use self::{
+    orphans::Census,
+    survey::ReplicaSurvey,
+    verdict::{Block, Verdict},
+};
+use crate::walk::Walk;
+
+const FILES_AT_ONCE: usize = 32;
+const BATCH_BLOCKS: usize = 1024;
+/// Bounds the time that one call to a datanode takes.
+const BATCH_BYTES: u64 = 1 << 30;
+
+struct Check {
+    client: Client,
+    datanodes: ReplicaSurvey,
+    verify: bool,
+    report: Report,
+}
+
+/// Checks the files at and below `root`. With `verify`, the datanodes read every byte.
+pub async fn check(client: &Client, root: &FsPath, verify: bool) -> Result<Report> {
+    let mut census = match root.is_root() {
+        true => Some(Census::begin(client.map_cache()).await?),
+        false => None,
+    };
+    let mut check = Check {
+        datanodes: ReplicaSurvey::new(client.map_cache().clone()),
+        client: client.clone(),
+        verify,
+        report: Report::default(),
+    };
+    let top = (root.clone(), client.stat(root).await?);
+    let blocks = files(client, top).map_ok(|(path, status)| blocks_of(client, path, status));
+    let mut blocks = pin!(blocks.try_buffered(FILES_AT_ONCE));
+    let (mut batch, mut bytes) = (Vec::new(), 0);
+    while let Some(file) = blocks.try_next().await? {
+        check.report.count_file();
+        for block in file {
+            census.iter_mut().for_each(|census| census.note(block.id));
+            bytes += block.length;
+            batch.push(block);
+            if batch.len() == BATCH_BLOCKS || bytes >= BATCH_BYTES {
+                check.judge(std::mem::take(&mut batch)).await?;
+                bytes = 0;
+            }
+        }
+    }
+    check.judge(batch).await?;
+    if let Some(census) = census {
+        check.report.orphans = Some(census.finish(&mut check.datanodes).await?);
+    }
+    check.report.silent_datanodes = check.datanodes.silent();
+    Ok(check.report)
+}
+
+/// Up to `limit` files that name a block which an earlier file has named.
+pub async fn files_that_share_blocks(client: &Client, limit: usize) -> Result<Vec<FsPath>> {
+    let top = (FsPath::root(), client.stat("/").await?);
+    let blocks = files(client, top).map_ok(|(path, status)| blocks_of(client, path, status));
+    let mut blocks = pin!(blocks.try_buffered(FILES_AT_ONCE));
+    let (mut met, mut sharers) = (BTreeMap::new(), Vec::new());
+    while let Some(file) = blocks.try_next().await?.filter(|_| sharers.len() < limit) {
+        let shared = file.into_iter().filter(|block| {
+            let page = met.entry(LedgerPage::first_of(block.id));
+            let page = page.or_insert_with(|| LedgerPage::blank(block.id));
+            !page.advance(block.id, BlockState::Dead)
+        });
+        sharers.extend(shared.fold(None, |_, block| Some(block.path)));
+    }
+    Ok(sharers)
+}
+
+impl Check {
+    async fn judge(&mut self, batch: Vec<Block>) -> Result<()> {
+        let verdicts = self.datanodes.judge(&batch, self.verify).await?;
+        let mut suspects = Vec::new();
+        for (block, verdict) in batch.into_iter().zip(verdicts) {
+            match verdict.is_sound() {
+                true => self.report.count_block(&block, verdict),
+                false => suspects.push((block, verdict)),
+            }
+        }
+        if suspects.is_empty() {
+            return Ok(());
+        }
+        // The map may have changed, or the file, since each was read. So look once more.
+        self.client.map_cache().refresh().await?;
+        let blocks: Vec<Block> = suspects.iter().map(|(block, _)| block.clone()).collect();
+        let verdicts = self.datanodes.judge(&blocks, false).await?;
+        let client = &self.client;
+        let confirm = |((block, first), second): ((Block, Verdict), Verdict)| async move {
+            let verdict = Verdict {
+                corrupt: first.corrupt || second.corrupt,
+                ..second
+            };
+            let in_use = verdict.is_sound() || is_in_use(client, &block).await?;
+            anyhow::Ok(in_use.then_some((block, verdict)))
+        };
+        let mut confirmed = stream::iter(suspects.into_iter().zip(verdicts))
+            .map(confirm)
+            .buffered(FILES_AT_ONCE);
+        while let Some(found) = confirmed.try_next().await? {
+            if let Some((block, verdict)) = found {
+                self.report.count_block(&block, verdict);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether the error says only that someone changed the tree during the check.
+fn has_vanished(error: &Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory
+    )
+}
+
+/// The files at and below `top`.
+fn files(
+    client: &Client,
+    top: (FsPath, FileStatus),
+) -> impl Stream<Item = Result<(FsPath, FileStatus)>> {
+    stream::unfold(
+        (Walk::new(client), Some(top)),
+        |(mut walk, mut top)| async move {
+            loop {
+                let entry = match top.take() {
+                    Some(top) => Ok(top),
+                    None => walk.next().await?,
+                };
+                match entry {
+                    Ok((path, status)) if status.is_dir() => walk.enter(&path),
+                    Err(error) if error.downcast_ref().is_some_and(has_vanished) => {}
+                    entry => return Some((entry, (walk, None))),
+                }
+            }
+        },
+    )
+}
+
+async fn blocks_of(client: &Client, path: FsPath, status: FileStatus) -> Result<Vec<Block>> {
+    let locations = match client.block_locations(&path).await {
+        Err(error) if has_vanished(&error) => Vec::new(),
+        other => other?,
+    };
+    let last = locations.last().map(|location| location.id);
+    let block = |location: reckonfs_client::BlockLocation| Block {
+        path: path.clone(),
+        id: BlockId(location.id),
+        length: location.length,
+        is_open: status.is_being_written() && Some(location.id) == last,
+    };
+    Ok(locations
+        .into_iter()
+        .filter(|location| location.length > 0)
+        .map(block)
+        .collect())
+}
+
+async fn is_in_use(client: &Client, block: &Block) -> Result<bool> {
+    match client.block_locations(&block.path).await {
+        Err(error) if has_vanished(&error) => Ok(false),
+        locations => Ok(locations?.iter().any(|location| location.id == block.id.0)),
+    }
+}

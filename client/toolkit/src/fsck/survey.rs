@@ -1,0 +1,155 @@
+//! Asks the datanodes about their replicas, and remembers those that do not answer.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures::{StreamExt, stream};
+use reckonfs_common::{
+    ErrorKind, Result,
+    ids::{BlockId, NodeId},
+    net::{Channel, Pool, descriptors},
+    placement::DatanodeMap,
+    protocol::{
+        audit::{AuditClient, Holding},
+        routing::MapCache,
+    },
+};
+
+use super::verdict::{Block, Verdict};
+
+const NODES_AT_ONCE: usize = 64;
+const TIMEOUT: Duration = Duration::from_secs(15);
+/// A datanode that is reading gets a second more for each of this many bytes.
+const SLOWEST_READ: u64 = 4 << 20;
+/// What reading a small block counts as.
+const SEEK_BYTES: u64 = 64 << 10;
+
+pub struct ReplicaSurvey {
+    map_cache: MapCache,
+    pool: Pool<AuditClient>,
+    /// With the reason. Waiting for them again in every batch would take too long.
+    silent: BTreeMap<NodeId, String>,
+}
+
+impl ReplicaSurvey {
+    pub fn new(map_cache: MapCache) -> Self {
+        Self {
+            pool: Pool::new(map_cache.connector().clone(), Channel::Placement),
+            map_cache,
+            silent: BTreeMap::new(),
+        }
+    }
+
+    pub fn map(&self) -> Arc<DatanodeMap> {
+        self.map_cache.datanode_map()
+    }
+
+    pub fn silent(&self) -> Vec<String> {
+        self.silent.values().cloned().collect()
+    }
+
+    /// One verdict for each of `blocks`, in order.
+    pub async fn judge(&mut self, blocks: &[Block], verify: bool) -> Result<Vec<Verdict>> {
+        let map = self.map();
+        let mut questions: BTreeMap<NodeId, Vec<&Block>> = BTreeMap::new();
+        for block in blocks {
+            let placement = map.locate(block.id).into_iter();
+            for node in
+                placement.flat_map(|placement| placement.nodes.into_iter().chain(placement.former))
+            {
+                questions.entry(node).or_default().push(block);
+            }
+        }
+        let this = &*self;
+        let ask = |(node, blocks): (NodeId, Vec<&Block>)| {
+            let ids: Vec<BlockId> = blocks.iter().map(|block| block.id).collect();
+            let bytes: u64 = blocks
+                .iter()
+                .map(|block| block.length.max(SEEK_BYTES))
+                .sum();
+            let reading = Duration::from_secs(if verify { bytes / SLOWEST_READ } else { 0 });
+            let asked = ids.clone();
+            let call = move |client: AuditClient, context| async move {
+                client.survey(context, asked, verify).await
+            };
+            async move { (node, ids, this.call(node, TIMEOUT + reading, call).await) }
+        };
+        let replies: Vec<_> = stream::iter(questions)
+            .map(ask)
+            .buffer_unordered((descriptors::limit() / 8).clamp(1, NODES_AT_ONCE))
+            .collect()
+            .await;
+        let mut found: HashMap<BlockId, Vec<(NodeId, Holding)>> = HashMap::new();
+        for (node, ids, reply) in replies {
+            for (id, holding) in ids.into_iter().zip(self.heard(node, reply)?) {
+                found
+                    .entry(id)
+                    .or_default()
+                    .extend(holding.map(|holding| (node, holding)));
+            }
+        }
+        let verdict = |block: &Block| {
+            let holders = map
+                .locate(block.id)
+                .map(|placement| placement.nodes)
+                .unwrap_or_default();
+            Verdict::new(
+                block,
+                &holders,
+                map.replicas(),
+                &found.remove(&block.id).unwrap_or_default(),
+            )
+        };
+        Ok(blocks.iter().map(verdict).collect())
+    }
+
+    /// The next of a node's replicas; none at the end, or if it does not answer.
+    pub async fn list(&mut self, node: NodeId, from: BlockId) -> Result<Vec<BlockId>> {
+        let call = |client: AuditClient, context| async move { client.list(context, from).await };
+        let reply = self.call(node, TIMEOUT, call).await;
+        self.heard(node, reply)
+    }
+
+    async fn call<T, F>(
+        &self,
+        node: NodeId,
+        timeout: Duration,
+        call: impl FnOnce(AuditClient, tarpc::context::Context) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<Result<T>, tarpc::client::RpcError>>,
+    {
+        let map = self.map();
+        let Some(known) = map.node(node).filter(|_| !self.silent.contains_key(&node)) else {
+            return Err(ErrorKind::Unavailable.because("it has left the cluster"));
+        };
+        // The map may not have heard yet that a node is back, so one that is down gets a short try.
+        let timeout = if known.up { timeout } else { TIMEOUT / 5 };
+        self.pool
+            .call(&known.address, Some(node), timeout, call)
+            .await?
+    }
+
+    /// A refusal ends the check, since it says nothing about the replicas.
+    fn heard<T>(&mut self, node: NodeId, reply: Result<Vec<T>>) -> Result<Vec<T>> {
+        reply.or_else(|error| {
+            if matches!(
+                error.kind(),
+                ErrorKind::PermissionDenied | ErrorKind::Unauthenticated | ErrorKind::LimitExceeded
+            ) {
+                return Err(error);
+            }
+            let name = self
+                .map()
+                .node(node)
+                .map_or(node.to_string(), |node| node.address.to_string());
+            self.silent
+                .entry(node)
+                .or_insert(format!("{name}: {error}"));
+            Ok(Vec::new())
+        })
+    }
+}

@@ -1,0 +1,285 @@
+//! A server's side of security.
+
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use arc_swap::ArcSwap;
+use reckonfs_base::{Error, ErrorKind, Result, address::Address, identity::Identity, ids::BlockId};
+use ring::hmac;
+
+use super::{
+    Access, Capability, Claim, Credentials, KeyId, Principal, Secrets, Token,
+    capability::Grant,
+    tls::{ClientTls, ServerTls},
+    unix_now,
+};
+use crate::resolve::resolve;
+
+/// How often the secrets are read again, and open connections checked against them.
+const RECHECK: Duration = Duration::from_secs(1);
+
+/// The checks that a server makes. Without secrets it believes every caller.
+#[derive(Clone)]
+pub struct Security(Option<Arc<ArcSwap<Loaded>>>);
+
+struct Loaded {
+    secrets: Secrets,
+    tls: ServerTls,
+    active_capability_key: hmac::Key,
+    capability_keys: Vec<(KeyId, hmac::Key)>,
+}
+
+/// A caller that was let in, and on what grounds.
+pub(crate) struct Admission {
+    pub principal: Principal,
+    grounds: Grounds,
+}
+
+enum Grounds {
+    Trust,
+    Token(Token),
+    Certificate(Vec<u8>),
+}
+
+impl Security {
+    pub fn insecure() -> Self {
+        Self(None)
+    }
+
+    /// Reads a secrets folder, and follows its changes for as long as any clone lives.
+    pub fn load(folder: impl AsRef<Path>) -> Result<Self> {
+        let folder = folder.as_ref().to_owned();
+        let loaded = Arc::new(ArcSwap::from_pointee(Loaded::new(Secrets::load(&folder)?)?));
+        let followed = Arc::downgrade(&loaded);
+        let thread = std::thread::Builder::new().name("secrets".into());
+        thread.spawn(move || follow(folder, followed))?;
+        Ok(Self(Some(loaded)))
+    }
+
+    /// Applies the safe default to a server's flags: with neither, it may listen on loopback only.
+    pub async fn from_flags(
+        secrets: Option<&Path>,
+        insecure: bool,
+        listen: &[Address],
+    ) -> Result<Self> {
+        if let Some(folder) = secrets {
+            return Self::load(folder);
+        }
+        for address in listen.iter().filter(|_| !insecure) {
+            let sockets = resolve(address).await?;
+            if !sockets
+                .iter()
+                .all(|socket| socket.ip().to_canonical().is_loopback())
+            {
+                return Err(ErrorKind::InvalidInput.because(format!(
+                    "refusing to listen on {address}, where anyone could read and change every file; \
+                     pass --secrets DIR (made by `reckon secrets init DIR`), or --insecure on a trusted network"
+                )));
+            }
+        }
+        Ok(Self::insecure())
+    }
+
+    pub fn is_secure(&self) -> bool {
+        self.0.is_some()
+    }
+
+    fn loaded(&self) -> Option<arc_swap::Guard<Arc<Loaded>>> {
+        self.0.as_ref().map(|loaded| loaded.load())
+    }
+
+    /// Lets the holder do one thing to one block, for [`Capability::LIFETIME`].
+    pub fn grant(&self, block: BlockId, access: Access) -> Capability {
+        Capability(self.loaded().map(|loaded| {
+            let expires = unix_now() + Capability::LIFETIME.as_secs();
+            let id = loaded.secrets.active().id;
+            Grant::sign(id, &loaded.active_capability_key, block, access, expires)
+        }))
+    }
+
+    /// Succeeds if the caller is a server or holds the right capability.
+    ///
+    /// The error is `Unauthenticated` if a fresh capability would do, and otherwise `PermissionDenied`.
+    pub fn check(
+        &self,
+        caller: &Principal,
+        capability: &Capability,
+        block: BlockId,
+        access: Access,
+    ) -> Result<()> {
+        let (Some(loaded), Principal::User(_)) = (self.loaded(), caller) else {
+            return Ok(());
+        };
+        let denied = || {
+            ErrorKind::PermissionDenied
+                .because(format!("no {access:?} capability for block {block}"))
+        };
+        let stale = || {
+            ErrorKind::Unauthenticated.because(format!(
+                "the capability for block {block} is out of date; open the file again, \
+                 and check that the servers' clocks and secrets agree"
+            ))
+        };
+        let grant = capability.0.as_ref().ok_or_else(denied)?;
+        let key = loaded
+            .capability_keys
+            .iter()
+            .find(|(id, _)| *id == grant.key);
+        let (_, key) = key.ok_or_else(stale)?;
+        if !grant.covers(key, block, access) {
+            return Err(denied());
+        }
+        if unix_now() >= grant.expires {
+            return Err(stale());
+        }
+        Ok(())
+    }
+
+    /// Checks a token that came over HTTP, and returns credentials that act as its user.
+    pub fn authenticate(&self, token: &str) -> Result<Credentials> {
+        let loaded = self.loaded().ok_or_else(takes_no_tokens)?;
+        let token = token.parse()?;
+        loaded.secrets.verify(&token)?;
+        Ok(Credentials::from_parts(token, loaded.tls.as_user.clone()))
+    }
+
+    /// The gateway's TLS settings. Ask for each connection, since rotation changes them.
+    pub fn https(&self) -> Option<tokio_rustls::TlsAcceptor> {
+        self.loaded().map(|loaded| loaded.tls.https.clone().into())
+    }
+
+    pub(crate) fn server_tls(&self) -> Option<Arc<rustls::ServerConfig>> {
+        self.loaded().map(|loaded| loaded.tls.accept.clone())
+    }
+
+    pub(crate) fn peer_tls(&self) -> Option<ClientTls> {
+        let loaded = self.loaded()?;
+        Some(ClientTls::new(
+            loaded.tls.as_server.clone(),
+            loaded.secrets.active().id,
+        ))
+    }
+
+    /// Decides who a caller is. `certificate` is one whose key the caller has proved to hold.
+    pub(crate) fn admit(
+        &self,
+        claim: &Claim,
+        encrypted: bool,
+        certificate: Option<&[u8]>,
+    ) -> Result<Admission> {
+        let user = |identity: &Identity| Principal::User(Arc::new(identity.clone()));
+        let (principal, grounds) = match (self.is_secure(), claim, certificate) {
+            (false, Claim::Server, _) => (Principal::Server, Grounds::Trust),
+            (false, Claim::User(identity), _) => {
+                identity.validate()?;
+                (user(identity), Grounds::Trust)
+            }
+            (false, Claim::Token(_), _) => return Err(takes_no_tokens()),
+            (true, Claim::Server, Some(certificate)) => (
+                Principal::Server,
+                Grounds::Certificate(certificate.to_vec()),
+            ),
+            (true, Claim::Server, None) => {
+                return Err(ErrorKind::Unauthenticated
+                    .because("this cluster's servers must prove themselves; pass --secrets DIR"));
+            }
+            (true, Claim::Token(text), _) if encrypted => {
+                let token: Token = text.parse()?;
+                (user(token.identity()), Grounds::Token(token))
+            }
+            (true, ..) => {
+                return Err(ErrorKind::Unauthenticated.because(
+                    "this cluster needs a token; pass --token-file FILE and --ca ca.pem",
+                ));
+            }
+        };
+        self.examine(&grounds)?;
+        Ok(Admission { principal, grounds })
+    }
+
+    /// Waits until the caller would no longer be let in, and says why.
+    pub(crate) async fn lapsed(&self, admission: &Admission) -> Error {
+        if !self.is_secure() {
+            return std::future::pending().await;
+        }
+        loop {
+            tokio::time::sleep(RECHECK).await;
+            if let Err(error) = self.examine(&admission.grounds) {
+                return error;
+            }
+        }
+    }
+
+    fn examine(&self, grounds: &Grounds) -> Result<()> {
+        match (self.loaded(), grounds) {
+            (None, _) => Ok(()),
+            (Some(loaded), Grounds::Token(token)) => loaded.secrets.verify(token),
+            (Some(loaded), Grounds::Certificate(shown))
+                if loaded
+                    .secrets
+                    .key_sets()
+                    .any(|keys| keys.server.certificate == *shown) =>
+            {
+                Ok(())
+            }
+            _ => Err(ErrorKind::Unauthenticated
+                .because("the calling server's keys are not trusted; give it the current secrets")),
+        }
+    }
+}
+
+impl fmt::Debug for Security {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if self.is_secure() {
+            "Secure"
+        } else {
+            "Insecure"
+        })
+    }
+}
+
+fn takes_no_tokens() -> Error {
+    ErrorKind::Unauthenticated.because("this cluster runs without --secrets, and takes no tokens")
+}
+
+impl Loaded {
+    fn new(secrets: Secrets) -> Result<Self> {
+        let capability_keys = secrets
+            .key_sets()
+            .map(|keys| (keys.id, keys.capability_key()));
+        Ok(Self {
+            tls: ServerTls::new(&secrets)?,
+            active_capability_key: secrets.active().capability_key(),
+            capability_keys: capability_keys.collect(),
+            secrets,
+        })
+    }
+}
+
+/// A file that cannot be read, as in the middle of a copy, leaves the last good secrets in force.
+fn follow(folder: PathBuf, followed: Weak<ArcSwap<Loaded>>) {
+    let mut last_error = None;
+    loop {
+        std::thread::sleep(RECHECK);
+        let Some(loaded) = followed.upgrade() else {
+            return;
+        };
+        let outcome = Secrets::load(&folder).and_then(|secrets| {
+            if secrets != loaded.load().secrets {
+                let active = secrets.active().id;
+                loaded.store(Arc::new(Loaded::new(secrets)?));
+                tracing::info!(%active, "loaded the changed secrets");
+            }
+            Ok(())
+        });
+        let error = outcome.err();
+        if let Some(error) = error.as_ref().filter(|_| error != last_error) {
+            tracing::warn!(%error, "keeping the secrets loaded earlier");
+        }
+        last_error = error;
+    }
+}

@@ -1,0 +1,136 @@
+//! What any metaserver tells clients and operators about the cluster, and the operators' orders.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
+use reckonfs_base::{
+    Result,
+    address::Address,
+    ids::{BucketId, NodeId},
+    level::{Build, Level, Optional, Since},
+};
+use reckonfs_ring::{
+    cluster_map::{ClusterMap, Duty},
+    events::Order,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    datanode_control::Datanodes,
+    problem::Problem,
+    refusal::Routed,
+    view::{Versions, View},
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MetaserverStatus {
+    pub id: NodeId,
+    pub address: Address,
+    pub rack: Option<String>,
+    pub up: bool,
+    pub duty: Duty,
+    /// Groups in which it keeps a replica. A drained server has none.
+    pub roles: u64,
+    /// In the buckets that it leads now, as are `records` and `requests`.
+    pub vnodes: u64,
+    pub records: u64,
+    pub requests: u64,
+    pub requests_per_second: f64,
+    /// `None` if it is down, or if a 0.1.0 metaserver passed this on.
+    #[serde(with = "Optional::<2>")]
+    pub build: Option<Build>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BucketStatus {
+    pub id: BucketId,
+    pub primary: Option<NodeId>,
+    /// The preferred primary, then its standbys.
+    pub members: Vec<NodeId>,
+    /// Those of `members` that are up.
+    pub live_members: Vec<NodeId>,
+    pub vnodes: u64,
+    pub records: u64,
+}
+
+/// Entries in the lazy-update tables of all buckets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LazyUpdates {
+    pub mv: u64,
+    pub rm: u64,
+    pub handoff: u64,
+}
+
+/// Gathered from every metaserver at the time of the call.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ClusterStatus {
+    /// Every member is up and files can be written: no problem is worse than a notice.
+    pub healthy: bool,
+    /// Every group has its planned members and its preferred primary, and shares are even.
+    pub settled: bool,
+    /// The worst first.
+    pub problems: Vec<Problem>,
+    pub map: Arc<ClusterMap>,
+    /// In order of address.
+    pub metaservers: Vec<MetaserverStatus>,
+    /// The control group first.
+    pub buckets: Vec<BucketStatus>,
+    /// Empty while the control group has no primary.
+    pub datanodes: Datanodes,
+    pub lazy_updates: LazyUpdates,
+    /// Two-phase locks, undelivered messages and open files: zero in a cluster at rest.
+    pub unfinished: u64,
+    /// Virtual nodes that have changed hands since the founding.
+    pub vnodes_moved: u64,
+}
+
+/// Two replicas of a group with the same `applied` must have the same `hash`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReplicaDigest {
+    pub applied: u64,
+    pub hash: u64,
+}
+
+/// Names one backup's snapshots on the metaservers. The caller draws it.
+pub type BackupTicket = u64;
+
+/// The users' side of a metaserver. All but `view` and `status` are for the superuser.
+#[tarpc::service]
+pub trait ClusterService {
+    async fn view(known: Versions) -> Result<View>;
+
+    async fn status() -> Result<ClusterStatus>;
+
+    /// On the control group's primary. Returns the map that shows the order.
+    async fn order(order: Order) -> Routed<Arc<ClusterMap>>;
+
+    /// On the control group's primary. Measures the load, starts the moves that even it out, and
+    /// returns their number.
+    async fn rebalance() -> Routed<u64>;
+
+    /// Checkpoints every group on this server, and returns their number.
+    async fn checkpoint() -> Result<u64>;
+
+    /// Holds back, for a moment, the writes of every group that this server leads, and takes
+    /// snapshots of them.
+    async fn pause(ticket: BackupTicket) -> Result<()>;
+
+    /// Ends the pause. Returns the groups that did not change during it, each with its term.
+    async fn resume(ticket: BackupTicket) -> Result<BTreeMap<BucketId, u64>>;
+
+    /// The next run of a snapshot's keys and values, or `None` at its end. `index` counts the
+    /// runs from zero, so that a lost reply is noticed.
+    async fn export(ticket: BackupTicket, bucket: BucketId, index: u64) -> Result<Option<Bytes>>;
+
+    /// Reads the whole of every replica on this server.
+    async fn digests() -> Result<BTreeMap<BucketId, ReplicaDigest>>;
+
+    /// On the control group's primary. Returns a map that is at `level` or above.
+    async fn finish_upgrade(since: Since<2>, level: Level) -> Routed<Arc<ClusterMap>>;
+
+    /// On the control group's primary. Goes on from metadata that has gone back, as after a
+    /// restore. Does nothing unless the cluster is halted, and still in `generation`.
+    async fn accept_rollback(since: Since<2>, generation: u16) -> Routed<bool>;
+}
+
+reckonfs_net::rpc_client!(pub ClusterClient = ClusterServiceClient<ClusterServiceRequest, ClusterServiceResponse>);

@@ -1,0 +1,327 @@
+//! The calls of clients on the namespace.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bytes::Bytes;
+use reckonfs_base::{
+    Error,
+    ids::{BlockId, BlockTag, BucketId, InodeId, NodeId},
+    level::Optional,
+    path::FsPath,
+};
+use reckonfs_net::security::Capability;
+use reckonfs_placement::load::Preference;
+use reckonfs_ring::{Layout, VNode};
+use serde::{Deserialize, Serialize};
+
+use crate::refusal::Routed;
+
+/// Inspections in one call, at most.
+pub const MAX_BATCH: usize = 256;
+/// Entries on one page of a listing, at most.
+pub const MAX_PAGE: usize = 256;
+pub const MAX_FILE_BLOCKS: usize = 65_536;
+pub const MAX_CONCAT_SOURCES: usize = 1024;
+/// For the name of a user, a group or an extended attribute.
+pub const MAX_LABEL_BYTES: usize = 255;
+pub const MAX_XATTRS: usize = 32;
+/// For the name and value of one extended attribute together.
+pub const MAX_XATTR_BYTES: usize = 16 << 10;
+/// A client never repeats a change later than this after it first sent it.
+pub const RETRY_WINDOW: Duration = Duration::from_secs(100);
+
+/// Where a record is stored.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RecordKey {
+    pub vnode: VNode,
+    pub parent: InodeId,
+    pub name: String,
+}
+
+/// A `mv` entry: the directory with `depth` names on the caller's path has this layout.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hint {
+    pub depth: u16,
+    pub layout: Layout,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Status {
+    pub id: InodeId,
+    pub owner: String,
+    pub group: String,
+    pub mode: u16,
+    /// Milliseconds since 1970, like `accessed`.
+    pub modified: u64,
+    pub accessed: u64,
+    pub shape: EntryKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum EntryKind {
+    File {
+        length: u64,
+        block_size: u64,
+        being_written: bool,
+    },
+    Directory {
+        stripes: u16,
+    },
+}
+
+/// A block, and how many of its bytes belong to the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlockEnd {
+    pub id: BlockId,
+    pub length: u64,
+    #[serde(with = "Optional::<2>")]
+    pub tag: BlockTag,
+}
+
+impl BlockEnd {
+    /// Its writer gives it a tag with its first bytes.
+    pub fn empty(id: BlockId) -> Self {
+        let (length, tag) = (0, BlockTag::NONE);
+        Self { id, length, tag }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadableBlock {
+    pub id: BlockId,
+    pub length: u64,
+    pub capability: Capability,
+    #[serde(with = "Optional::<2>")]
+    pub tag: BlockTag,
+}
+
+/// A question about one path, put to the virtual node that the client computed for it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadRequest {
+    pub vnode: VNode,
+    pub path: FsPath,
+    pub query: Query,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Query {
+    Stat,
+    Open,
+    Xattrs,
+    /// Read 4, write 2 and execute 1, added up.
+    Access(u8),
+    /// The children in one stripe of a directory that the client believes to have `layout`.
+    Scan {
+        layout: Layout,
+        after: String,
+        limit: u16,
+        /// Count the files, and list only the directories.
+        sum_files: bool,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ReadReply {
+    /// The client computed the wrong place. These are all the `mv` entries on the path.
+    Elsewhere(Vec<Hint>),
+    Status(Status),
+    Opened {
+        status: Status,
+        blocks: Vec<ReadableBlock>,
+        datanode_map: u64,
+    },
+    Xattrs(BTreeMap<String, Bytes>),
+    Allowed,
+    Page(Page),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Page {
+    pub directory: InodeId,
+    pub entries: Vec<(String, Status)>,
+    /// Files that were summed instead of listed, and their bytes.
+    pub files: u64,
+    pub bytes: u64,
+    /// The last name visited, if the stripe may have more.
+    pub resume: Option<String>,
+}
+
+/// Names one change. A client has one change at a time in each slot, with rising sequences.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CallId {
+    pub slot: [u8; 12],
+    pub sequence: u64,
+}
+
+/// Given to a call that is sent back. A repeat that shows it proves that it was sent lately, and
+/// that any answer to an earlier attempt is still kept. Only its server can read the number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ticket {
+    pub bucket: BucketId,
+    #[serde(rename = "period")]
+    pub number: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Attempt {
+    /// No other copy of this call can take effect.
+    Only,
+    /// An earlier copy went unanswered.
+    Repeat(Option<Ticket>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ChangeRequest {
+    pub vnode: VNode,
+    pub call: CallId,
+    pub attempt: Attempt,
+    pub change: Change,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Change {
+    At(FsPath, PathChange),
+    Write(WriteHandle, WriteStep),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum PathChange {
+    Mkdir {
+        mode: u16,
+        stripes: u16,
+    },
+    Create {
+        mode: u16,
+        block_size: Option<u64>,
+        overwrite: bool,
+        content: Content,
+    },
+    Append,
+    Rename {
+        to: FsPath,
+        overwrite: bool,
+    },
+    Remove {
+        recursive: bool,
+    },
+    Truncate {
+        length: u64,
+    },
+    Concat {
+        sources: Vec<FsPath>,
+    },
+    Set(Attribute),
+}
+
+/// What the creator of a file knows about its bytes, which can save it a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Content {
+    /// There are none, so the file starts closed.
+    Empty,
+    Unknown,
+    /// There are some, so the file starts with a block.
+    Coming {
+        preference: Preference,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Attribute {
+    Mode(u16),
+    Owner {
+        owner: Option<String>,
+        group: Option<String>,
+    },
+    Times {
+        modified: Option<u64>,
+        accessed: Option<u64>,
+    },
+    Xattr {
+        name: String,
+        value: Bytes,
+        may_create: bool,
+        may_replace: bool,
+    },
+    RemoveXattr(String),
+}
+
+/// How a writer names its file, wherever the file has been moved.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WriteHandle {
+    pub file: InodeId,
+    pub writer: u64,
+    pub place: Place,
+}
+
+/// Where a record was after it had been renamed `moves` times.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    pub key: RecordKey,
+    pub moves: u64,
+}
+
+/// A finished block is sealed on a majority, or has length 0 and is discarded.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum WriteStep {
+    AddBlock {
+        finished: Option<BlockEnd>,
+        preference: Preference,
+    },
+    /// This much of the open block is durable on a majority.
+    Flush(BlockEnd),
+    Close {
+        finished: Option<BlockEnd>,
+    },
+    /// Close the file with what was flushed.
+    Abandon,
+}
+
+/// The result of a change, which a repeated call gets again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Answer {
+    Done,
+    Failed(Error),
+    /// As [`ReadReply::Elsewhere`]. The change goes there as a new call.
+    Elsewhere(Vec<Hint>),
+    /// The open file was renamed. The change goes there as a new call.
+    Moved(Place),
+    Opened {
+        handle: WriteHandle,
+        block_size: u64,
+        block: Option<BlockId>,
+    },
+    Block(BlockId),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ChangeReply {
+    Answered {
+        answer: Answer,
+        /// For the block in the answer, if it has one.
+        capability: Capability,
+        datanode_map: u64,
+    },
+    /// Repeat the call with this ticket, if it is still young enough.
+    TicketNeeded(Ticket),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Renewal {
+    /// With a fresh capability for the open block, if there is one.
+    Held(Option<(BlockId, Capability)>),
+    Moved(Place),
+    Lost,
+}
+
+#[tarpc::service]
+pub trait NamespaceService {
+    /// The bucket's primary, as far as this server knows.
+    async fn primary(bucket: BucketId) -> Option<NodeId>;
+    async fn inspect(bucket: BucketId, inspection: ReadRequest) -> Routed<ReadReply>;
+    /// Stats and scans on any of this server's buckets. The reply may stop short.
+    async fn inspect_many(batch: Vec<(BucketId, ReadRequest)>) -> Vec<Routed<ReadReply>>;
+    async fn change(bucket: BucketId, request: ChangeRequest) -> Routed<ChangeReply>;
+    async fn renew_writer(bucket: BucketId, handle: WriteHandle) -> Routed<Renewal>;
+}
+
+reckonfs_net::rpc_client!(pub NamespaceClient = NamespaceServiceClient<NamespaceServiceRequest, NamespaceServiceResponse>);

@@ -1,0 +1,101 @@
+//! A cluster's settings, and their limits.
+
+use std::time::Duration;
+
+use reckonfs_base::{ErrorKind, Result, identity::Identity, units::format_size};
+use reckonfs_placement::Shape;
+use serde::{Deserialize, Serialize};
+
+pub const SECOND: Duration = Duration::from_secs(1);
+
+pub const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub const MIN_BLOCK_SIZE: u64 = 4 << 10;
+
+pub const MAX_BLOCK_SIZE: u64 = 2 << 30;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    pub superuser: String,
+    /// Copies of each block.
+    pub replicas: u8,
+    /// Members of each Raft group, where that many metaservers exist.
+    pub meta_replicas: u8,
+    pub block_size: u64,
+    /// Datanodes in each placement group; at least `replicas`.
+    pub group_size: u8,
+    pub subcluster_size: Option<u16>,
+    /// How long a silent server keeps its roles.
+    pub dead_after: Duration,
+    /// How long a silent writer keeps its file.
+    pub writer_lease: Duration,
+    /// Whether reads and writes steer around slow, busy and distant datanodes.
+    pub adaptive: bool,
+    /// Bytes a second that one datanode spends on repair.
+    pub repair_bandwidth: u64,
+    /// How long metaservers must be unevenly loaded before virtual nodes move. Zero means never.
+    pub rebalance_after: Duration,
+}
+
+impl Settings {
+    pub fn new(superuser: impl Into<String>) -> Self {
+        Self {
+            superuser: superuser.into(),
+            replicas: 3,
+            meta_replicas: 3,
+            block_size: 128 << 20,
+            group_size: 3,
+            subcluster_size: None,
+            dead_after: Duration::from_secs(600),
+            writer_lease: Duration::from_secs(20),
+            adaptive: true,
+            repair_bandwidth: 100 << 20,
+            rebalance_after: Duration::from_secs(300),
+        }
+    }
+
+    pub fn shape(&self) -> Result<Shape> {
+        Shape::new(self.replicas, self.group_size, self.subcluster_size)
+    }
+
+    pub fn validate(&self) -> Result<()> {
+        self.shape()?;
+        let superuser = Identity {
+            name: self.superuser.clone(),
+            groups: Vec::new(),
+        };
+        superuser
+            .validate()
+            .map_err(|error| error.about("--superuser"))?;
+        let fault = if ![1, 3, 5].contains(&self.meta_replicas) {
+            "--meta-replicas must be 1, 3 or 5"
+        } else if !(MIN_BLOCK_SIZE..=MAX_BLOCK_SIZE).contains(&self.block_size) {
+            let (least, most) = (format_size(MIN_BLOCK_SIZE), format_size(MAX_BLOCK_SIZE));
+            &format!("--block-size must be from {least} to {most}")
+        } else if !(SECOND..=YEAR).contains(&self.dead_after) {
+            "--dead-after must be from a second to a year"
+        } else if !(SECOND..=YEAR).contains(&self.writer_lease) {
+            "--writer-lease must be from a second to a year"
+        } else if self.repair_bandwidth == 0 {
+            "--repair-bandwidth must be above zero"
+        } else if self.rebalance_after > YEAR {
+            "--rebalance-after must be at most a year; 0 means never"
+        } else {
+            return Ok(());
+        };
+        Err(ErrorKind::InvalidInput.because(fault))
+    }
+}
+
+/// A change of one setting. Those that placement depends on are fixed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Setting {
+    Superuser(String),
+    MetaReplicas(u8),
+    BlockSize(u64),
+    DeadAfter(Duration),
+    WriterLease(Duration),
+    Adaptive(bool),
+    RepairBandwidth(u64),
+    RebalanceAfter(Duration),
+}

@@ -1,0 +1,238 @@
+//! What a bucket's log holds. The encoding is positional, so variants are only ever appended.
+
+use std::sync::Arc;
+
+use reckonfs_common::{
+    ids::{BlockId, BucketId, InodeId},
+    level::{Optional, Required, Since},
+    protocol::namespace::{Answer, Attribute, BlockEnd, CallId, RecordKey, WriteHandle, WriteStep},
+    ring::{Move, VNode},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    access::Caller,
+    record::{Ancestor, Record},
+    tables::values::{DirTime, DirTimeFate, HolderId, Memo, Message, Queue, TransactionId},
+};
+
+/// Read before a call's ancestors are checked. If either has risen by the time the call is
+/// applied, what was checked may have changed, and the call is turned away.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Guard {
+    pub term: u64,
+    pub fence: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Command {
+    /// Gives a bucket of the first map its virtual nodes.
+    Found {
+        vnodes: Vec<VNode>,
+        superuser: String,
+        now: u64,
+    },
+    /// Once this commits, every earlier proposal has been applied or never will be.
+    Barrier,
+    RaiseFence,
+    Call(Box<Call>),
+    Lock {
+        key: RecordKey,
+        transaction: TransactionId,
+    },
+    Unlock {
+        key: RecordKey,
+        transaction: TransactionId,
+    },
+    /// Makes sure that the transaction is never decided, unless it was, and frees its lock.
+    Abort {
+        participant: BucketId,
+        key: RecordKey,
+        transaction: TransactionId,
+    },
+    Deliver {
+        from: BucketId,
+        first: u64,
+        messages: Vec<Message>,
+    },
+    Pop {
+        queue: Queue,
+        until: u64,
+    },
+    /// Deletes records that lay in an unlinked directory.
+    Reap(Vec<RecordKey>),
+    DirTime(Vec<DirTime>),
+    DirTimesSent(Vec<DirTime>),
+    /// Shuts a silent writer out.
+    Recover {
+        key: RecordKey,
+        writer: u64,
+    },
+    /// Closes a file whose open block recovery has sealed.
+    Recovered {
+        key: RecordKey,
+        writer: u64,
+    },
+    Expire {
+        from: Vec<u8>,
+    },
+    Import(Import),
+    /// Void unless it enters the log in `term`, since it rests on that primary's memory.
+    InTerm {
+        term: u64,
+        command: TermCommand,
+    },
+    /// Numbers the next message to a bucket `next`. `Unfinished` while the outbox has messages.
+    SkipMessages {
+        since: Since<2>,
+        to: BucketId,
+        next: u64,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum TermCommand {
+    /// `buckets` are those to fence if the holder goes silent. Only 0.1.0 names any.
+    Register {
+        holder: HolderId,
+        buckets: Vec<BucketId>,
+    },
+    Unregister(HolderId),
+    NextPeriod,
+    BeginHandoff(Vec<(VNode, Move)>),
+    Freeze(Vec<VNode>),
+    Release(Vec<VNode>),
+    Purge {
+        vnodes: Vec<VNode>,
+        after: Option<RecordKey>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Call {
+    pub id: CallId,
+    pub vnode: VNode,
+    pub guard: Guard,
+    pub caller: Caller,
+    pub now: u64,
+    pub operation: Operation,
+    /// The count of inodes and the ledger's version skip ahead to this.
+    #[serde(with = "Required::<2>")]
+    pub floor: u64,
+}
+
+/// A record's key and its directory. The root has no directory.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Site {
+    pub key: RecordKey,
+    pub parent: Option<Arc<Ancestor>>,
+}
+
+/// A record that a transaction has locked, in this bucket or another.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Held {
+    pub bucket: BucketId,
+    pub transaction: TransactionId,
+}
+
+/// What a rename needs to know of the record at its target.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Occupant {
+    pub owner: String,
+    pub is_directory: bool,
+    /// False for a directory that has entries, or was not checked.
+    pub replaceable: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ConcatSource {
+    pub site: Site,
+    pub held: Held,
+    pub blocks: Vec<BlockEnd>,
+}
+
+/// `revoked` names the directory at `site` that no server has cached any more.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Operation {
+    /// Changes nothing, but fixes the answer to a repeated call against its earlier copies.
+    Answer(Answer),
+    Mkdir {
+        site: Site,
+        mode: u16,
+        stripes: u16,
+    },
+    Create {
+        site: Site,
+        mode: u16,
+        block_size: u64,
+        overwrite: bool,
+        writer: Option<u64>,
+        block: Option<BlockId>,
+    },
+    Append {
+        site: Site,
+        writer: u64,
+    },
+    Rename {
+        site: Site,
+        revoked: Option<InodeId>,
+        to: Site,
+        /// Absent if the target is in this bucket, and is looked at when the call is applied.
+        lock: Option<(Held, Option<Occupant>)>,
+        overwrite: bool,
+    },
+    Remove {
+        site: Site,
+        revoked: Option<InodeId>,
+        recursive: bool,
+    },
+    Truncate {
+        site: Site,
+        length: u64,
+    },
+    Concat {
+        site: Site,
+        sources: Vec<ConcatSource>,
+    },
+    Set {
+        site: Site,
+        revoked: Option<InodeId>,
+        attribute: Attribute,
+    },
+    Write {
+        handle: WriteHandle,
+        step: WriteStep,
+        block: Option<BlockId>,
+    },
+}
+
+/// A part of the virtual nodes that another bucket is handing over.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Import {
+    /// The sender's term and a rising count, so that a late copy cannot undo a newer one.
+    pub stamp: (u64, u64),
+    /// Each virtual node, and the id of its move.
+    pub arrivals: Vec<(VNode, u64)>,
+    pub records: Vec<(RecordKey, Option<Record>)>,
+    pub memos: Vec<(Vec<u8>, Memo)>,
+    pub activate: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Outcome {
+    Done,
+    /// Propose it again.
+    Unfinished,
+    Answered(Answer),
+    /// An earlier copy of the call got this answer, and this copy did nothing.
+    Repeated(Answer),
+    /// With the number of the next message that the participant takes from the coordinator.
+    Locked(
+        BucketId,
+        Option<Box<Record>>,
+        #[serde(with = "Optional::<2>")] u64,
+    ),
+    DirTimeFate(Vec<DirTimeFate>),
+    ResumeAt(Vec<u8>),
+    ResumeAfter(RecordKey),
+}

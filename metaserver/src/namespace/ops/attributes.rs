@@ -1,0 +1,115 @@
+//! Changes to a record's mode, owner, times and extended attributes.
+
+use reckonfs_common::{
+    ErrorKind,
+    ids::InodeId,
+    protocol::namespace::{Attribute, MAX_XATTRS, RecordKey},
+};
+
+use crate::namespace::{
+    Applying, EarlyEnd, Txn,
+    access::{Caller, Denied, STICKY, WRITE},
+    failed,
+    record::{Body, Record},
+};
+
+impl Caller {
+    pub fn require_set(&self, attribute: &Attribute, record: &Record) -> Result<(), Denied> {
+        let on = &record.permissions;
+        match attribute {
+            Attribute::Mode(_) => self.require_owner(on),
+            Attribute::Owner { owner, group } => {
+                self.require_owner(on)?;
+                if owner.as_ref().is_some_and(|owner| !self.is(owner)) {
+                    return Err(self.denied("is not the superuser, who alone can change an owner"));
+                }
+                match group {
+                    Some(group) if !self.superuser && !self.is_in(group) => {
+                        Err(self.denied(format_args!("does not belong to group {group}")))
+                    }
+                    _ => Ok(()),
+                }
+            }
+            Attribute::Times { .. } => self.require(WRITE, on, "it"),
+            Attribute::Xattr { name, .. } | Attribute::RemoveXattr(name) => {
+                if !self.may_use_xattr(name) {
+                    Err(self.denied("is not the superuser, who alone can set trusted attributes"))
+                } else if record.directory_info().is_some() && on.mode & STICKY != 0 {
+                    self.require_owner(on)
+                } else {
+                    self.require(WRITE, on, "it")
+                }
+            }
+        }
+    }
+}
+
+/// Whether other servers cache what this changes of a directory.
+pub fn is_cached(attribute: &Attribute) -> bool {
+    !matches!(
+        attribute,
+        Attribute::Xattr { .. } | Attribute::RemoveXattr(_)
+    )
+}
+
+impl Txn<'_> {
+    pub fn set(
+        &mut self,
+        caller: &Caller,
+        key: &RecordKey,
+        revoked: Option<InodeId>,
+        attribute: Attribute,
+    ) -> Applying<()> {
+        let mut record = match is_cached(&attribute) {
+            true => self.uncached(key, revoked)?,
+            false => self.existing(key)?,
+        };
+        caller.require_set(&attribute, &record)?;
+        match attribute {
+            Attribute::Mode(mode) => record.permissions.mode = mode,
+            Attribute::Owner { owner, group } => {
+                record.permissions.owner = owner.unwrap_or(record.permissions.owner);
+                record.permissions.group = group.unwrap_or(record.permissions.group);
+            }
+            Attribute::Times { modified, accessed } => {
+                record.modified = modified.unwrap_or(record.modified);
+                record.accessed = accessed.unwrap_or(record.accessed);
+                if let (Some(_), Body::Directory(directory_info)) = (modified, &mut record.body) {
+                    directory_info.times_set += 1;
+                }
+            }
+            Attribute::Xattr {
+                name,
+                value,
+                may_create,
+                may_replace,
+            } => {
+                let exists = record.xattrs.contains_key(&name);
+                if exists && !may_replace {
+                    let message = format!("the attribute {name} already exists");
+                    return Err(failed(ErrorKind::AlreadyExists, message));
+                } else if !exists && !may_create {
+                    return Err(no_such_attribute(&name));
+                } else if !exists && record.xattrs.len() >= MAX_XATTRS {
+                    let message = format!("it has {MAX_XATTRS} attributes already; remove one");
+                    return Err(failed(ErrorKind::LimitExceeded, message));
+                }
+                record.xattrs.insert(name, value);
+            }
+            Attribute::RemoveXattr(name) => {
+                record
+                    .xattrs
+                    .remove(&name)
+                    .ok_or_else(|| no_such_attribute(&name))?;
+            }
+        }
+        Ok(self.update(key, &record)?)
+    }
+}
+
+fn no_such_attribute(name: &str) -> EarlyEnd {
+    failed(
+        ErrorKind::NoSuchAttribute,
+        format!("it has no attribute {name}"),
+    )
+}

@@ -1,0 +1,326 @@
+//! Changes to a file's blocks, and the one writer that it may have.
+
+use reckonfs_common::{
+    Error, ErrorKind, Result,
+    ids::BlockId,
+    placement::ledger::BlockState,
+    protocol::{
+        namespace::{Answer, BlockEnd, MAX_FILE_BLOCKS, Place, RecordKey, WriteHandle, WriteStep},
+        refusal::{Refusal, Routed},
+    },
+};
+use reckonfs_replication::StoreView;
+
+use super::{memos, tree::already_exists};
+use crate::namespace::{
+    Applying, BucketMachine, EarlyEnd, Txn,
+    access::{Caller, WRITE},
+    busy,
+    command::{ConcatSource, Site},
+    failed,
+    record::{Body, File, Record, Writer},
+    tables::values::Settlement,
+};
+
+pub struct NewFile {
+    pub mode: u16,
+    pub block_size: u64,
+    pub overwrite: bool,
+    pub writer: Option<u64>,
+    pub block: Option<BlockId>,
+}
+
+/// What became of the file that a writer holds.
+pub enum Whereabouts {
+    Here(Box<Record>),
+    Moved(Place),
+    Lost,
+}
+
+pub fn is_a_directory() -> Error {
+    ErrorKind::IsADirectory.because("is a directory")
+}
+
+/// The record's file, if nobody is writing it.
+pub fn closed_file(record: &mut Record) -> Routed<&mut File> {
+    let Body::File(file) = &mut record.body else {
+        return Err(is_a_directory().into());
+    };
+    match &file.writer {
+        None => Ok(file),
+        Some(writer) if writer.recovering => Err(busy(
+            "the file's last block waits for its datanodes to seal it",
+        )),
+        Some(Writer { user, .. }) => {
+            let message = format!("is being written by {user}; wait until it is closed");
+            Err(ErrorKind::BeingWritten.because(message).into())
+        }
+    }
+}
+
+fn writable<'a>(caller: &Caller, record: &'a mut Record) -> Applying<&'a mut File> {
+    caller.require(WRITE, &record.permissions, "it")?;
+    closed_file(record).map_err(|refusal| match refusal {
+        Refusal::Failed(error) => EarlyEnd::Failed(error),
+        refusal => refusal.into(),
+    })
+}
+
+fn check_block_count(blocks: usize) -> Applying<()> {
+    let message = || format!("a file may have at most {MAX_FILE_BLOCKS} blocks; start another");
+    let fits = (blocks <= MAX_FILE_BLOCKS).then_some(());
+    fits.ok_or_else(|| failed(ErrorKind::LimitExceeded, message()))
+}
+
+fn new_writer(id: u64, caller: &Caller, has_open_block: bool) -> Writer {
+    Writer {
+        id,
+        user: caller.name().to_owned(),
+        has_open_block,
+        recovering: false,
+    }
+}
+
+fn opened(key: RecordKey, record: &Record, block: Option<BlockId>) -> Answer {
+    let (Some(file), Some(writer)) = (record.file(), record.writer()) else {
+        return Answer::Done;
+    };
+    let handle = WriteHandle {
+        file: record.id,
+        writer: writer.id,
+        place: Place {
+            key,
+            moves: record.moves,
+        },
+    };
+    Answer::Opened {
+        handle,
+        block_size: file.block_size,
+        block,
+    }
+}
+
+impl File {
+    pub fn open_block(&self) -> Option<BlockEnd> {
+        self.writer
+            .as_ref()
+            .filter(|writer| writer.has_open_block)?;
+        self.blocks.last().copied()
+    }
+
+    /// Takes the writer's word on its open block. Flushed bytes are never given up.
+    fn extend_open_block(&mut self, end: Option<BlockEnd>) -> Applying<()> {
+        match (self.open_block(), end) {
+            (None, None) | (Some(BlockEnd { length: 0, .. }), None) => Ok(()),
+            (Some(open), Some(end))
+                if open.id == end.id && (open.length..=self.block_size).contains(&end.length) =>
+            {
+                self.blocks.pop();
+                self.blocks.push(end);
+                Ok(())
+            }
+            _ => Err(failed(
+                ErrorKind::InvalidInput,
+                "the writer named the wrong block or length",
+            )),
+        }
+    }
+}
+
+impl BucketMachine {
+    pub fn whereabouts(
+        store: &dyn StoreView,
+        caller: &Caller,
+        handle: &WriteHandle,
+    ) -> Result<Whereabouts> {
+        let record = Self::record(store, &handle.place.key)?;
+        let Some(record) = record.filter(|record| record.id == handle.file) else {
+            let place = memos::forward(store, handle.file, &handle.place)?;
+            return Ok(place.map_or(Whereabouts::Lost, Whereabouts::Moved));
+        };
+        let holds = |writer: &Writer| {
+            writer.id == handle.writer && !writer.recovering && caller.is(&writer.user)
+        };
+        Ok(match record.writer().is_some_and(holds) {
+            true => Whereabouts::Here(Box::new(record)),
+            false => Whereabouts::Lost,
+        })
+    }
+}
+
+impl Txn<'_> {
+    pub fn create(
+        &mut self,
+        caller: &Caller,
+        now: u64,
+        site: Site,
+        new: NewFile,
+    ) -> Applying<Answer> {
+        let old = self.claim(&site.key)?;
+        match &old {
+            Some(_) if !new.overwrite => return Err(already_exists()),
+            Some(old) if old.directory_info().is_some() => {
+                return Err(EarlyEnd::Failed(is_a_directory()));
+            }
+            Some(old) => caller.require(WRITE, &old.permissions, "it")?,
+            None => {}
+        }
+        let parent = site.directory()?;
+        caller.require(WRITE, &parent.permissions, "its directory")?;
+        if let Some(block) = new.block {
+            self.issue_block(block)?;
+        }
+        let file = File {
+            block_size: new.block_size,
+            blocks: Vec::from_iter(new.block.map(BlockEnd::empty)),
+            writer: new
+                .writer
+                .map(|id| new_writer(id, caller, new.block.is_some())),
+        };
+        let record = self.new_record(caller, now, parent, new.mode, Body::File(file));
+        self.overwrite(&site.key, old.as_ref(), Some(&record))?;
+        Ok(opened(site.key, &record, new.block))
+    }
+
+    pub fn append(&mut self, caller: &Caller, key: RecordKey, writer: u64) -> Applying<Answer> {
+        let mut record = self.existing(&key)?;
+        writable(caller, &mut record)?.writer = Some(new_writer(writer, caller, false));
+        self.update(&key, &record)?;
+        Ok(opened(key, &record, None))
+    }
+
+    pub fn write(
+        &mut self,
+        caller: &Caller,
+        now: u64,
+        handle: &WriteHandle,
+        step: WriteStep,
+        block: Option<BlockId>,
+    ) -> Applying<Answer> {
+        self.state.may_change(&handle.place.key)?;
+        let mut record = match BucketMachine::whereabouts(self.store, caller, handle)? {
+            Whereabouts::Here(record) => record,
+            Whereabouts::Moved(place) => return Ok(Answer::Moved(place)),
+            Whereabouts::Lost => {
+                let message = "the file was deleted, or closed because its writer was silent";
+                return Err(failed(ErrorKind::LeaseLost, message));
+            }
+        };
+        let Body::File(file) = &mut record.body else {
+            return Err(EarlyEnd::Failed(is_a_directory()));
+        };
+        match step {
+            WriteStep::Flush(end) => file.extend_open_block(Some(end))?,
+            WriteStep::Close { finished } => {
+                file.extend_open_block(finished)?;
+                self.close(file)?;
+            }
+            WriteStep::AddBlock { finished, .. } => {
+                let id = block.ok_or_else(|| failed(ErrorKind::Internal, "no block was chosen"))?;
+                file.extend_open_block(finished)?;
+                check_block_count(file.blocks.len() + 1)?;
+                self.issue_block(id)?;
+                self.end_open_block(file)?;
+                file.blocks.push(BlockEnd::empty(id));
+                file.writer
+                    .iter_mut()
+                    .for_each(|writer| writer.has_open_block = true);
+            }
+            WriteStep::Abandon => self.shut_out(file)?,
+        }
+        record.modified = now;
+        self.update(&handle.place.key, &record)?;
+        Ok(block.map_or(Answer::Done, Answer::Block))
+    }
+
+    pub fn recover(&mut self, key: &RecordKey, writer: u64, sealed: bool) -> Applying<()> {
+        let record = self.claim(key)?;
+        let held = |record: &Record| record.writer().is_some_and(|found| found.id == writer);
+        let Some(mut record) = record.filter(held) else {
+            return Ok(());
+        };
+        match &mut record.body {
+            Body::File(file) if sealed => self.close(file)?,
+            Body::File(file) => self.shut_out(file)?,
+            Body::Directory(_) => {}
+        }
+        Ok(self.update(key, &record)?)
+    }
+
+    /// A file with flushed bytes in its open block stays open until that block is sealed.
+    fn shut_out(&mut self, file: &mut File) -> Result<()> {
+        if file.open_block().is_none_or(|block| block.length == 0) {
+            return self.close(file);
+        }
+        file.writer
+            .iter_mut()
+            .for_each(|writer| writer.recovering = true);
+        Ok(())
+    }
+
+    fn close(&mut self, file: &mut File) -> Result<()> {
+        self.end_open_block(file)?;
+        file.writer = None;
+        Ok(())
+    }
+
+    fn end_open_block(&mut self, file: &mut File) -> Result<()> {
+        match file.open_block() {
+            Some(BlockEnd { id, length: 0, .. }) => {
+                file.blocks.pop();
+                self.advance_blocks([id], BlockState::Dead)
+            }
+            Some(BlockEnd { id, .. }) => self.advance_blocks([id], BlockState::Live),
+            None => Ok(()),
+        }
+    }
+
+    pub fn truncate(
+        &mut self,
+        caller: &Caller,
+        now: u64,
+        key: &RecordKey,
+        length: u64,
+    ) -> Applying<()> {
+        let mut record = self.existing(key)?;
+        let file = writable(caller, &mut record)?;
+        if length > file.length() {
+            let message = format!(
+                "cannot truncate to {length} bytes, as it has {}",
+                file.length()
+            );
+            return Err(failed(ErrorKind::InvalidInput, message));
+        }
+        let mut left = length;
+        for block in &mut file.blocks {
+            block.length = block.length.min(left);
+            left -= block.length;
+        }
+        let cut = file.blocks.extract_if(.., |block| block.length == 0);
+        self.advance_blocks(cut.map(|block| block.id), BlockState::Dead)?;
+        record.modified = now;
+        Ok(self.update(key, &record)?)
+    }
+
+    pub fn concat(
+        &mut self,
+        caller: &Caller,
+        now: u64,
+        key: &RecordKey,
+        sources: Vec<ConcatSource>,
+    ) -> Applying<()> {
+        let mut record = self.existing(key)?;
+        let file = writable(caller, &mut record)?;
+        file.blocks
+            .extend(sources.iter().flat_map(|source| &source.blocks));
+        check_block_count(file.blocks.len())?;
+        for ConcatSource { site, held, .. } in sources {
+            if let Some(parent) = &site.parent {
+                self.note_change_in(parent, now);
+            }
+            self.settle(held, site.key, Settlement::Take)?;
+        }
+        record.modified = now;
+        Ok(self.update(key, &record)?)
+    }
+}

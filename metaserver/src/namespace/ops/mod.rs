@@ -1,0 +1,13 @@
+//! What each command does to a bucket's tables.
+//!
+//! What a released command stores never changes, since replicas may run different versions. Start
+//! with `tree.rs`.
+
+pub mod attributes;
+pub mod dir_times;
+pub mod files;
+pub mod handoff;
+pub mod ledger;
+pub mod memos;
+pub mod queues;
+pub mod tree;

@@ -1,0 +1,159 @@
+//! What is stored for each file and directory.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use reckonfs_common::{
+    ids::InodeId,
+    protocol::namespace::{BlockEnd, EntryKind, Place, RecordKey, Status},
+    ring::{Layout, VNode},
+};
+use serde::{Deserialize, Serialize};
+
+use super::access::Permissions;
+
+pub const ROOT_ID: InodeId = InodeId(1);
+
+pub fn root_key() -> RecordKey {
+    RecordKey {
+        vnode: VNode::ROOT,
+        parent: InodeId(0),
+        name: String::new(),
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Record {
+    pub id: InodeId,
+    pub permissions: Permissions,
+    pub modified: u64,
+    pub accessed: u64,
+    /// How often it was renamed, which orders its forwarding entries.
+    pub moves: u64,
+    pub xattrs: BTreeMap<String, Bytes>,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Body {
+    File(File),
+    Directory(DirectoryInfo),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct File {
+    pub block_size: u64,
+    pub blocks: Vec<BlockEnd>,
+    pub writer: Option<Writer>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Writer {
+    pub id: u64,
+    pub user: String,
+    /// The last block is not sealed, and its length is what was flushed.
+    pub has_open_block: bool,
+    /// The writer is shut out, and the open block waits to be sealed.
+    pub recovering: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct DirectoryInfo {
+    pub layout: Layout,
+    /// Its path does not give its layout, so this record is a `mv` entry.
+    pub displaced: bool,
+    /// Raised when its time is set, so that older changes below do not overwrite that.
+    pub times_set: u64,
+}
+
+/// What other servers cache of a directory. Changing any of it needs a revocation.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ancestor {
+    pub id: InodeId,
+    pub place: Place,
+    pub permissions: Permissions,
+    pub directory_info: DirectoryInfo,
+}
+
+impl Ancestor {
+    pub fn child_key(&self, name: &str) -> RecordKey {
+        RecordKey {
+            vnode: self.directory_info.layout.place(name),
+            parent: self.id,
+            name: name.to_owned(),
+        }
+    }
+}
+
+impl File {
+    pub fn length(&self) -> u64 {
+        self.blocks.iter().map(|block| block.length).sum()
+    }
+}
+
+impl Record {
+    pub fn new(id: InodeId, permissions: Permissions, now: u64, body: Body) -> Self {
+        Self {
+            id,
+            permissions,
+            modified: now,
+            accessed: now,
+            moves: 0,
+            xattrs: BTreeMap::new(),
+            body,
+        }
+    }
+
+    pub fn directory_info(&self) -> Option<DirectoryInfo> {
+        match self.body {
+            Body::Directory(directory_info) => Some(directory_info),
+            Body::File(_) => None,
+        }
+    }
+
+    pub fn file(&self) -> Option<&File> {
+        match &self.body {
+            Body::File(file) => Some(file),
+            Body::Directory(_) => None,
+        }
+    }
+
+    pub fn writer(&self) -> Option<&Writer> {
+        self.file()?.writer.as_ref()
+    }
+
+    pub fn ancestor(&self, key: &RecordKey) -> Option<Ancestor> {
+        Some(Ancestor {
+            directory_info: self.directory_info()?,
+            id: self.id,
+            place: Place {
+                key: key.clone(),
+                moves: self.moves,
+            },
+            permissions: self.permissions.clone(),
+        })
+    }
+
+    pub fn into_status(self) -> Status {
+        let shape = match &self.body {
+            Body::File(file) => EntryKind::File {
+                length: file.length(),
+                block_size: file.block_size,
+                being_written: file.writer.is_some(),
+            },
+            Body::Directory(directory_info) => EntryKind::Directory {
+                stripes: directory_info.layout.stripes,
+            },
+        };
+        let Permissions { owner, group, mode } = self.permissions;
+        Status {
+            id: self.id,
+            modified: self.modified,
+            accessed: self.accessed,
+            owner,
+            group,
+            mode,
+            shape,
+        }
+    }
+}

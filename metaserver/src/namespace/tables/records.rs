@@ -1,0 +1,187 @@
+//! Reads and writes records, and keeps their indexes and counts in step.
+
+use reckonfs_common::{
+    Result, codec,
+    ids::InodeId,
+    placement::ledger::BlockState,
+    protocol::{namespace::RecordKey, refusal::Routed},
+    ring::VNode,
+};
+use reckonfs_replication::{StoreView, prefix_end};
+
+use super::{
+    keys::{self, Table},
+    values::{TransactionId, VnodePhase},
+};
+use crate::namespace::{Applying, BucketMachine, Txn, contended, fetch, record::Record};
+
+/// Which children a scan visits.
+#[derive(Clone, Copy)]
+pub enum Listed {
+    All,
+    Directories,
+}
+
+/// What a record adds to the indexes and counts.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Footprint {
+    exists: bool,
+    directory: bool,
+    displaced: bool,
+}
+
+impl Footprint {
+    pub fn of(record: Option<&Record>) -> Self {
+        let directory_info = record.and_then(Record::directory_info);
+        Self {
+            exists: record.is_some(),
+            directory: directory_info.is_some(),
+            displaced: directory_info.is_some_and(|directory_info| directory_info.displaced),
+        }
+    }
+}
+
+impl BucketMachine {
+    pub fn record(store: &dyn StoreView, key: &RecordKey) -> Result<Option<Record>> {
+        fetch(store, &keys::record(Table::Records, key))
+    }
+
+    /// Visits the children in one stripe whose names sort after `after`, while `visit` says so.
+    /// Returns the last name visited if it was told to stop.
+    pub fn children(
+        store: &dyn StoreView,
+        after: &RecordKey,
+        listed: Listed,
+        mut visit: impl FnMut(RecordKey, Record) -> bool,
+    ) -> Result<Option<String>> {
+        let table = match listed {
+            Listed::All => Table::Records,
+            Listed::Directories => Table::Directories,
+        };
+        let start = keys::successor(keys::record(table, after));
+        let end = prefix_end(&keys::child(table, after.vnode, after.parent, ""));
+        let mut resume = None;
+        store.scan(&start, &end, &mut |stored, value| {
+            let key = keys::parse_record(stored)?;
+            let record = match listed {
+                Listed::All => Some(codec::decode(value)?),
+                Listed::Directories => Self::record(store, &key)?,
+            };
+            if !record.is_none_or(|record| visit(key, record)) {
+                resume = Some(keys::parse_record(stored)?.name);
+            }
+            Ok(resume.is_none())
+        })?;
+        Ok(resume)
+    }
+
+    /// The transactions that have locked a child in one stripe.
+    pub fn locks_under(
+        &self,
+        vnode: VNode,
+        parent: InodeId,
+    ) -> impl Iterator<Item = TransactionId> {
+        let name = String::new();
+        self.locks
+            .range(
+                RecordKey {
+                    vnode,
+                    parent,
+                    name,
+                }..,
+            )
+            .take_while(move |(key, _)| (key.vnode, key.parent) == (vnode, parent))
+            .map(|(_, &transaction)| transaction)
+    }
+
+    pub fn has_lock_in(&self, vnode: VNode) -> bool {
+        self.locks.keys().any(|key| key.vnode == vnode)
+    }
+
+    pub fn may_change(&self, key: &RecordKey) -> Routed<()> {
+        self.serves(key.vnode)?;
+        match self.locks.contains_key(key) {
+            true => Err(contended()),
+            false => Ok(()),
+        }
+    }
+}
+
+impl Txn<'_> {
+    /// The record at a key that this bucket may change now.
+    pub fn claim(&self, key: &RecordKey) -> Applying<Option<Record>> {
+        self.state.may_change(key)?;
+        Ok(BucketMachine::record(self.store, key)?)
+    }
+
+    /// Stores a changed record, whose kind and place are as they were.
+    pub fn update(&mut self, key: &RecordKey, record: &Record) -> Result<()> {
+        self.replace(key, Footprint::of(Some(record)), Some(record))
+    }
+
+    /// Puts `new` in the place of `old`, whose blocks die.
+    pub fn overwrite(
+        &mut self,
+        key: &RecordKey,
+        old: Option<&Record>,
+        new: Option<&Record>,
+    ) -> Result<()> {
+        if let Some(file) = old.and_then(Record::file) {
+            self.advance_blocks(file.blocks.iter().map(|block| block.id), BlockState::Dead)?;
+        }
+        self.replace(key, Footprint::of(old), new)
+    }
+
+    /// Removes a record whose blocks live on elsewhere.
+    pub fn take(&mut self, key: &RecordKey, old: Option<&Record>) -> Result<()> {
+        self.replace(key, Footprint::of(old), None)
+    }
+
+    pub fn replace(
+        &mut self,
+        key: &RecordKey,
+        before: Footprint,
+        new: Option<&Record>,
+    ) -> Result<()> {
+        let after = Footprint::of(new);
+        match new {
+            Some(record) => self
+                .store
+                .put(keys::record(Table::Records, key), codec::encode(record)?),
+            None => self.store.delete(keys::record(Table::Records, key)),
+        }
+        match (before.directory, after.directory) {
+            (false, true) => self
+                .store
+                .put(keys::record(Table::Directories, key), Vec::new()),
+            (true, false) => self.store.delete(keys::record(Table::Directories, key)),
+            _ => {}
+        }
+        let writer = new
+            .and_then(Record::writer)
+            .map(|writer| (writer.id, writer.recovering));
+        match writer {
+            None => self.state.open_files.remove(key),
+            Some(writer) if self.state.open_files.get(key) == Some(&writer) => {}
+            Some(writer) => self.state.open_files.put(key.clone(), writer),
+        }
+        let Some(mut vnode) = self.state.vnodes.get(&key.vnode).copied() else {
+            return Ok(());
+        };
+        if matches!(vnode.phase, VnodePhase::Copying(_) | VnodePhase::Closing(_)) {
+            self.store
+                .put(keys::record(Table::Changed, key), Vec::new());
+        }
+        if before != after {
+            let shift = |before: bool, after: bool| i64::from(after) - i64::from(before);
+            vnode.records = vnode
+                .records
+                .saturating_add_signed(shift(before.exists, after.exists));
+            vnode.mv = vnode
+                .mv
+                .saturating_add_signed(shift(before.displaced, after.displaced));
+            self.state.vnodes.put(key.vnode, vnode);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,116 @@
+//! The values in a bucket's tables, other than records. Commands carry them too.
+
+use reckonfs_common::{
+    ids::{BlockId, BucketId, InodeId, NodeId},
+    placement::ledger::BlockState,
+    protocol::namespace::{Answer, Place, RecordKey},
+    ring::{Layout, Move},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::namespace::record::Record;
+
+/// One run of a metaserver, as a holder of ancestor leases.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct HolderId {
+    pub node: NodeId,
+    pub run: u64,
+}
+
+/// One attempt at a change that spans buckets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TransactionId {
+    pub coordinator: BucketId,
+    pub term: u64,
+    pub serial: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Queue {
+    /// Of [`Unlinked`].
+    Unlinked,
+    /// Of [`Message`], delivered in order and once.
+    Outbox(BucketId),
+}
+
+/// A `rm` entry: a directory that is gone, whose children are yet to be reaped.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Unlinked {
+    pub id: InodeId,
+    pub layout: Layout,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Blocks(Vec<BlockId>, BlockState),
+    Settle {
+        key: RecordKey,
+        transaction: TransactionId,
+        settlement: Settlement,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Settlement {
+    Keep,
+    Replace(Box<Record>),
+    /// The record goes, but its blocks are now another's.
+    Take,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Memo {
+    pub period: u64,
+    /// The call's sequence or the record's moves. Of two memos under one key, the higher stays.
+    pub rank: u64,
+    pub content: Remembered,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Remembered {
+    Answer(Answer),
+    Forward(RecordKey),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DirTime {
+    pub directory: InodeId,
+    pub place: Place,
+    pub times_set: u64,
+    pub time: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum DirTimeFate {
+    Done,
+    Moved(Place),
+    /// The directory is locked, or in another bucket.
+    Refused,
+}
+
+/// At the source, in order. The target goes from `Arriving` to `Owned`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum VnodePhase {
+    #[default]
+    Owned,
+    /// Served as usual, with each changed key noted.
+    Copying(Move),
+    /// As `Copying`, but it takes no new lock, so that none has to travel.
+    Closing(Move),
+    /// Not served, since the target may be serving it already.
+    Frozen(Move),
+    /// The target serves it, and the records here are being deleted.
+    Leaving(Move),
+    Gone(Move),
+    /// With the stamp of the last import.
+    Arriving((u64, u64)),
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct VnodeState {
+    pub phase: VnodePhase,
+    /// The move that brought it here, which tells newer moves from those in a stale map.
+    pub since: u64,
+    pub records: u64,
+    pub mv: u64,
+}

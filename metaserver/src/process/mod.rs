@@ -1,0 +1,240 @@
+//! The metaserver as a process, from binding its port to handing over its primaries.
+//!
+//! It stores each cluster map before it acts on it. Start with `found_or_join.rs`, and then `running.rs`.
+
+mod clones;
+mod control_link;
+mod found_or_join;
+mod groups;
+mod heartbeat;
+mod history;
+mod member;
+mod reconcile;
+mod running;
+mod services;
+mod status;
+
+use std::{sync::Arc, time::Duration};
+
+use reckonfs_common::{
+    ErrorKind, Result,
+    address::Address,
+    level::Build,
+    net::{Listener, ServerConfig, security::Security},
+    protocol::{
+        health::{Checks, Health},
+        routing::MapCache,
+    },
+    ring::{cluster_map::ClusterMap, events::Profile, settings::Settings},
+};
+use reckonfs_replication::Incidents;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use self::member::Member;
+use crate::{folder::MetaserverFolder, peers::discovery::Discovery};
+
+pub struct Config {
+    pub server: ServerConfig,
+    pub entry: Entry,
+}
+
+/// How a server with an empty folder finds its cluster. Later, the addresses only help it to find
+/// members that have moved.
+#[derive(Clone, Debug)]
+pub enum Entry {
+    /// Founds a cluster with all of `peers`, this server among them, unless one of them has one.
+    /// With no peers it founds one alone, at once.
+    Found {
+        peers: Vec<Address>,
+        settings: Settings,
+    },
+    Join(Vec<Address>),
+}
+
+impl Entry {
+    fn seeds(&self) -> &[Address] {
+        let (Self::Found { peers: seeds, .. } | Self::Join(seeds)) = self;
+        seeds
+    }
+}
+
+/// What the services see of the server, from before it has a cluster.
+struct Front {
+    discovery: Arc<Discovery>,
+    phase: watch::Sender<LifeStage>,
+}
+
+#[derive(Clone)]
+enum LifeStage {
+    /// With what it is waiting for.
+    Entering(String),
+    Member(Arc<Member>),
+    /// Between a host that met damage and the next.
+    Mending,
+    Stopped,
+}
+
+impl Front {
+    fn member(&self) -> Result<Arc<Member>> {
+        let address = &self.discovery.profile().address;
+        let why = match &*self.phase.borrow() {
+            LifeStage::Member(member) => return Ok(member.clone()),
+            LifeStage::Entering(obstacle) => format!("{address} is in no cluster yet: {obstacle}"),
+            LifeStage::Mending => format!("{address} is setting damaged files aside"),
+            LifeStage::Stopped => format!("{address} is stopping"),
+        };
+        Err(ErrorKind::Unavailable.because(why))
+    }
+
+    /// Spares a caller that came a moment too early from trying again.
+    async fn member_soon(&self) -> Result<Arc<Member>> {
+        const PATIENCE: Duration = Duration::from_secs(2);
+        let mut phase = self.phase.subscribe();
+        let entered =
+            phase.wait_for(|phase| !matches!(phase, LifeStage::Entering(_) | LifeStage::Mending));
+        drop(tokio::time::timeout(PATIENCE, entered).await);
+        self.member()
+    }
+}
+
+impl Checks for Front {
+    fn ready(&self) -> Result<()> {
+        self.member()?.contact()
+    }
+
+    fn map_cache(&self) -> Option<MapCache> {
+        Some(self.member().ok()?.map_cache.clone())
+    }
+}
+
+/// A metaserver that holds its port and its folder.
+pub struct Running {
+    listener: Listener,
+    folder: MetaserverFolder,
+    cached: Option<ClusterMap>,
+    entry: Entry,
+    security: Security,
+    front: Arc<Front>,
+}
+
+pub async fn start(Config { server, entry }: Config) -> Result<Running> {
+    if let Entry::Found { settings, .. } = &entry {
+        settings.validate()?;
+    }
+    let listener = Listener::bind(&server.listen, server.security.clone()).await?;
+    let address = match server.advertise {
+        Some(address) if address.port() == 0 => address.with_port(listener.local_address().port()),
+        Some(address) => address,
+        None => listener.local_address(),
+    };
+    if address.is_unspecified() {
+        return Err(ErrorKind::InvalidInput.because(format!(
+            "others cannot reach this server at {address}; give its address with --advertise"
+        )));
+    }
+    let folder = MetaserverFolder::open(&server.dir)?;
+    folder.exit_if_replaced()?;
+    let cached = folder.cached_map()?;
+    let profile = Profile {
+        node: folder.node(),
+        address,
+        rack: server.rack,
+        build: Build::own().clone(),
+    };
+    let discovery = Arc::new(Discovery::new(profile, &server.security, entry.seeds()));
+    if let Some(map) = &cached {
+        discovery.connector().cluster_level().raise(map.level);
+    }
+    let front = Arc::new(Front {
+        discovery,
+        phase: watch::Sender::new(LifeStage::Entering("it is starting".into())),
+    });
+    Ok(Running {
+        listener,
+        folder,
+        cached,
+        entry,
+        security: server.security,
+        front,
+    })
+}
+
+impl Running {
+    /// Where others reach it.
+    pub fn address(&self) -> Address {
+        self.front.discovery.profile().address.clone()
+    }
+
+    pub fn health(&self) -> Health {
+        Health::new(self.front.clone())
+    }
+
+    /// Serves until `shutdown`, or until the operator removes this server from the cluster.
+    pub async fn run(self, shutdown: CancellationToken) -> Result<()> {
+        let Self { folder, front, .. } = self;
+        let Profile { node, address, .. } = front.discovery.profile().clone();
+        info!(%address, %node, "metaserver started");
+        let identity = front.discovery.identity().clone();
+        let closing = CancellationToken::new();
+        let _close_if_dropped = closing.clone().drop_guard();
+        let serve = {
+            let front = front.clone();
+            move |accepted| services::serve(front.clone(), accepted)
+        };
+        let listener = tokio::spawn(
+            self.listener
+                .serve(identity.clone(), closing.clone(), serve),
+        );
+        let map = match self.cached {
+            Some(map) => {
+                let alone = clones::refuse_clone(&front.discovery, &map).await;
+                Some(alone.map(|()| Arc::new(map)))
+            }
+            None => {
+                shutdown
+                    .run_until_cancelled(found_or_join::enter(&front, &self.entry))
+                    .await
+            }
+        };
+        let outcome = async {
+            let Some(map) = map.transpose()? else {
+                return Ok(());
+            };
+            identity.set_cluster(map.cluster);
+            let (folder, incidents) = (Arc::new(folder), Incidents::default());
+            loop {
+                let (folder, map, discovery) =
+                    (folder.clone(), map.clone(), front.discovery.clone());
+                let opened =
+                    Member::open(folder, map, discovery, &self.security, incidents.clone());
+                let outcome = match opened.await {
+                    Ok((member, groups)) => {
+                        front.phase.send_replace(LifeStage::Member(member.clone()));
+                        let outcome = member.run(groups, &shutdown).await;
+                        if member.host.has_met_damage() {
+                            front.phase.send_replace(LifeStage::Mending);
+                        } else {
+                            closing.cancel();
+                        }
+                        member.close().await;
+                        outcome
+                    }
+                    Err(error) => Err(error),
+                };
+                match outcome {
+                    Err(error) if incidents.call_for_mending() && !shutdown.is_cancelled() => {
+                        warn!("opening the folder again, to mend damage: {error}");
+                    }
+                    outcome => return outcome,
+                }
+            }
+        };
+        let outcome = outcome.await;
+        front.phase.send_replace(LifeStage::Stopped);
+        closing.cancel();
+        drop(listener.await);
+        outcome
+    }
+}

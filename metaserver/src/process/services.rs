@@ -1,0 +1,224 @@
+//! Sends each connection to the part that serves it, and answers the cluster and control calls.
+
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
+
+use bytes::Bytes;
+use futures::future::try_join_all;
+use reckonfs_common::{
+    ErrorKind, Result,
+    ids::BucketId,
+    level::{Level, Since},
+    net::{Accepted, Channel, security::Principal, serve_rpc},
+    protocol::{
+        cluster::{BackupTicket, ClusterService, ClusterStatus, ReplicaDigest},
+        control::{ControlService, Greeting, HeartbeatReply, MetaserverHeartbeat, ServerReport},
+        history::{History, HistoryQuestion},
+        refusal::{Refusal, Routed},
+        view::{Versions, View},
+    },
+    ring::{cluster_map::ClusterMap, events::Order},
+};
+use reckonfs_replication::Digest;
+use tarpc::context::Context;
+
+use super::{
+    Front, Member,
+    status::{assess, local},
+};
+use crate::{
+    any_group::AnyGroup,
+    control::{refuse_late_order, upgrade},
+};
+
+pub async fn serve(front: Arc<Front>, accepted: Accepted) {
+    let Accepted {
+        channel, principal, ..
+    } = &accepted;
+    let calls = ClusterServer {
+        front: front.clone(),
+        principal: principal.clone(),
+        greeted: accepted.greeted,
+    };
+    match channel {
+        Channel::Cluster => return serve_rpc(accepted.stream, ClusterService::serve(calls)).await,
+        Channel::Control => return serve_rpc(accepted.stream, ControlService::serve(calls)).await,
+        _ => {}
+    }
+    let Ok(member) = front.member_soon().await else {
+        return;
+    };
+    // A member that is replaced must not keep its callers.
+    let serve = serve_member(&member, accepted);
+    member.closed.run_until_cancelled(serve).await;
+}
+
+async fn serve_member(member: &Member, accepted: Accepted) {
+    match accepted.channel {
+        Channel::Raft => member.host.serve(accepted.stream).await,
+        Channel::Placement => member.datanode_tracker.clone().serve(accepted).await,
+        Channel::Namespace | Channel::Peer | Channel::Ledger => {
+            member.namespace.clone().serve(accepted).await;
+        }
+        _ => {}
+    }
+}
+
+#[derive(Clone)]
+struct ClusterServer {
+    front: Arc<Front>,
+    principal: Principal,
+    greeted: Instant,
+}
+
+impl ClusterServer {
+    /// The server, if the caller may administer it.
+    fn administered(&self) -> Result<Arc<Member>> {
+        self.admit(self.front.member()?)
+    }
+
+    /// The same for a call that another server may be able to take.
+    fn routed(&self) -> Routed<Arc<Member>> {
+        let member = self
+            .front
+            .member()
+            .map_err(|_| Refusal::NotPrimary { primary: None })?;
+        Ok(self.admit(member)?)
+    }
+
+    fn admit(&self, member: Arc<Member>) -> Result<Arc<Member>> {
+        let superuser = &member.map_cache.cluster_map().settings.superuser;
+        match &self.principal {
+            Principal::User(user) if user.name != *superuser => {
+                let message = format!(
+                    "only the superuser, {superuser}, may do this, and not {}",
+                    user.name
+                );
+                Err(ErrorKind::PermissionDenied.because(message))
+            }
+            _ => Ok(member),
+        }
+    }
+}
+
+impl ClusterService for ClusterServer {
+    async fn view(self, _: Context, known: Versions) -> Result<View> {
+        Ok(self.front.member_soon().await?.map_cache.view_since(known))
+    }
+
+    async fn status(self, _: Context) -> Result<ClusterStatus> {
+        let member = self.front.member()?;
+        let mut map = member.map_cache.cluster_map();
+        let mut reports = member.collector.reports(&map, false).await;
+        let mut controls = reports
+            .values()
+            .flatten()
+            .filter_map(|it| it.control.as_ref());
+        if let Some(newer) = controls.find(|it| it.map.version > map.version) {
+            map = newer.map.clone();
+            if !map.metaservers.keys().eq(reports.keys()) {
+                reports = member.collector.reports(&map, false).await;
+            }
+        }
+        Ok(assess::assess(map, &reports))
+    }
+
+    async fn order(self, _: Context, order: Order) -> Routed<Arc<ClusterMap>> {
+        let member = self.routed()?;
+        refuse_late_order(self.greeted)?;
+        member.metaserver_tracker.obey(&order).await
+    }
+
+    async fn accept_rollback(self, _: Context, _: Since<2>, generation: u16) -> Routed<bool> {
+        self.routed()?
+            .metaserver_tracker
+            .prober
+            .accept_rollback(generation)
+            .await
+    }
+
+    async fn rebalance(self, _: Context) -> Routed<u64> {
+        self.routed()?.rebalancer.on_command().await
+    }
+
+    async fn checkpoint(self, _: Context) -> Result<u64> {
+        let groups = self.administered()?.groups();
+        try_join_all(groups.iter().map(AnyGroup::checkpoint)).await?;
+        Ok(groups.len() as u64)
+    }
+
+    async fn pause(self, _: Context, ticket: BackupTicket) -> Result<()> {
+        let member = self.administered()?;
+        member.snapshots.pause(ticket, member.led()).await
+    }
+
+    async fn resume(self, _: Context, ticket: BackupTicket) -> Result<BTreeMap<BucketId, u64>> {
+        self.administered()?.snapshots.resume(ticket).await
+    }
+
+    async fn export(
+        self,
+        _: Context,
+        ticket: BackupTicket,
+        bucket: BucketId,
+        index: u64,
+    ) -> Result<Option<Bytes>> {
+        self.administered()?
+            .snapshots
+            .export(ticket, bucket, index)
+            .await
+    }
+
+    async fn digests(self, _: Context) -> Result<BTreeMap<BucketId, ReplicaDigest>> {
+        let mut digests = BTreeMap::new();
+        for group in self.administered()?.groups() {
+            let Digest { applied, hash } = group.digest().await?;
+            digests.insert(group.id(), ReplicaDigest { applied, hash });
+        }
+        Ok(digests)
+    }
+
+    async fn finish_upgrade(
+        self,
+        _: Context,
+        _: Since<2>,
+        level: Level,
+    ) -> Routed<Arc<ClusterMap>> {
+        let member = self.routed()?;
+        upgrade::finish(
+            &member.control,
+            &member.map_cache,
+            &self.front.discovery,
+            level,
+        )
+        .await
+    }
+}
+
+impl ControlService for ClusterServer {
+    async fn history(self, _: Context, _: Since<2>, question: HistoryQuestion) -> Routed<History> {
+        self.routed()?
+            .metaserver_tracker
+            .prober
+            .history(question)
+            .await
+    }
+
+    async fn greet(self, _: Context, greeting: Greeting) -> Greeting {
+        self.front.discovery.answer(greeting)
+    }
+
+    async fn heartbeat(self, _: Context, heartbeat: MetaserverHeartbeat) -> Routed<HeartbeatReply> {
+        self.routed()?.metaserver_tracker.heartbeat(heartbeat).await
+    }
+
+    async fn report(self, _: Context, with_vnodes: bool) -> Result<ServerReport> {
+        let member = self.front.member()?;
+        Ok(local::report(&member, with_vnodes).await)
+    }
+
+    async fn raise_level(self, _: Context, _: Since<2>, level: Level) -> Result<()> {
+        let folder = self.front.member()?.folder.clone();
+        let raised = tokio::task::spawn_blocking(move || folder.raise_level(level)).await;
+        raised.map_err(std::io::Error::from)?
+    }
+}

@@ -1,0 +1,109 @@
+//! Checks a change's arguments before any work is done for it.
+
+use std::collections::HashSet;
+
+use reckonfs_common::{
+    ErrorKind, Result,
+    path::FsPath,
+    protocol::namespace::{
+        Attribute, MAX_CONCAT_SOURCES, MAX_LABEL_BYTES, MAX_XATTR_BYTES, PathChange,
+    },
+    ring::{
+        MAX_STRIPES,
+        settings::{MAX_BLOCK_SIZE, MIN_BLOCK_SIZE},
+    },
+};
+
+use crate::namespace::access::MAX_MODE;
+
+/// The end of the year 9999, past which tools cannot print a time.
+const MAX_TIME: u64 = 253_402_300_799_999;
+
+pub fn check(path: &FsPath, change: &PathChange) -> Result<()> {
+    match change {
+        PathChange::Mkdir { mode, stripes } => {
+            require((1..=MAX_STRIPES).contains(stripes), || {
+                format!("a directory has 1 to {MAX_STRIPES} stripes, not {stripes}")
+            })?;
+            check_mode(*mode)
+        }
+        PathChange::Create {
+            mode, block_size, ..
+        } => {
+            let fits = |size| (MIN_BLOCK_SIZE..=MAX_BLOCK_SIZE).contains(&size);
+            require(block_size.is_none_or(fits), || {
+                format!("a block size must be from {MIN_BLOCK_SIZE} to {MAX_BLOCK_SIZE} bytes")
+            })?;
+            check_mode(*mode)
+        }
+        PathChange::Rename { .. } | PathChange::Remove { .. } => require(!path.is_root(), || {
+            "the root cannot be moved or deleted".into()
+        }),
+        PathChange::Concat { sources } => {
+            require((1..=MAX_CONCAT_SOURCES).contains(&sources.len()), || {
+                format!(
+                    "concat takes 1 to {MAX_CONCAT_SOURCES} sources, not {}",
+                    sources.len()
+                )
+            })?;
+            let mut seen = HashSet::from([path]);
+            let repeated = sources.iter().find(|source| !seen.insert(*source));
+            repeated.map_or(Ok(()), |source| {
+                require(false, || format!("{source} is named twice"))
+            })
+        }
+        PathChange::Set(attribute) => check_attribute(attribute),
+        PathChange::Append | PathChange::Truncate { .. } => Ok(()),
+    }
+}
+
+/// Whether the namespace grows by it. Files that are open may still be finished.
+pub fn takes_room(change: &PathChange) -> bool {
+    matches!(
+        change,
+        PathChange::Mkdir { .. }
+            | PathChange::Create { .. }
+            | PathChange::Set(Attribute::Xattr { .. })
+    )
+}
+
+fn check_attribute(attribute: &Attribute) -> Result<()> {
+    match attribute {
+        Attribute::Mode(mode) => check_mode(*mode),
+        Attribute::Owner { owner, group } => owner
+            .iter()
+            .chain(group)
+            .try_for_each(|name| check_label(name)),
+        Attribute::Times { modified, accessed } => {
+            let fits = modified
+                .iter()
+                .chain(accessed)
+                .all(|&time| time <= MAX_TIME);
+            require(fits, || "a time must be before the year 10000".into())
+        }
+        Attribute::Xattr { name, value, .. } if name.len() + value.len() > MAX_XATTR_BYTES => {
+            let message =
+                format!("an attribute and its name may have at most {MAX_XATTR_BYTES} bytes");
+            Err(ErrorKind::LimitExceeded.because(message))
+        }
+        Attribute::Xattr { name, .. } | Attribute::RemoveXattr(name) => check_label(name),
+    }
+}
+
+fn check_mode(mode: u16) -> Result<()> {
+    require(mode <= MAX_MODE, || {
+        format!("a mode is at most {MAX_MODE:o} in octal, not {mode:o}")
+    })
+}
+
+fn check_label(label: &str) -> Result<()> {
+    require((1..=MAX_LABEL_BYTES).contains(&label.len()), || {
+        format!("the name of a user, group or attribute has 1 to {MAX_LABEL_BYTES} bytes")
+    })
+}
+
+fn require(holds: bool, message: impl FnOnce() -> String) -> Result<()> {
+    holds
+        .then_some(())
+        .ok_or_else(|| ErrorKind::InvalidInput.because(message()))
+}

@@ -1,0 +1,409 @@
+//! All that a change needs before it is proposed: ancestors pinned, a directory revoked, and
+//! records in other buckets locked.
+
+use futures::future::try_join_all;
+use reckonfs_common::{
+    ErrorKind,
+    host::failpoint,
+    ids::{BlockId, InodeId},
+    path::FsPath,
+    placement::load::Preference,
+    protocol::{
+        namespace::{Answer, Change, Content, MAX_FILE_BLOCKS, PathChange, RecordKey, WriteStep},
+        refusal::{Refusal, Routed},
+    },
+    ring::VNode,
+};
+
+use super::{limits, resolve::refuse};
+use crate::{
+    namespace::{
+        BucketMachine,
+        access::{Caller, Denied, READ, WRITE},
+        busy, closed_file,
+        command::{ConcatSource, Occupant, Operation, Site},
+        contended, is_cached, not_found,
+        record::{Ancestor, Record},
+    },
+    serving::{
+        cross_bucket::two_phase::Transaction,
+        leases::{cache::Pins, revoke::BusyMark},
+        primary::Primary,
+    },
+};
+
+pub struct Preparation<'a> {
+    primary: &'a Primary,
+    caller: &'a Caller,
+    pub pins: Pins,
+    pub mark: Option<BusyMark>,
+    pub transaction: Option<Transaction>,
+}
+
+fn fail<T>(kind: ErrorKind, message: &str) -> Routed<T> {
+    Err(kind.because(message).into())
+}
+
+fn may_unlink(caller: &Caller, site: &Site, record: &Record) -> Result<(), Denied> {
+    let primary = &record.permissions.owner;
+    site.parent
+        .iter()
+        .try_for_each(|parent| caller.require_unlink(&parent.permissions, primary))
+}
+
+impl<'a> Preparation<'a> {
+    pub fn new(primary: &'a Primary, caller: &'a Caller, pins: Pins) -> Self {
+        Self {
+            primary,
+            caller,
+            pins,
+            mark: None,
+            transaction: None,
+        }
+    }
+
+    pub async fn prepare(&mut self, vnode: VNode, change: Change) -> Routed<Operation> {
+        let (path, change) = match change {
+            Change::At(path, change) => (path, change),
+            Change::Write(handle, _) if handle.place.key.vnode != vnode => {
+                return fail(
+                    ErrorKind::InvalidInput,
+                    "the writer named the wrong virtual node",
+                );
+            }
+            Change::Write(handle, step) => {
+                let block = match step {
+                    WriteStep::AddBlock { preference, .. } => Some(self.choose_block(preference)?),
+                    _ => None,
+                };
+                return Ok(Operation::Write {
+                    handle,
+                    step,
+                    block,
+                });
+            }
+        };
+        limits::check(&path, &change)?;
+        if limits::takes_room(&change) && !self.primary.bucket.group.has_room() {
+            let message = "the metaservers' disks are nearly full; delete files, or make room";
+            return Err(ErrorKind::StorageFull.because(message).into());
+        }
+        let (site, hints) = self
+            .primary
+            .namespace
+            .site(&mut self.pins, self.caller, &path)
+            .await?;
+        if site.key.vnode != vnode {
+            return Ok(Operation::Answer(Answer::Elsewhere(hints)));
+        }
+        let caller = self.caller;
+        Ok(match change {
+            PathChange::Mkdir { mode, stripes } => Operation::Mkdir {
+                site,
+                mode,
+                stripes,
+            },
+            PathChange::Create {
+                mode,
+                block_size,
+                overwrite,
+                content,
+            } => {
+                let default = || {
+                    self.primary
+                        .namespace
+                        .map_cache
+                        .cluster_map()
+                        .settings
+                        .block_size
+                };
+                let block_size = block_size.unwrap_or_else(default);
+                let writer = (content != Content::Empty).then(rand::random);
+                let block = match content {
+                    Content::Coming { preference } => Some(self.choose_block(preference)?),
+                    Content::Empty | Content::Unknown => None,
+                };
+                Operation::Create {
+                    site,
+                    mode,
+                    block_size,
+                    overwrite,
+                    writer,
+                    block,
+                }
+            }
+            PathChange::Append => Operation::Append {
+                site,
+                writer: rand::random(),
+            },
+            PathChange::Truncate { length } => Operation::Truncate { site, length },
+            PathChange::Set(attribute) => {
+                let allowed = |record: &Record| caller.require_set(&attribute, record);
+                let revoked = match is_cached(&attribute) {
+                    true => Box::pin(self.seize(&site.key, allowed))
+                        .await?
+                        .map(|seized| seized.id),
+                    false => None,
+                };
+                Operation::Set {
+                    site,
+                    revoked,
+                    attribute,
+                }
+            }
+            PathChange::Remove { recursive } => {
+                let revoked = Box::pin(self.remove(&site, recursive)).await?;
+                Operation::Remove {
+                    site,
+                    revoked,
+                    recursive,
+                }
+            }
+            PathChange::Rename { to, overwrite } => {
+                Box::pin(self.rename(&path, site, &to, overwrite)).await?
+            }
+            PathChange::Concat { sources } => {
+                let sources = Box::pin(self.concat(&site, &sources)).await?;
+                Operation::Concat { site, sources }
+            }
+        })
+    }
+
+    fn choose_block(&self, preference: Preference) -> Routed<BlockId> {
+        let Primary {
+            namespace,
+            bucket,
+            term_state,
+        } = self.primary;
+        let is_blank = |id| {
+            bucket
+                .group
+                .read(|_, store| BucketMachine::is_page_blank(store, id))
+        };
+        let chosen =
+            (term_state.block_ids.lock()).choose(&namespace.map_cache, preference, is_blank);
+        chosen.map_err(|error| match error.kind() {
+            // Datanodes may be on their way up.
+            ErrorKind::Unavailable => busy(error.to_string()),
+            _ => error.into(),
+        })
+    }
+
+    async fn existing(&self, key: &RecordKey) -> Routed<Record> {
+        let record = self
+            .pins
+            .unless_revoked(self.primary.bucket.record(key))
+            .await?;
+        Ok(record.ok_or_else(not_found)?)
+    }
+
+    /// If the record is a directory, takes it out of every cache. `allowed` comes first, so that
+    /// a stranger cannot disturb its users.
+    async fn seize(
+        &mut self,
+        key: &RecordKey,
+        allowed: impl Fn(&Record) -> Result<(), Denied>,
+    ) -> Routed<Option<Ancestor>> {
+        let record = self.existing(key).await?;
+        allowed(&record).map_err(refuse)?;
+        if record.directory_info().is_none() {
+            return Ok(None);
+        }
+        self.mark = Some(
+            self.pins
+                .unless_revoked(Box::pin(self.primary.seize(key)))
+                .await?,
+        );
+        // Another change may have held the mark meanwhile.
+        let record = self.existing(key).await?;
+        allowed(&record).map_err(refuse)?;
+        Ok(record.ancestor(key))
+    }
+
+    async fn remove(&mut self, site: &Site, recursive: bool) -> Routed<Option<InodeId>> {
+        let (caller, namespace) = (self.caller, &self.primary.namespace);
+        let seized = self
+            .seize(&site.key, |record| may_unlink(caller, site, record))
+            .await?;
+        let Some(directory) = seized else {
+            return Ok(None);
+        };
+        let id = directory.id;
+        let check = async {
+            match recursive {
+                true if caller.superuser => Ok(()),
+                true => namespace.check_removal(caller, directory).await,
+                false if namespace.is_empty(directory).await? => Ok(()),
+                false => fail(ErrorKind::DirectoryNotEmpty, "the directory is not empty"),
+            }
+        };
+        let checked = self.pins.unless_revoked(Box::pin(check)).await;
+        self.unless_deposed(checked).await?;
+        Ok(Some(id))
+    }
+
+    /// A busy mark binds only its own term, so an error found under it counts only in that term.
+    async fn unless_deposed(&self, checked: Routed<()>) -> Routed<()> {
+        if checked.is_err()
+            && self.primary.bucket.group.confirm_primary().await? != self.primary.term_state.term
+        {
+            return Err(contended());
+        }
+        checked
+    }
+
+    async fn rename(
+        &mut self,
+        from: &FsPath,
+        site: Site,
+        to: &FsPath,
+        overwrite: bool,
+    ) -> Routed<Operation> {
+        let (caller, primary) = (self.caller, self.primary);
+        let record = self.existing(&site.key).await?;
+        if from.starts_with(to) || to.starts_with(from) {
+            return rename_along_own_path(from, &record, to, overwrite);
+        }
+        let target = match primary.namespace.site(&mut self.pins, caller, to).await {
+            Ok((target, _)) => target,
+            Err(refusal) => return Err(self.unless_changed(&site.key, &record, refusal).await),
+        };
+        let allowed = |record: &Record| {
+            may_unlink(caller, &site, record)?;
+            let mut parent = target.parent.iter();
+            parent.try_for_each(|parent| {
+                caller.require(WRITE, &parent.permissions, "the target's directory")
+            })
+        };
+        failpoint::hit("rename-before-revocation").await;
+        let revoked = self
+            .seize(&site.key, allowed)
+            .await?
+            .map(|seized| seized.id);
+        let may_replace_directory = overwrite && revoked.is_some();
+        let is_local = primary
+            .bucket
+            .group
+            .read(|machine, _| machine.serves(target.key.vnode).is_ok());
+        if is_local && !may_replace_directory {
+            return Ok(Operation::Rename {
+                site,
+                revoked,
+                to: target,
+                lock: None,
+                overwrite,
+            });
+        }
+        let transaction = self.transaction.insert(Transaction::begin(primary));
+        let lock = async {
+            let (held, found) = transaction.lock(&target.key, may_replace_directory).await?;
+            let mut occupant = found.as_deref().map(Occupant::of);
+            if may_replace_directory
+                && let Some(occupant) = &mut occupant
+                && let Some(directory) = found.and_then(|found| found.ancestor(&target.key))
+            {
+                occupant.replaceable = primary.namespace.is_empty(directory).await?;
+            }
+            Ok(Some((held, occupant)))
+        };
+        let lock = self.pins.unless_revoked(lock).await?;
+        Ok(Operation::Rename {
+            site,
+            revoked,
+            to: target,
+            lock,
+            overwrite,
+        })
+    }
+
+    /// An error found elsewhere counts only if the record, which was checked first, stayed as it was.
+    async fn unless_changed(&self, key: &RecordKey, before: &Record, refusal: Refusal) -> Refusal {
+        let same = |now: Record| {
+            (now.id, now.moves, &now.permissions) == (before.id, before.moves, &before.permissions)
+        };
+        match self.existing(key).await.map(same) {
+            Ok(true) => refusal,
+            Ok(false) => contended(),
+            Err(refusal) => refusal,
+        }
+    }
+
+    async fn concat(&mut self, target: &Site, paths: &[FsPath]) -> Routed<Vec<ConcatSource>> {
+        let record = self.existing(&target.key).await?;
+        self.caller
+            .require(WRITE, &record.permissions, "it")
+            .map_err(refuse)?;
+        match self.lock_sources(paths).await {
+            Err(refusal) => Err(self.unless_changed(&target.key, &record, refusal).await),
+            sources => sources,
+        }
+    }
+
+    async fn lock_sources(&mut self, paths: &[FsPath]) -> Routed<Vec<ConcatSource>> {
+        let (caller, primary) = (self.caller, self.primary);
+        let about = |path: &FsPath, refusal| match refusal {
+            Refusal::Failed(error) => error.about(path).into(),
+            refusal => refusal,
+        };
+        let mut sites = Vec::with_capacity(paths.len());
+        for path in paths {
+            let found = primary.namespace.site(&mut self.pins, caller, path).await;
+            sites.push(found.map_err(|refusal| about(path, refusal))?.0);
+        }
+        let transaction = self.transaction.insert(Transaction::begin(primary));
+        let locks = try_join_all(sites.iter().map(|site| transaction.lock(&site.key, false)));
+        let locked = self.pins.unless_revoked(locks).await?;
+        let (mut sources, mut blocks) = (Vec::new(), 0);
+        for ((path, site), (held, record)) in paths.iter().zip(sites).zip(locked) {
+            let take_blocks = || {
+                let mut record = record.ok_or_else(not_found)?;
+                caller
+                    .require(READ, &record.permissions, "it")
+                    .map_err(refuse)?;
+                may_unlink(caller, &site, &record).map_err(refuse)?;
+                Ok(std::mem::take(&mut closed_file(&mut record)?.blocks))
+            };
+            let taken = take_blocks().map_err(|refusal| about(path, refusal))?;
+            blocks += taken.len();
+            sources.push(ConcatSource {
+                site,
+                held,
+                blocks: taken,
+            });
+        }
+        if blocks > MAX_FILE_BLOCKS {
+            return fail(
+                ErrorKind::LimitExceeded,
+                &format!("a file may have at most {MAX_FILE_BLOCKS} blocks"),
+            );
+        }
+        Ok(sources)
+    }
+}
+
+/// The answer when one path lies on the other. Nothing ever moves.
+fn rename_along_own_path(
+    from: &FsPath,
+    record: &Record,
+    to: &FsPath,
+    overwrite: bool,
+) -> Routed<Operation> {
+    let is_directory = record.directory_info().is_some();
+    match (from.starts_with(to), is_directory) {
+        (false, true) => fail(
+            ErrorKind::InvalidInput,
+            "a directory cannot be moved into itself",
+        ),
+        (false, false) => fail(
+            ErrorKind::NotADirectory,
+            &format!("{from} is not a directory"),
+        ),
+        (true, _) if !overwrite => fail(ErrorKind::AlreadyExists, "the target already exists"),
+        (true, _) if from == to => Ok(Operation::Answer(Answer::Done)),
+        (true, true) => fail(
+            ErrorKind::DirectoryNotEmpty,
+            "the target directory is not empty",
+        ),
+        (true, false) => fail(ErrorKind::IsADirectory, "the target is a directory"),
+    }
+}

@@ -1,0 +1,167 @@
+//! The namespace and ledger as clients and datanodes call them.
+
+use std::{sync::Arc, time::Instant};
+
+use reckonfs_common::{
+    ErrorKind, codec,
+    ids::{BlockId, BucketId, NodeId},
+    level::Level,
+    net::security::{Access, Principal},
+    protocol::{
+        ledger::{LedgerChanges, LedgerService},
+        namespace::{
+            ChangeReply, ChangeRequest, MAX_BATCH, MAX_PAGE, NamespaceService, Query, ReadReply,
+            ReadRequest, Renewal, WriteHandle,
+        },
+        refusal::{Refusal, Routed},
+    },
+};
+use tarpc::context::Context;
+
+use super::recency::Recency;
+use crate::{
+    namespace::{BucketMachine, Whereabouts, access::Caller},
+    serving::{Namespace, bucket::Scope},
+};
+
+/// Keeps the reply to a batch inside one frame.
+const BATCH_ENTRIES: usize = 16 * MAX_PAGE;
+
+#[derive(Clone)]
+pub struct NamespaceServer {
+    pub namespace: Arc<Namespace>,
+    pub principal: Principal,
+    /// Of the connection.
+    pub level: Level,
+    pub recency: Arc<Recency>,
+}
+
+impl NamespaceServer {
+    fn caller(&self) -> Routed<Caller> {
+        let Principal::User(identity) = &self.principal else {
+            let message = "the namespace takes calls from users, not from servers";
+            return Err(ErrorKind::PermissionDenied.because(message).into());
+        };
+        let superuser = identity.name == self.namespace.map_cache.cluster_map().settings.superuser;
+        Ok(Caller {
+            identity: identity.clone(),
+            superuser,
+        })
+    }
+
+    async fn answer(&self, bucket: BucketId, request: ReadRequest) -> Routed<ReadReply> {
+        let caller = self.caller()?;
+        let reply = self.namespace.inspect(&caller, bucket, request).await?;
+        Ok(codec::within_level(reply, self.level)?)
+    }
+
+    async fn inspect_in_batch(&self, bucket: BucketId, request: ReadRequest) -> Routed<ReadReply> {
+        if !matches!(request.query, Query::Stat | Query::Scan { .. }) {
+            return Err(ErrorKind::InvalidInput
+                .because("a batch takes only stats and scans")
+                .into());
+        }
+        self.answer(bucket, request).await
+    }
+}
+
+impl NamespaceService for NamespaceServer {
+    async fn primary(self, _: Context, bucket: BucketId) -> Option<NodeId> {
+        self.namespace
+            .bucket(bucket)
+            .ok()?
+            .leadership
+            .borrow()
+            .primary
+    }
+
+    async fn inspect(
+        self,
+        _: Context,
+        bucket: BucketId,
+        request: ReadRequest,
+    ) -> Routed<ReadReply> {
+        self.answer(bucket, request).await
+    }
+
+    async fn inspect_many(
+        self,
+        _: Context,
+        batch: Vec<(BucketId, ReadRequest)>,
+    ) -> Vec<Routed<ReadReply>> {
+        let (mut replies, mut entries) = (Vec::new(), 0);
+        for (bucket, request) in batch.into_iter().take(MAX_BATCH) {
+            let reply = self.inspect_in_batch(bucket, request).await;
+            if let Ok(ReadReply::Page(page)) = &reply {
+                entries += page.entries.len();
+            }
+            // After a long wait, the client does better to ask for the rest side by side.
+            let waited = matches!(reply, Err(Refusal::Busy(_)));
+            replies.push(reply);
+            if waited || entries >= BATCH_ENTRIES {
+                break;
+            }
+        }
+        replies
+    }
+
+    async fn change(
+        self,
+        context: Context,
+        bucket: BucketId,
+        request: ChangeRequest,
+    ) -> Routed<ChangeReply> {
+        let caller = self.caller()?;
+        let timeout = context.deadline.saturating_duration_since(Instant::now());
+        let arrival = self.recency.note(request.call, request.attempt, timeout);
+        self.namespace
+            .change(caller, bucket, request, arrival)
+            .await
+    }
+
+    async fn renew_writer(
+        self,
+        _: Context,
+        bucket: BucketId,
+        handle: WriteHandle,
+    ) -> Routed<Renewal> {
+        let (caller, bucket) = (self.caller()?, self.namespace.bucket(bucket)?);
+        let term_state = bucket.lead().await?;
+        let find = bucket.read(Scope::Record(&handle.place.key), |store| {
+            BucketMachine::whereabouts(store, &caller, &handle)
+        });
+        Ok(match find.await? {
+            Whereabouts::Here(record) => {
+                term_state.silent_writers.lock().remove(&handle.writer);
+                let open = record.file().and_then(|file| file.open_block());
+                let grant = |block| (block, self.namespace.security.grant(block, Access::Write));
+                Renewal::Held(open.map(|block| grant(block.id)))
+            }
+            Whereabouts::Moved(place) => Renewal::Moved(place),
+            Whereabouts::Lost => Renewal::Lost,
+        })
+    }
+}
+
+#[derive(Clone)]
+pub struct LedgerServer(pub Arc<Namespace>, pub Principal);
+
+impl LedgerService for LedgerServer {
+    async fn changes(
+        self,
+        _: Context,
+        bucket: BucketId,
+        since: u64,
+        from: BlockId,
+    ) -> Routed<LedgerChanges> {
+        let bucket = self.0.bucket(bucket)?;
+        let term_state = bucket.lead().await?;
+        // Datanodes erase on the ledger's word, and `fsck` only looks.
+        if matches!(self.1, Principal::Server) {
+            self.0.require_whole_history(&bucket, &term_state).await?;
+        }
+        Ok(bucket
+            .group
+            .read(|machine, store| machine.ledger_changes(store, since, from))?)
+    }
+}
