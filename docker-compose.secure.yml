@@ -2,7 +2,7 @@
 #
 #   docker compose -f docker-compose.yml -f docker-compose.secure.yml up -d --build
 #
-# docs/operations.md shows how to get a token and the certificate.
+# docs/operating/deploy.md shows how to get a token and the certificate.
 
 x-secure: &secure
   environment:

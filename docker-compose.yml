@@ -6,7 +6,7 @@
 # shielded only by publishing one port, on loopback. Anyone who can run a program on this host can
 # read and change every file. docker-compose.secure.yml turns on TLS and tokens.
 #
-# docs/operations.md covers growing it, and clusters of several hosts.
+# docs/operating/ covers growing it, and clusters of several hosts.
 
 x-server: &server
   build:

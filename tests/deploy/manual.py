@@ -1,4 +1,4 @@
-"""Runs the commands of docs/operations.md as they are printed there."""
+"""Runs the commands of docs/operating as they are printed there."""
 
 import os
 import re
@@ -19,7 +19,8 @@ PATIENCE_SECONDS = 700
 
 def blocks(heading: str) -> list[str]:
     """The shell blocks of one section."""
-    sections = (ROOT / "docs" / "operations.md").read_text().split("\n## ")
+    pages = (ROOT / "docs" / "operating").glob("*.md")
+    sections = [text for page in pages for text in page.read_text().split("\n## ")]
     (section,) = (text for text in sections if text.startswith(heading + "\n"))
     return re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
 

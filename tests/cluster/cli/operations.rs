@@ -7,7 +7,7 @@ use crate::harness::{Cluster, Role, random_bytes, reckon, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_command_has_help_with_an_example_and_is_in_the_manual() {
-    let manual = include_str!("../../../docs/cli.md");
+    let manual = include_str!("../../../docs/using/cli.md");
     let help = reckon(["--help"]).await.ok();
     let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
     let names = listed.take_while(|line| !line.is_empty());
