@@ -53,8 +53,10 @@ impl Upkeep {
         let trigger = replica.raft.trigger();
         if self.wants_checkpoint(replica.state.backlog()) || self.cut > saved {
             trigger.snapshot().await?;
-        } else if !replica.peers.is_sending_checkpoint()
-            && let Some(cut) = self.cut.take()
+        }
+        // A busy group wants a checkpoint at every tick, so the cut must not wait for a quiet one.
+        if !replica.peers.is_sending_checkpoint()
+            && let Some(cut) = self.cut.take_if(|cut| Some(*cut) <= saved)
         {
             trigger.purge_log(cut).await?;
         }

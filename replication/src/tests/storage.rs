@@ -2,7 +2,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use openraft::{
-    LogIdOptionExt, RaftLogReader, StorageError,
+    RaftLogReader, StorageError,
     entry::RaftEntry,
     storage::{RaftLogStorage, RaftLogStorageExt},
     testing::log::{StoreBuilder, Suite},
@@ -199,13 +199,6 @@ async fn the_log_stops_growing() {
     for _ in 0..800 {
         let change = Change::Put("same".into(), vec![7; 256 << 10].into());
         group.propose(&change).await.unwrap();
-        // Otherwise the result would depend on how long a busy disk takes over one checkpoint.
-        let keeps_up = async || {
-            let unsaved = (group.replica())
-                .observe(|raft| raft.last_applied.next_index() - raft.snapshot.next_index());
-            (unsaved <= 64).then_some(())
-        };
-        wait_for("the checkpoints to keep up", keeps_up).await;
     }
     assert!(folder_bytes(&log) < 150 << 20, "{}", folder_bytes(&log));
     rig.write(put("last")).await;

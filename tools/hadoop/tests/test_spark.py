@@ -149,7 +149,7 @@ def test_create_with_a_permission(hadoop: Hadoop) -> None:
 
 def test_what_yarn_does_with_a_token(spark: Any, secure: Endpoint | None) -> None:
     if secure is None:
-        pytest.skip("--server names no cluster with secrets")
+        raise pytest.skip.Exception("--server names no cluster with secrets")
     token = spark._jvm.org.apache.hadoop.security.token.Token()
     issued = secure.get("GETDELEGATIONTOKEN", renewer="yarn")
     token.decodeFromUrlString(issued["Token"]["urlString"])
