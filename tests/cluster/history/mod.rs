@@ -43,11 +43,13 @@ async fn assert_halted(cluster: &Cluster) {
         .await;
     let client = cluster.client_builder("admin").await;
     let client = client.timeout(Duration::from_secs(1)).connect().await;
-    let refusal = client.unwrap().remove("/kept/0").await.unwrap_err();
-    assert!(
-        refusal.to_string().contains("folders are older"),
-        "{refusal}"
-    );
+    let client = client.unwrap();
+    // The bucket may still be electing its primary.
+    wait_until("a change is refused for that reason", async || {
+        let refusal = client.remove("/kept/0").await.unwrap_err();
+        refusal.to_string().contains("folders are older")
+    })
+    .await;
 }
 
 /// Stops the servers, and keeps a copy of each folder under `name`.

@@ -1,5 +1,6 @@
 //! Folders that are put back to a snapshot.
 
+use reckonfs_common::{codec, protocol::history::Testimony};
 use tokio::io::AsyncWriteExt;
 
 use super::*;
@@ -40,9 +41,20 @@ async fn a_rollback_halts_changes_until_the_real_folders_return() {
 async fn an_accepted_rollback_goes_on_with_new_ids_and_shuts_out_the_other_history() {
     let (cluster, issued) = cluster_with_a_past(plan().metaservers(1)).await;
     let servers = cluster.metaservers();
+    let (client, mut later) = (cluster.client().await, Vec::new());
+    for number in 0..FILES {
+        let blocks = client.block_locations(format!("/later/{number}")).await;
+        later.push(blocks.unwrap()[0].id);
+    }
     snapshot(&servers, "real");
-    let has_saved = |node: &Node| node.dir().join("testimony").exists();
-    let have_saved = async || cluster.datanodes().iter().all(has_saved);
+    let has_saved = |node: &Node| {
+        let file = fs::read(node.dir().join("testimony")).unwrap_or_default();
+        file.split_last_chunk::<8>().is_some_and(|(body, _)| {
+            let saved: Testimony = codec::decode(body).unwrap();
+            saved.evidence.iter().any(|it| later.contains(&it.block.0))
+        })
+    };
+    let have_saved = async || cluster.datanodes().iter().any(has_saved);
     wait_until("the datanodes have saved their evidence", have_saved).await;
     cluster.kill_all();
     go_back(&servers, "old");
