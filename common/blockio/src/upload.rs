@@ -27,6 +27,13 @@ use crate::{
     retry::combined,
 };
 
+/// The kinds that a failed write takes, in this order. Beside a datanode with a bad disk, one that
+/// is away is still worth waiting for.
+const TELLING: [ErrorKind; 3] = [
+    ErrorKind::StorageFull,
+    ErrorKind::LeaseLost,
+    ErrorKind::Unavailable,
+];
 /// How long a datanode may hold up a majority that is done, before it is left behind.
 const STALL: Duration = Duration::from_secs(1);
 /// The same for one that is known to be slow or down, and so is given just enough to keep step.
@@ -227,13 +234,7 @@ impl Upload {
                 "cannot write block {} to {} datanodes",
                 self.block, self.quorum
             );
-            // Beside a datanode with a bad disk, one that is away is still worth waiting for.
-            let telling = [
-                ErrorKind::StorageFull,
-                ErrorKind::LeaseLost,
-                ErrorKind::Unavailable,
-            ];
-            return Err(combined(what, &self.failures, &telling));
+            return Err(combined(what, &self.failures, &TELLING));
         }
         let majority_done = Instant::now();
         self.release_durable();
@@ -352,5 +353,17 @@ impl Upload {
         {
             self.durable += data.len() as u64;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_disk_does_not_hide_that_a_write_is_worth_repeating() {
+        let failures = [ErrorKind::Io, ErrorKind::Unavailable].map(|kind| kind.because(""));
+        let error = combined(String::new(), &failures, &TELLING);
+        assert_eq!(error.kind(), ErrorKind::Unavailable);
     }
 }

@@ -73,34 +73,31 @@ pub struct TermState {
 /// The transactions whose locks need no resolving.
 #[derive(Default)]
 pub struct Transactions {
-    undecided: HashSet<TransactionId>,
+    under_way: HashSet<TransactionId>,
     /// Their outcomes are most likely on their way, and to resolve one would fence other calls.
     just_ended: VecDeque<(Instant, TransactionId)>,
 }
 
 impl Transactions {
     pub fn begin(&mut self, id: TransactionId) {
-        self.undecided.insert(id);
+        self.under_way.insert(id);
     }
 
     pub fn end(&mut self, id: TransactionId) {
-        self.undecided.remove(&id);
         self.forget_old();
         self.just_ended.push_back((Instant::now(), id));
     }
 
     pub fn is_under_way(&mut self, id: TransactionId) -> bool {
         self.forget_old();
-        self.undecided.contains(&id) || self.just_ended.iter().any(|(_, it)| *it == id)
+        self.under_way.contains(&id)
     }
 
     fn forget_old(&mut self) {
         let now = Instant::now();
-        while (self
-            .just_ended
-            .pop_front_if(|(ended, _)| now - *ended > TICK))
-        .is_some()
-        {}
+        while let Some((_, id)) = self.just_ended.pop_front_if(|(at, _)| now - *at > TICK) {
+            self.under_way.remove(&id);
+        }
     }
 }
 

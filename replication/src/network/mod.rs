@@ -9,7 +9,7 @@ mod link;
 mod peer;
 mod stamps;
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use reckonfs_common::{
@@ -28,6 +28,9 @@ use crate::{
     recovery::{Incidents, Stamps},
     room::Room,
 };
+
+/// Longer than any election that a hang-up sets off.
+const CALLER_MEMORY: Duration = Duration::from_secs(60);
 
 pub struct Network {
     pub node: NodeId,
@@ -76,6 +79,7 @@ impl Network {
         let mut callers = self.callers.lock();
         let count = callers.get(&peer).map_or(0, |&(count, _)| count);
         callers.insert(peer, (count.saturating_add_signed(change), Instant::now()));
+        callers.retain(|_, (count, since)| *count > 0 || since.elapsed() < CALLER_MEMORY);
     }
 
     fn link(&self, peer: NodeId) -> Arc<RaftLink> {

@@ -7,16 +7,16 @@ use std::{
 
 use reckonfs_client::ErrorKind;
 use reckonfs_model::under_load;
-use tokio::time::sleep;
 
 use super::{
+    faults::{Fault, strike},
     network::{both_ways, routes_from},
     stage::Stage,
 };
-use crate::harness::{Cluster, median, wait_for};
+use crate::harness::{Cluster, Role, median, wait_for};
 
 /// Longer than any stall may be.
-const ABSENCE: Duration = Duration::from_millis(2500);
+const ABSENCE: Duration = Duration::from_secs(5);
 
 #[tokio::test(flavor = "multi_thread")]
 async fn with_five_replicas_a_primary_and_its_first_standby_can_die_together() {
@@ -71,34 +71,22 @@ async fn without_a_majority_nothing_is_served_and_the_missing_servers_are_named(
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "a benchmark"]
 async fn stalls() {
-    let cluster = Cluster::start().await;
-    let (client, metaservers) = (cluster.client().await, cluster.metaservers());
-    for fault in ["kill -9", "SIGTERM", "frozen"] {
+    let stage = Stage::start(Cluster::builder()).await;
+    let (client, everyone) = (stage.client().await, stage.cluster.nodes());
+    for fault in [Fault::Kill, Fault::Terminate, Fault::Freeze, Fault::Isolate] {
         let (mut files, mut directories) = (Vec::new(), Vec::new());
-        for victim in metaservers.iter().cycle().take(10) {
-            let strike = async {
-                match fault {
-                    "kill -9" => victim.kill(),
-                    "SIGTERM" => assert!(victim.terminate().await.success()),
-                    _ => victim.freeze(),
-                }
-                sleep(ABSENCE).await;
-                match fault {
-                    "frozen" => victim.thaw(),
-                    _ => victim.start().await,
-                }
-                cluster.run(["admin", "wait", "60"]).await.ok();
-            };
-            let stalls = under_load(&client, strike).await;
+        for victim in stage.of_role(Role::Metaserver).iter().cycle().take(10) {
+            let stalls = under_load(&client, async {
+                strike(&stage, fault, victim, &everyone, ABSENCE).await;
+                stage.settle(&client).await.unwrap();
+            })
+            .await;
             files.push(stalls.files);
             directories.push(stalls.directories);
         }
-        for (kind, mut stalls) in [("files", files), ("directories", directories)] {
-            stalls.sort();
-            println!(
-                "{fault}, {kind}: median {:.2?} of {stalls:.2?}",
-                median(stalls.clone())
-            );
+        for (kind, stalls) in [("files", files), ("directories", directories)] {
+            let median = median(stalls.clone());
+            println!("{fault:?}, {kind}: median {median:.2?} of {stalls:.2?}");
         }
     }
 }

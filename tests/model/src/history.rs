@@ -12,7 +12,7 @@ use reckonfs_client::{Client, ErrorKind};
 
 use super::{Answer, Dice, Op, Tree, User};
 
-const PATIENCE: Duration = Duration::from_secs(90);
+const SEARCH_LIMIT: Duration = Duration::from_secs(90);
 
 #[derive(Clone, Debug)]
 struct Namespace;
@@ -47,11 +47,19 @@ pub enum Verdict {
 /// Starts from an empty namespace, so it must hold every change to the paths that it touches.
 #[derive(Default)]
 pub struct History {
+    expects_full_disks: bool,
     clock: AtomicI64,
     calls: Mutex<Vec<Operation<Namespace>>>,
 }
 
 impl History {
+    pub fn among_full_disks() -> Self {
+        Self {
+            expects_full_disks: true,
+            ..Self::default()
+        }
+    }
+
     /// Makes the call, and records it.
     pub async fn perform(&self, user: User, client: &Client, op: Op) -> Answer {
         let began = self.now();
@@ -68,7 +76,8 @@ impl History {
     pub fn record(&self, began: i64, user: User, op: Op, answer: Answer) {
         let (return_time, answer) = match answer {
             // It had no effect, which the calls around it will show if it is untrue.
-            Err(ErrorKind::Unavailable | ErrorKind::StorageFull) => return,
+            Err(ErrorKind::Unavailable) => return,
+            Err(ErrorKind::StorageFull) if self.expects_full_disks => return,
             // It may take effect at any later time; after all others is the same as never.
             Err(ErrorKind::OutcomeUnknown) if !op.is_read() => (i64::MAX, None),
             answer => (self.now(), Some(answer)),
@@ -92,7 +101,7 @@ impl History {
     }
 
     pub fn verdict(&self) -> Verdict {
-        match check_operations_timeout::<Namespace>(&self.calls.lock(), PATIENCE) {
+        match check_operations_timeout::<Namespace>(&self.calls.lock(), SEARCH_LIMIT) {
             CheckResult::Ok => Verdict::Linearizable,
             CheckResult::Illegal => Verdict::NotLinearizable,
             CheckResult::Unknown => Verdict::OutOfTime,
@@ -119,7 +128,17 @@ impl History {
 /// Has all clients make random atomic calls at once, on a few names below the new directory `top`.
 /// The first client must be the superuser's.
 pub async fn race(clients: &[(User, Client)], top: &str, seed: u64, calls_each: usize) -> History {
-    let history = History::default();
+    race_into(History::default(), clients, top, seed, calls_each).await
+}
+
+/// As [`race`], with an empty `history` of the caller's making.
+pub async fn race_into(
+    history: History,
+    clients: &[(User, Client)],
+    top: &str,
+    seed: u64,
+    calls_each: usize,
+) -> History {
     for op in [
         Op::Mkdir {
             path: top.to_owned(),

@@ -16,7 +16,7 @@ mod tree;
 
 pub use self::{
     file_user::FileUser,
-    history::{History, Verdict, race},
+    history::{History, Verdict, race, race_into},
     inventory::Inventory,
     op::{Answer, Op, Reply},
     random::{Dice, random_bytes},

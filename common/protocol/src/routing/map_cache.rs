@@ -54,6 +54,7 @@ struct Shared {
     loads: ArcSwap<Loads>,
     /// When the last refresh began. Held throughout one.
     refreshed: Mutex<Instant>,
+    in_background: Arc<Mutex<()>>,
     born: Instant,
     /// Milliseconds after `born` until which no refresh is started in the background.
     fresh_until: AtomicU64,
@@ -123,6 +124,7 @@ impl MapCache {
             datanode_map: ArcSwap::default(),
             loads: ArcSwap::default(),
             refreshed: Mutex::new(born),
+            in_background: Arc::default(),
             born,
             fresh_until: AtomicU64::new(0),
             turn: AtomicUsize::new(rand::random::<u16>().into()),
@@ -351,11 +353,18 @@ impl MapCache {
             .shared
             .fresh_until
             .fetch_update(Relaxed, Relaxed, renew);
-        if stale.is_ok()
+        if stale.is_ok() {
+            self.refresh_in_background();
+        }
+    }
+
+    /// Does nothing while the last such refresh goes on.
+    pub fn refresh_in_background(&self) {
+        if let Ok(turn) = self.shared.in_background.clone().try_lock_owned()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
             let map_cache = self.clone();
-            runtime.spawn(async move { map_cache.refresh().await });
+            runtime.spawn(async move { (map_cache.refresh().await, drop(turn)) });
         }
     }
 

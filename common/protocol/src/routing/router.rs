@@ -271,8 +271,7 @@ impl<C: RpcClient> Trip<'_, C> {
         }
         if map_is_suspect && self.setbacks % 4 == 3 {
             // A refresh may meet the same silent server, so it must not hold up the call.
-            let map_cache = self.router.map_cache.clone();
-            tokio::spawn(async move { map_cache.refresh().await });
+            self.router.map_cache.refresh_in_background();
         }
         let longest = LONGEST_PAUSE.min(Duration::from_millis(1 << self.setbacks.min(16)) / 2);
         tokio::time::sleep(longest.mul_f64(rand::random_range(0.25..1.0))).await;

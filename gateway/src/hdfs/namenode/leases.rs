@@ -107,9 +107,12 @@ impl LeaseTable {
         })
     }
 
-    pub fn forget(&self, writer: WriterName, id: u64) {
-        let mut writers = self.writers.lock();
-        if let Some(files) = writers.get_mut(&writer) {
+    /// Leaves a lease that has succeeded this one meanwhile.
+    pub fn forget(&self, writer: WriterName, kept: &Arc<KeptLease>) {
+        let (id, mut writers) = (kept.lease.handle().opening(), self.writers.lock());
+        if let Some(files) = writers.get_mut(&writer)
+            && (files.by_opening.get(&id)).is_some_and(|(now, _)| Arc::ptr_eq(now, kept))
+        {
             files.by_opening.remove(&id);
             if files.by_opening.is_empty() {
                 writers.remove(&writer);

@@ -180,7 +180,7 @@ pub(super) async fn complete(call: &NameCall<'_>, request: CompleteFile) -> Name
         Ok((kept, ())) => {
             call.namenode
                 .leases
-                .forget(file.writer, kept.lease.handle().opening());
+                .forget(file.writer, &kept);
             return yes_or_no(true);
         }
         Err(exception) if exception.class == Class::LeaseExpired => exception,

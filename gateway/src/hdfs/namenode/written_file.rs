@@ -66,7 +66,7 @@ impl<'a> WrittenFile<'a> {
                 self.call
                     .namenode
                     .leases
-                    .forget(self.writer, kept.lease.handle().opening());
+                    .forget(self.writer, &kept);
                 let kept = Box::pin(self.find_again()).await?;
                 Ok((kept.clone(), work(kept).await?))
             }

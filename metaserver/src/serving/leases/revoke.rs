@@ -31,7 +31,7 @@ use crate::{
 /// A holder that takes longer to acknowledge is treated as silent.
 pub const REVOCATION_WAIT: Duration = Duration::from_millis(1000);
 
-/// From then on, its buckets are asked whether it still leads any.
+/// Once a holder is this late, its buckets are asked whether it still leads any.
 const FIRST_DOUBT: Duration = Duration::from_millis(100);
 
 /// While this lives, the primary lets nobody cache the directory.

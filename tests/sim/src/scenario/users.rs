@@ -5,7 +5,7 @@ use std::{cell::Cell, sync::Arc, time::Duration};
 use anyhow::{Error, Result, ensure};
 use futures::future::try_join_all;
 use reckonfs_client::Client;
-use reckonfs_model::{FileUser, Inventory, User, Verdict, race};
+use reckonfs_model::{FileUser, History, Inventory, User, Verdict, race_into};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
@@ -89,7 +89,8 @@ impl<'a> Users<'a> {
             let last_fault = Cell::default();
             while pause(&last_fault, Duration::from_millis(1500)).await {
                 let root = format!("/race-{:016x}", rand::random::<u64>());
-                let history = race(&self.racers, &root, rand::random(), CALLS_A_RACER).await;
+                let (history, seed) = (History::among_full_disks(), rand::random());
+                let history = race_into(history, &self.racers, &root, seed, CALLS_A_RACER).await;
                 let verdict = history.verdict();
                 ensure!(
                     verdict == Verdict::Linearizable,
