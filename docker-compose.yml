@@ -28,6 +28,8 @@ x-server: &server
   restart: unless-stopped
   stop_grace_period: 30s
   read_only: true
+  # `reckon admin retrieve` keeps a backup here while it reads it.
+  tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   logging:

@@ -63,6 +63,8 @@ pub enum Command {
     Mv(files::tree::Mv),
     /// Delete files and directories
     Rm(files::tree::Rm),
+    /// List, restore and empty what `rm --trash` has deleted
+    Trash(files::trash::Args),
     /// Shorten a file
     Truncate(files::tree::Truncate),
     /// Move the bytes of files to the end of another, without copying
@@ -84,7 +86,7 @@ pub enum Command {
     Locate(crate::locate::Args),
     /// Check every block, and name the damaged files
     Fsck(crate::fsck::Args),
-    /// Drain, remove, rebalance, back up, restore and change settings
+    /// Drain, remove, rebalance, back up, restore, recover and change settings
     Admin(crate::admin::Args),
     /// Make and rotate a cluster's keys
     Secrets(crate::secrets::Args),
@@ -117,6 +119,7 @@ impl Command {
             Self::Mkdir(args) => args.run().await,
             Self::Mv(args) => args.run().await,
             Self::Rm(args) => args.run().await,
+            Self::Trash(args) => args.run().await,
             Self::Truncate(args) => args.run().await,
             Self::Concat(args) => args.run().await,
             Self::Chmod(args) => args.run().await,

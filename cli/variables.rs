@@ -7,7 +7,7 @@ use clap::{Arg, ArgAction, Args, builder::BoolishValueParser};
 use crate::connect::ClientArgs;
 
 /// A variable left in a shell must not widen what a command destroys.
-pub const NEVER_FROM_ENVIRONMENT: [&str; 2] = ["force", "recursive"];
+pub const NEVER_FROM_ENVIRONMENT: [&str; 4] = ["force", "recursive", "skip-trash", "to"];
 
 pub fn with_variables(command: clap::Command, wanted: &dyn Fn(&str) -> bool) -> clap::Command {
     // A server's RECKON_DEAD_AFTER must not turn an admin command run beside it into a change.

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use reckonfs_common::{
+    address::Address,
     ids::{BucketId, NodeId},
     level::Since,
     protocol::{
@@ -11,7 +12,7 @@ use reckonfs_common::{
         routing::MapCache,
     },
     ring::{
-        cluster_map::{Duty, GroupStage},
+        cluster_map::{ClusterMap, Duty, GroupStage},
         events::Order,
     },
 };
@@ -23,6 +24,21 @@ use crate::{
 };
 
 const POLL: Duration = Duration::from_millis(200);
+
+/// The member with this address or id.
+pub fn named(map: &ClusterMap, name: &str) -> Result<Option<NodeId>> {
+    let members = map.metaservers.iter();
+    let named = members.filter(|(node, server)| is_named(name, **node, Some(&server.address)));
+    match named.map(|(&node, _)| node).collect::<Vec<_>>()[..] {
+        [] => Ok(None),
+        [node] => Ok(Some(node)),
+        ref nodes => bail!("{name} is the address of the metaservers {nodes:?}; give one id"),
+    }
+}
+
+pub fn is_named(name: &str, node: NodeId, address: Option<&Address>) -> bool {
+    name.parse::<Address>().is_ok_and(|it| Some(&it) == address) || node.to_string() == name
+}
 
 pub async fn retire(
     map_cache: &MapCache,
@@ -98,7 +114,7 @@ impl Wait {
 }
 
 /// Polls until `done`. With no `limit` it gives up only if some group stays without a primary.
-async fn follow(
+pub async fn follow(
     map_cache: &MapCache,
     limit: Option<Duration>,
     done: impl Fn(&ClusterStatus) -> Result<bool>,

@@ -5,15 +5,15 @@
 mod backup;
 mod datanodes;
 mod metaservers;
+mod recover;
 mod replicas;
+mod retrieve;
 mod rollback;
 mod settings;
 pub mod upgrade;
 
-use anyhow::{Result, bail};
-use reckonfs_common::{
-    address::Address, ids::NodeId, protocol::routing::MapCache, ring::cluster_map::Duty,
-};
+use anyhow::Result;
+use reckonfs_common::{ids::NodeId, protocol::routing::MapCache, ring::cluster_map::Duty};
 
 use crate::connect::ClientArgs;
 
@@ -60,6 +60,14 @@ enum Command {
     Backup(backup::Backup),
     /// Make a metaserver's folder from a backup. Needs no running cluster
     Restore(backup::Restore),
+    /// List the backups that the cluster has taken by itself
+    Backups(backup::List),
+    /// Copy a file or a tree out of a backup, to a new path
+    Retrieve(retrieve::Args),
+    /// Free the space of deleted files now. No backup can bring them back after that
+    Reclaim(retrieve::Reclaim),
+    /// Go on from the surviving metaservers, when most of a group's folders are gone for good
+    Recover(recover::Args),
     /// Show the cluster's settings, or change some
     Settings(settings::Args),
     /// The last step of an upgrade
@@ -124,6 +132,10 @@ impl Args {
             Command::Backup(args) => args.run(&connect().await?).await,
             Command::Upgrade(upgrade::Command::Finish) => upgrade::finish(&connect().await?).await,
             Command::Restore(args) => args.run().await,
+            Command::Backups(args) => args.run(&connect().await?).await,
+            Command::Retrieve(args) => args.run(&self.cluster.connect().await?).await,
+            Command::Reclaim(args) => args.run(&connect().await?).await,
+            Command::Recover(args) => args.run(&self.cluster.connect().await?).await,
             Command::Settings(args) => args.run(&connect().await?).await,
         }
     }
@@ -132,19 +144,7 @@ impl Args {
 impl ServerName {
     /// `None` leaves the name to be looked up among the datanodes.
     fn metaserver(&self, map_cache: &MapCache) -> Result<Option<NodeId>> {
-        let address = self.server.parse::<Address>().ok();
-        let map = map_cache.cluster_map();
-        let named = map.metaservers.iter().filter(|(node, server)| {
-            Some(&server.address) == address.as_ref() || node.to_string() == self.server
-        });
-        match named.map(|(&node, _)| node).collect::<Vec<_>>()[..] {
-            [] => Ok(None),
-            [node] => Ok(Some(node)),
-            ref nodes => bail!(
-                "{} is the address of the metaservers {nodes:?}; give one id",
-                self.server
-            ),
-        }
+        metaservers::named(&map_cache.cluster_map(), &self.server)
     }
 }
 

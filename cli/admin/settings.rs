@@ -66,6 +66,11 @@ fn differences(now: &Settings, wanted: &Settings) -> Result<Vec<Setting>> {
             Setting::RepairBandwidth(it.repair_bandwidth),
             Setting::RebalanceAfter(it.rebalance_after),
             Setting::FailoverAfter(Since, it.failover_after()),
+            Setting::ReclaimAfter(Since, it.reclaim_after()),
+            Setting::TrashAfter(Since, it.trash_after()),
+            Setting::TrashByDefault(Since, it.trash_by_default),
+            Setting::BackupEvery(Since, it.backup_every()),
+            Setting::BackupsKept(Since, it.backups_kept()),
         ]
     };
     let now = list(now);
@@ -89,11 +94,17 @@ fn print_json(settings: &Settings) -> Result<()> {
         "rebalance_after": settings.rebalance_after.as_secs_f64(),
         "repair_bandwidth": settings.repair_bandwidth,
         "adaptive": settings.adaptive,
+        "reclaim_after": settings.reclaim_after().as_secs_f64(),
+        "trash_after": settings.trash_after().as_secs_f64(),
+        "trash_by_default": settings.trash_by_default,
+        "backup_every": settings.backup_every().as_secs_f64(),
+        "backups_kept": settings.backups_kept(),
     }))
 }
 
 fn print_table(settings: &Settings) -> Result<()> {
     let time = |duration: Duration| humantime::format_duration(duration).to_string();
+    let switch = |is_on| if is_on { "on" } else { "off" }.to_owned();
     let subcluster_size = settings
         .subcluster_size
         .map_or("none".into(), |it| it.to_string());
@@ -110,10 +121,12 @@ fn print_table(settings: &Settings) -> Result<()> {
         ("writer-lease", time(settings.writer_lease)),
         ("rebalance-after", time(settings.rebalance_after)),
         ("repair-bandwidth", format_size(settings.repair_bandwidth)),
-        (
-            "adaptive",
-            if settings.adaptive { "on" } else { "off" }.into(),
-        ),
+        ("adaptive", switch(settings.adaptive)),
+        ("reclaim-after", time(settings.reclaim_after())),
+        ("trash-after", time(settings.trash_after())),
+        ("trash-by-default", switch(settings.trash_by_default)),
+        ("backup-every", time(settings.backup_every())),
+        ("backups-kept", settings.backups_kept().to_string()),
     ] {
         table.row([name, &value]);
     }

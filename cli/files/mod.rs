@@ -7,6 +7,7 @@ mod entry;
 pub mod inspect;
 pub mod list;
 mod mode;
+pub mod trash;
 pub mod tree;
 pub mod xattr;
 

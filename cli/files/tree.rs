@@ -1,9 +1,9 @@
 //! The commands that change which files exist, and how long they are.
 
-use anyhow::{Result, ensure};
-use reckonfs_client::{ErrorKind, MkdirOptions};
+use anyhow::{Result, bail, ensure};
+use reckonfs_client::{Client, Error, ErrorKind, MkdirOptions};
 use reckonfs_common::{path::FsPath, ring::DEFAULT_STRIPES, units::parse_size};
-use reckonfs_toolkit::walk::stat_if_exists;
+use reckonfs_toolkit::{trash::Trash, walk::stat_if_exists};
 
 use super::{advise, for_each_path, mode::ModeChange};
 use crate::connect::ClientArgs;
@@ -92,10 +92,9 @@ impl Mv {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "There is no trash: what is deleted is gone.
-
-Example:
-  reckon rm -r /logs/2025")]
+#[command(after_help = "Examples:
+  reckon rm -r /logs/2025
+  reckon rm -r --trash /logs/2026 && reckon trash restore /logs/2026")]
 pub struct Rm {
     /// Files, or empty directories
     #[arg(value_name = "PATH", required = true)]
@@ -106,6 +105,12 @@ pub struct Rm {
     /// Accept paths that do not exist
     #[arg(short, long)]
     force: bool,
+    /// Move them to your trash [default: as the cluster's --trash-by-default says]
+    #[arg(long)]
+    trash: bool,
+    /// Delete them for good. It overrules --trash
+    #[arg(long)]
+    skip_trash: bool,
     #[command(flatten)]
     cluster: ClientArgs,
 }
@@ -113,17 +118,38 @@ pub struct Rm {
 impl Rm {
     pub async fn run(self) -> Result<()> {
         let client = self.cluster.connect().await?;
+        let by_default = client.map_cache().cluster_map().settings.trash_by_default;
+        let uses_trash = (self.trash || by_default) && !self.skip_trash;
+        let trash = uses_trash.then(|| Trash::of(&client)).transpose()?;
         for_each_path(&self.paths, async |path| {
-            let removed = match self.recursive {
-                true => client.remove_all(path).await,
-                false => client.remove(path).await,
+            let trash = trash.as_ref().filter(|it| !it.holds(path));
+            let Err(error) = self.remove(&client, trash, path).await else {
+                return Ok(());
             };
-            match removed {
-                Err(error) if self.force && error.kind() == ErrorKind::NotFound => Ok(()),
-                _ => removed.map_err(advise(ErrorKind::DirectoryNotEmpty, "-r deletes a tree")),
+            match error.downcast_ref().map(Error::kind) {
+                Some(ErrorKind::NotFound) if self.force => Ok(()),
+                Some(ErrorKind::DirectoryNotEmpty) => bail!("{error}; -r deletes a tree"),
+                _ => Err(error),
             }
         })
         .await
+    }
+
+    async fn remove(
+        &self,
+        client: &Client,
+        trash: Option<&Trash<'_>>,
+        path: &FsPath,
+    ) -> Result<()> {
+        match (trash, self.recursive) {
+            (Some(trash), true) => trash.take(path).await.map(drop),
+            (None, true) => Ok(client.remove_all(path).await?),
+            (Some(trash), false) if client.stat(path).await?.is_file() => {
+                trash.take(path).await.map(drop)
+            }
+            // This deletes only a directory that is empty.
+            (_, false) => Ok(client.remove(path).await?),
+        }
     }
 }
 

@@ -53,6 +53,22 @@ pub struct SettingsArgs {
     #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new())]
     #[arg(hide_possible_values = true)]
     adaptive: Option<bool>,
+    /// How long deleted bytes stay on the datanodes, so that a backup can bring them back [default: 1d]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    reclaim_after: Option<Duration>,
+    /// How long the trash keeps a file; 0 for ever [default: 7d]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    trash_after: Option<Duration>,
+    /// Have `reckon rm` and `hadoop fs -rm` use the trash unless told not to [default: off]
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new())]
+    #[arg(hide_possible_values = true)]
+    trash_by_default: Option<bool>,
+    /// How often the cluster backs up its metadata; 0 for never [default: 1h]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    backup_every: Option<Duration>,
+    /// How many of those backups it keeps [default: 24]
+    #[arg(long, value_name = "N")]
+    backups_kept: Option<u16>,
 }
 
 impl SettingsArgs {
@@ -83,6 +99,11 @@ impl SettingsArgs {
             repair_bandwidth: self.repair_bandwidth.unwrap_or(base.repair_bandwidth),
             adaptive: self.adaptive.unwrap_or(base.adaptive),
             subcluster_size: self.subcluster_size.or(base.subcluster_size),
+            reclaim_after: self.reclaim_after.or(base.reclaim_after),
+            trash_after: self.trash_after.or(base.trash_after),
+            trash_by_default: self.trash_by_default.unwrap_or(base.trash_by_default),
+            backup_every: self.backup_every.or(base.backup_every),
+            backups_kept: self.backups_kept.or(base.backups_kept),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{ClusterStatus, label};
+use super::{ClusterStatus, backup_age, label};
 
 pub fn report(status: &ClusterStatus) -> Value {
     let problems = status.problems.iter().map(|problem| {
@@ -55,7 +55,21 @@ pub fn report(status: &ClusterStatus) -> Value {
         "lazy_updates": status.lazy_updates,
         "vnodes_moved": status.vnodes_moved,
         "unsettled_groups": status.datanodes.unsettled_groups,
+        "reclaimable_bytes": status.condemned_bytes,
+        "backup_age": backup_age(status).map(|age| age.as_secs()),
+        "backups": backups(status),
     })
+}
+
+pub fn backups(status: &ClusterStatus) -> Value {
+    Value::from_iter(status.backups.iter().map(|copies| {
+        json!({
+            "number": copies.backup.number,
+            "taken": copies.backup.taken,
+            "bytes": copies.backup.bytes,
+            "kept_on": Value::from_iter(copies.holders.iter().map(|&it| status.map.name_of(it))),
+        })
+    }))
 }
 
 pub fn failure(error: &anyhow::Error) -> Value {

@@ -2,7 +2,7 @@
 //!
 //! A metaserver judges the cluster, and this only shows its verdict. Start with `text.rs`.
 
-mod json;
+pub mod json;
 mod text;
 
 use std::time::Duration;
@@ -10,7 +10,9 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::{StreamExt, stream};
 use reckonfs_client::{Client, Error, ErrorKind};
-use reckonfs_common::{net::Connector, protocol::cluster::ClusterStatus, units::parse_duration};
+use reckonfs_common::{
+    host::wall_clock, net::Connector, protocol::cluster::ClusterStatus, units::parse_duration,
+};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
@@ -114,6 +116,14 @@ fn may_pass(error: &anyhow::Error) -> bool {
         kind,
         Some(ErrorKind::Unavailable | ErrorKind::OutcomeUnknown)
     )
+}
+
+/// Of the newest scheduled backup.
+fn backup_age(status: &ClusterStatus) -> Option<Duration> {
+    let taken = status.backups.first()?.backup.taken;
+    Some(Duration::from_secs(
+        (wall_clock::now() / 1000).saturating_sub(taken),
+    ))
 }
 
 /// A variant's name, for people and scripts.

@@ -1,9 +1,10 @@
 //! The status for people.
 
 use anyhow::Result;
+use humantime::format_duration;
 use reckonfs_common::{protocol::cluster::LazyUpdates, units::format_size};
 
-use super::{ClusterStatus, label};
+use super::{ClusterStatus, backup_age, label};
 use crate::output::{Columns, say, shown};
 
 pub fn print(status: &ClusterStatus) -> Result<()> {
@@ -69,9 +70,26 @@ pub fn print(status: &ClusterStatus) -> Result<()> {
     }
     say!("{table}")?;
 
+    print_safeguards(status)?;
     say!("Feature level: {}", status.map.level)?;
     let LazyUpdates { mv, rm, handoff } = status.lazy_updates;
     say!("Lazy updates: {mv} mv, {rm} rm, {handoff} handoff")
+}
+
+fn print_safeguards(status: &ClusterStatus) -> Result<()> {
+    let (settings, size) = (&status.map.settings, format_size(status.condemned_bytes));
+    let delay = format_duration(settings.reclaim_after());
+    say!("Deleted, and reclaimed after {delay}: {size}")?;
+    match status.backups.first().zip(backup_age(status)) {
+        Some((newest, age)) => {
+            let (age, holders) = (format_duration(age), newest.holders.len());
+            say!("Last backup: {age} ago, on {holders} metaserver(s)")
+        }
+        None if settings.backup_every().is_zero() => {
+            say!("Last backup: none; --backup-every is off")
+        }
+        None => say!("Last backup: none yet"),
+    }
 }
 
 fn state(up: bool, role: String) -> String {

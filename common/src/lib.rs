@@ -17,7 +17,7 @@
 mod old_paths;
 
 pub use reckonfs_base::{
-    Error, ErrorKind, Result, address, codec, error, identity, ids, level, path, units,
+    Error, ErrorKind, Result, address, codec, error, identity, ids, level, path, trash, units,
 };
 pub use reckonfs_blockio as blockio;
 pub use reckonfs_host as host;

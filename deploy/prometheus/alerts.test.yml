@@ -34,8 +34,14 @@ tests:
       - {series: 'reckon_outage{instance="sound"}', values: 0x59 1}
       - {series: 'reckon_datanode_disk_failing{instance="sick"}', values: 1x60}
       - {series: 'reckon_datanode_disk_failing{instance="sound"}', values: 0x60}
+      - {series: 'reckon_backup_age_seconds{instance="sick"}', values: 7000+60x60}
+      - {series: 'reckon_backup_age_seconds{instance="sound"}', values: 0+60x60}
+      - {series: 'reckon_backup_interval_seconds{instance="sick"}', values: 3600x60}
+      - {series: 'reckon_backup_interval_seconds{instance="sound"}', values: 3600x60}
+      - {series: 'reckon_reclaimed_early_bytes_total{instance="sick"}', values: 0x30 9x30}
+      - {series: 'reckon_reclaimed_early_bytes_total{instance="sound"}', values: 9x60}
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 60m
         exp_samples:
-          - {labels: '{instance="sick"}', value: 11}
+          - {labels: '{instance="sick"}', value: 13}

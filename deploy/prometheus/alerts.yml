@@ -103,3 +103,18 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has a disk that fails writes"
           remedy: "Keep it running until `reckon status` says that it is drained, and replace the disk."
+
+      - alert: ReckonBackupOverdue
+        expr: reckon_backup_age_seconds > 2 * reckon_backup_interval_seconds + 60
+        for: 10m
+        labels: {severity: warn}
+        annotations:
+          summary: "{{ $labels.instance }} has no recent backup"
+          remedy: "`reckon status` says what holds it up. Check the room on its disk."
+
+      - alert: ReckonReclaimedEarly
+        expr: increase(reckon_reclaimed_early_bytes_total[1h]) > 0
+        labels: {severity: warn}
+        annotations:
+          summary: "The datanodes ran short of room, so older backups may lack bytes"
+          remedy: "Add datanodes, or shorten --reclaim-after."

@@ -5,7 +5,7 @@ use std::time::Duration;
 use reckonfs_common::{
     Result,
     ids::{BucketId, NodeId},
-    protocol::refusal::Routed,
+    protocol::{recovery::LogExtent, refusal::Routed},
 };
 use reckonfs_replication::{Digest, Group, Host, Leadership, Members, Pause};
 use tokio::sync::watch;
@@ -49,6 +49,10 @@ impl AnyGroup {
 
     pub fn members(&self) -> Members {
         either!(self, group => group.members())
+    }
+
+    pub fn extent(&self) -> LogExtent {
+        either!(self, group => group.extent())
     }
 
     pub async fn initialize(&self, members: &[NodeId]) -> Result<()> {

@@ -1,4 +1,4 @@
-//! A metaserver's folder: its identity, its copy of the cluster map, and its Raft groups.
+//! A metaserver's folder: its identity, its copy of the cluster map, its Raft groups and backups.
 
 use std::{
     fs, io,
@@ -19,6 +19,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 const MAP_FILE: &str = "map";
 const GROUPS_FOLDER: &str = "groups";
+const BACKUPS_FOLDER: &str = "backups";
 
 /// A member makes the groups' folder, then writes the map, and then binds the folder to its
 /// cluster. Anything else means that a part was lost, and with it what this node has promised.
@@ -39,6 +40,10 @@ impl MetaserverFolder {
 
     pub fn groups_folder(&self) -> PathBuf {
         self.0.path().join(GROUPS_FOLDER)
+    }
+
+    pub fn backups_folder(&self) -> PathBuf {
+        self.0.path().join(BACKUPS_FOLDER)
     }
 
     pub fn is_unused(&self) -> bool {

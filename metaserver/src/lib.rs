@@ -14,6 +14,7 @@ mod peers;
 #[cfg(test)]
 mod pins;
 mod process;
+mod recover;
 mod serving;
 
 pub use self::process::{Config, Entry, Running, start};

@@ -1,9 +1,9 @@
 //! The log, tables and connections of one server, and the groups that share them.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use futures::{FutureExt, future::BoxFuture};
-use openraft::{Membership, StoredMembership};
+use openraft::StoredMembership;
 use parking_lot::{Mutex, RwLock};
 use reckonfs_common::{
     Error, ErrorKind, Result, ids::BucketId, net::Stream, protocol::problem::Problem,
@@ -20,7 +20,7 @@ use crate::{
     shared::Shared,
     state::{self, Loader, Marker, Tables},
     timing::beat,
-    types::{CheckpointPosition, LogId, Vote},
+    types::{CheckpointPosition, LogId, Vote, sole_voter},
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
@@ -98,6 +98,18 @@ impl Host {
     #[inline(never)]
     fn import_boxed(&self, id: BucketId, term: u64, records: Records) -> BoxFuture<'_, Result<()>> {
         self.in_turn(id, self.0.clone().import(id, term, records))
+    }
+
+    /// Makes this server the only voter of a running group, which then commits all that its log
+    /// holds. It stops the group, unless the log has reached `term` and so has had this done.
+    pub fn go_on_alone(&self, id: BucketId, term: u64) -> BoxFuture<'_, Result<()>> {
+        self.in_turn(id, self.0.clone().go_on_alone(id, term))
+    }
+
+    /// The free bytes of the disk, beyond the reserve.
+    pub fn spare_bytes(&self) -> u64 {
+        self.0.network.room.measure(&self.0.dir);
+        self.0.network.room.spare_bytes()
     }
 
     /// Damage, mending and a lack of room, each worded to follow the server's name.
@@ -248,10 +260,9 @@ impl Shared {
         let (record, node) = (self.records.of(id), self.network.node.0);
         // With no log before it, every later member must start from this state.
         let first = Some(LogId::new_term_index(term, 1));
-        let members = Membership::new_with_defaults(vec![BTreeSet::from([node])], []);
         let position = CheckpointPosition {
             last_log_id: first,
-            last_membership: StoredMembership::new(first, members),
+            last_membership: StoredMembership::new(first, sole_voter(node)),
         };
         let tables = self.tables.clone();
         let fill = move || {

@@ -57,6 +57,11 @@ impl Room {
         free < reserve(total)
     }
 
+    pub fn spare_bytes(&self) -> u64 {
+        let (free, total) = *self.own.lock();
+        free.saturating_sub(reserve(total))
+    }
+
     pub fn is_low(&self) -> bool {
         let (free, total) = *self.own.lock();
         free < reserve(total) + WARNING_BYTES.min(total / WARNING_SHARE)

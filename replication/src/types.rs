@@ -1,9 +1,9 @@
 //! The types that openraft is instantiated with.
 
-use std::{any::Any, fmt, sync::Arc};
+use std::{any::Any, collections::BTreeSet, fmt, sync::Arc};
 
 use bytes::Bytes;
-use openraft::{Config, SnapshotPolicy, StepDownPolicy, impls, type_config::alias};
+use openraft::{Config, Membership, SnapshotPolicy, StepDownPolicy, impls, type_config::alias};
 use parking_lot::Mutex;
 use reckonfs_common::{ErrorKind, Result, ids::BucketId};
 use serde::{Deserialize, Serialize};
@@ -68,6 +68,10 @@ impl fmt::Display for Commands {
 pub struct Answers {
     #[serde(skip)]
     pub list: Mutex<Vec<AnyAnswer>>,
+}
+
+pub fn sole_voter(node: u64) -> Membership<u64, ()> {
+    Membership::new_with_defaults(vec![BTreeSet::from([node])], [])
 }
 
 /// About how much memory an entry takes.

@@ -12,8 +12,10 @@ mod layout;
 mod monitoring;
 mod namespace;
 mod placement;
+mod recovery;
 mod ring;
 mod security;
+mod undo;
 mod upgrade;
 
 use reckonfs_model as model;

@@ -2,6 +2,7 @@
 """Brings up the real Compose files, breaks the cluster, and checks that no byte is lost."""
 
 import argparse
+import json
 import random
 import re
 import signal
@@ -174,6 +175,84 @@ def check_security(cluster: Cluster) -> None:
     assert cluster.shell.run(f'{curl} "{secure}&delegation=$(cat reckon.token)"') == "hello\n"
 
 
+def follow_trouble_page(cluster: Cluster) -> None:
+    """Causes each accident, and follows its procedure."""
+    run, volume = cluster.shell.run, f"{cluster.project}_"
+
+    def lose(*services: str) -> None:
+        volumes = " ".join(volume + service for service in services)
+        run(f"docker compose rm -sf {' '.join(services)}; docker volume rm {volumes}")
+
+    def go_back(services: list[str], path: str) -> None:
+        """The servers return to copies of their folders from before `path` was written."""
+
+        def while_stopped(script: str) -> None:
+            run(f"docker compose stop {' '.join(services)}")
+            for service in services:
+                folder = f"$(docker volume inspect -f '{{{{.Mountpoint}}}}' {volume}{service})"
+                run(f'(cd "{folder}"; {script})')
+            run(f"docker compose start {' '.join(services)}")
+
+        while_stopped("cp -a node old")
+        run(f"reckon status --wait 120; echo bytes | reckon put - {path}")
+        while_stopped("rm -r node; mv old node")
+
+    def backups() -> list[int]:
+        return [backup["number"] for backup in json.loads(run("reckon admin backups --json"))]
+
+    def trash() -> None:
+        cluster.store_tree("/reports")
+        run("reckon rm -r --trash /reports")
+
+    def ruin() -> None:
+        last = max(backups(), default=0)
+        run("reckon admin settings --backup-every 1s")
+        wait_until("there is a new backup", lambda: max(backups(), default=0) > last)
+        run("reckon admin settings --backup-every 1h")
+        cluster.shell.variables["number"] = str(max(backups()))
+        run("reckon rm -r /reports")
+        for path in [path for path in cluster.files if path.startswith("/reports/")]:
+            cluster.files[path.replace("/reports", "/reports-again")] = cluster.files.pop(path)
+
+    def fill() -> None:
+        assert json.loads(run("reckon status --json"))["reclaimable_bytes"] > 0
+
+    def stop() -> None:
+        run("docker compose stop meta2 datanode1")
+
+    def lose_blocks() -> None:
+        go_back([service for service in SERVERS if service.startswith("datanode")], "/damaged")
+        wait_until("the loss shows", lambda: "no good replica" in run("reckon status || true"))
+
+    def lose_majority() -> None:
+        run("reckon admin verify")
+        lose("meta2", "meta3")
+
+    def back_up() -> None:
+        cluster.shell.follow("Back up")
+
+    def roll_back() -> None:
+        go_back(["meta1", "meta2", "meta3"], "/forgotten")
+        wait_until("it halts", lambda: "older than" in run("reckon status || true"))
+
+    accidents = {
+        "A file is in the trash": trash,
+        "Files were ruined": ruin,
+        "The datanodes are full": fill,
+        "A server is down": stop,
+        "Blocks are lost": lose_blocks,
+        "Most metaservers are lost": lose_majority,
+        "All metaservers are lost": back_up,
+        "After a rollback": roll_back,
+    }
+    sections = (ROOT / "docs" / "operating" / "trouble.md").read_text().split("\n## ")
+    assert [text.split("\n")[0] for text in sections if "```sh" in text] == list(accidents)
+    for heading, accident in accidents.items():
+        accident()
+        cluster.shell.follow(heading)
+        cluster.check_files()
+
+
 def test_compose(binaries: list[Path], whole_manual: bool) -> None:
     with compose_cluster(binaries) as cluster:
         cluster.store_tree("/tree")
@@ -187,13 +266,12 @@ def test_compose(binaries: list[Path], whole_manual: bool) -> None:
             "Remove a server",
             "Replace a disk or a server",
             "Upgrade",
-            "Back up",
-            "Restore",
-            "After a rollback",
         ]
         for heading in procedures if whole_manual else []:
             cluster.shell.follow(heading)
             cluster.check_files()
+        if whole_manual:
+            follow_trouble_page(cluster)
         check_security(cluster)
 
 

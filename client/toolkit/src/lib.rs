@@ -7,4 +7,5 @@
 pub mod admin;
 pub mod copy;
 pub mod fsck;
+pub mod trash;
 pub mod walk;

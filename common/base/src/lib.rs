@@ -13,6 +13,7 @@ pub mod identity;
 pub mod ids;
 pub mod level;
 pub mod path;
+pub mod trash;
 pub mod units;
 
 pub use self::error::{Error, ErrorKind, Result};

@@ -28,6 +28,7 @@ const FALLBACK_DELAY: Duration = Duration::from_millis(100);
 #[derive(Clone, Debug)]
 pub struct Connector {
     caller: ConnectAs,
+    own_node: Option<NodeId>,
     cluster: Option<ClusterId>,
     level: ClusterLevel,
 }
@@ -42,6 +43,7 @@ impl Connector {
     pub fn for_user(credentials: Credentials) -> Self {
         Self {
             caller: ConnectAs::User(credentials),
+            own_node: None,
             cluster: None,
             level: ClusterLevel::default(),
         }
@@ -50,9 +52,16 @@ impl Connector {
     pub fn for_server(security: &Security) -> Self {
         Self {
             caller: ConnectAs::Server(security.clone()),
+            own_node: None,
             cluster: None,
             level: ClusterLevel::default(),
         }
+    }
+
+    /// The same server, which says which node it is.
+    pub fn named(self, node: NodeId) -> Self {
+        let own_node = Some(node);
+        Self { own_node, ..self }
     }
 
     /// The same caller, whom the servers of any other cluster will refuse.
@@ -133,11 +142,11 @@ impl Connector {
             cluster: self.cluster,
             node,
         };
-        handshake::send(&mut stream, &hello).await?;
+        handshake::send_as(&mut stream, &hello, self.own_node).await?;
         let (answer, peer) = handshake::receive::<Result<()>>(&mut stream).await?;
         answer?;
-        channel.check_peer(&peer, &self.level)?;
-        stream.peer = peer;
+        channel.check_peer(&peer.build, &self.level)?;
+        stream.peer = peer.build;
         Ok(stream)
     }
 }

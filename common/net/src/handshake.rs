@@ -1,6 +1,6 @@
 //! The first message in each direction: magic, protocol version, length, then postcard.
 //!
-//! The sender's [`Build`] follows the message. 0.1.0 ignores it, and sends none.
+//! A [`Sender`] follows the message. 0.1.0 ignores it, and sends none.
 
 use reckonfs_base::{
     ErrorKind, Result,
@@ -57,11 +57,27 @@ pub(super) struct Hello {
     pub node: Option<NodeId>,
 }
 
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Sender {
+    pub build: Build,
+    /// Given by a metaserver that calls, so that it can be shut out.
+    pub node: Option<NodeId>,
+}
+
 pub(super) async fn send(
     stream: &mut (impl AsyncWrite + Unpin),
     message: &impl Serialize,
 ) -> Result<()> {
-    write(stream, &(message, Build::own())).await
+    send_as(stream, message, None).await
+}
+
+pub(super) async fn send_as(
+    stream: &mut (impl AsyncWrite + Unpin),
+    message: &impl Serialize,
+    node: Option<NodeId>,
+) -> Result<()> {
+    let build = Build::own().clone();
+    write(stream, &(message, Sender { build, node })).await
 }
 
 /// A 0.1.0 caller gets exactly the bytes that a server of its own version would send.
@@ -84,7 +100,7 @@ async fn write(stream: &mut (impl AsyncWrite + Unpin), message: &impl Serialize)
 
 pub(super) async fn receive<T: DeserializeOwned>(
     stream: &mut (impl AsyncRead + Unpin),
-) -> Result<(T, Build)> {
+) -> Result<(T, Sender)> {
     let foreign = || {
         ErrorKind::Incompatible
             .because("the other side does not speak the ReckonFS protocol; check the port")
@@ -107,9 +123,9 @@ pub(super) async fn receive<T: DeserializeOwned>(
     }
 }
 
-fn parse<T: DeserializeOwned>(body: &[u8]) -> postcard::Result<(T, Build)> {
+fn parse<T: DeserializeOwned>(body: &[u8]) -> postcard::Result<(T, Sender)> {
     match postcard::take_from_bytes(body)? {
-        (message, []) => Ok((message, Build::default())),
+        (message, []) => Ok((message, Sender::default())),
         (message, rest) => Ok((message, postcard::from_bytes(rest)?)),
     }
 }

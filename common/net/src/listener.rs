@@ -111,6 +111,8 @@ impl LocalIdentity {
 pub struct Accepted {
     pub channel: Channel,
     pub principal: Principal,
+    /// Which metaserver calls, by its own word.
+    pub node: Option<NodeId>,
     pub stream: Stream,
     /// Just before the handshake was answered, and so before any request was sent.
     pub greeted: Instant,
@@ -237,8 +239,9 @@ impl Door {
     async fn shake_hands(&self, socket: TcpStream) -> Result<(Accepted, Admission)> {
         let (mut stream, certified) = self.negotiate_tls(socket).await?;
         let hello = handshake::receive(&mut stream).await;
-        let admitted = hello.and_then(|(hello, peer)| {
-            stream.peer = peer;
+        let mut node = None;
+        let admitted = hello.and_then(|(hello, sender)| {
+            (stream.peer, node) = (sender.build, sender.node);
             self.admit(hello, &stream, certified)
         });
         match admitted {
@@ -251,6 +254,7 @@ impl Door {
                 let accepted = Accepted {
                     channel,
                     principal,
+                    node,
                     stream,
                     greeted,
                 };

@@ -1,6 +1,6 @@
 //! Pages of the ledger: the state of every block id, and no locations.
 
-use reckonfs_base::ids::BlockId;
+use reckonfs_base::{ids::BlockId, level::Optional};
 use serde::{Deserialize, Serialize};
 
 /// Ids on one page.
@@ -76,6 +76,9 @@ pub struct LedgerPage {
     issued: Bits,
     writing: Bits,
     live: Bits,
+    /// No file names them any more. They are kept as they are, until their delay is over.
+    #[serde(with = "Optional::<2>")]
+    condemned: Bits,
 }
 
 impl LedgerPage {
@@ -92,6 +95,7 @@ impl LedgerPage {
             issued: Bits::Clear,
             writing: Bits::Clear,
             live: Bits::Clear,
+            condemned: Bits::Clear,
         }
     }
 
@@ -122,7 +126,24 @@ impl LedgerPage {
         self.issued.set(bit, true);
         self.writing.set(bit, state == BlockState::Writing);
         self.live.set(bit, state == BlockState::Live);
+        if state == BlockState::Dead {
+            self.condemned.set(bit, false);
+        }
         true
+    }
+
+    pub fn is_condemned(&self, block: BlockId) -> bool {
+        Self::first_of(block) == self.first && self.condemned.get((block.0 % PAGE_IDS) as usize)
+    }
+
+    /// Returns whether that changed anything. It does not for a block that is not in use.
+    pub fn set_condemned(&mut self, block: BlockId, is_condemned: bool) -> bool {
+        let is_in_use = matches!(self.state(block), BlockState::Writing | BlockState::Live);
+        let changes = is_in_use && self.is_condemned(block) != is_condemned;
+        if changes {
+            (self.condemned).set((block.0 % PAGE_IDS) as usize, is_condemned);
+        }
+        changes
     }
 
     /// The blocks that are being written or live.

@@ -1,14 +1,15 @@
 //! What any metaserver tells clients and operators about the cluster, and the operators' orders.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use reckonfs_base::{
     Result,
     address::Address,
-    ids::{BucketId, NodeId},
+    ids::{BlockId, BucketId, NodeId},
     level::{Build, Level, Optional, Since},
 };
+use reckonfs_net::security::Capability;
 use reckonfs_ring::{
     cluster_map::{ClusterMap, Duty},
     events::Order,
@@ -16,9 +17,12 @@ use reckonfs_ring::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    backup::{BackupCopies, ScheduledBackup},
     datanode_control::Datanodes,
     problem::Problem,
+    recovery::{RecoveryOrder, Survivors},
     refusal::Routed,
+    report::Reclaimed,
     view::{Versions, View},
 };
 
@@ -82,6 +86,12 @@ pub struct ClusterStatus {
     pub unfinished: u64,
     /// Virtual nodes that have changed hands since the founding.
     pub vnodes_moved: u64,
+    /// Of deleted files whose blocks are still kept, not counting replicas.
+    #[serde(with = "Optional::<2>")]
+    pub condemned_bytes: u64,
+    /// The scheduled ones, the newest first.
+    #[serde(with = "Optional::<2>")]
+    pub backups: Vec<BackupCopies>,
 }
 
 /// Two replicas of a group with the same `applied` must have the same `hash`.
@@ -131,6 +141,19 @@ pub trait ClusterService {
     /// On the control group's primary. Goes on from metadata that has gone back, as after a
     /// restore. Does nothing unless the cluster is halted, and still in `generation`.
     async fn accept_rollback(since: Since<2>, generation: u16) -> Routed<bool>;
+
+    /// On a bucket's primary. Gives up the blocks that were deleted at least `age` ago.
+    async fn reclaim(since: Since<2>, bucket: BucketId, age: Duration) -> Routed<Reclaimed>;
+
+    /// Bytes of this server's copy, from `offset` on. There are none at its end.
+    async fn read_backup(since: Since<2>, backup: ScheduledBackup, offset: u64) -> Result<Bytes>;
+
+    /// Lets the caller read a block that a backup names.
+    async fn grant_read(since: Since<2>, block: BlockId) -> Result<Capability>;
+
+    /// On the surviving metaserver with the lowest id, so that two orders cannot cross. Once this
+    /// returns, the servers carry the recovery through by themselves.
+    async fn recover(since: Since<2>, order: RecoveryOrder) -> Result<Survivors>;
 }
 
 reckonfs_net::rpc_client!(pub ClusterClient = ClusterServiceClient<ClusterServiceRequest, ClusterServiceResponse>);

@@ -1,7 +1,11 @@
 //! How metaservers find each other, and report to the control group.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
+use bytes::Bytes;
 use reckonfs_base::{
     Result,
     address::Address,
@@ -16,9 +20,11 @@ use reckonfs_ring::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    backup::ScheduledBackup,
     datanode_control::Datanodes,
     history::{History, HistoryQuestion},
     problem::Problem,
+    recovery::LogExtent,
     refusal::Routed,
     report::BucketReport,
     view::{Versions, View},
@@ -98,7 +104,7 @@ pub struct ControlReport {
     pub map: Arc<ClusterMap>,
     pub datanodes: Datanodes,
     pub vnodes_moved: u64,
-    /// What its probes have found.
+    /// What its probes and its other tasks have found.
     #[serde(with = "Optional::<2>")]
     pub problems: Vec<Problem>,
     /// By how many milliseconds each datanode's wall clock is ahead of this server's.
@@ -129,6 +135,15 @@ pub struct ServerReport {
     /// Another cluster, whose servers have lately taken this one for one of their own.
     #[serde(with = "Optional::<2>")]
     pub mistaken_for: Option<ClusterId>,
+    /// The copies in its folder.
+    #[serde(with = "Optional::<2>")]
+    pub backups: Vec<ScheduledBackup>,
+    /// In which it has opened its groups.
+    #[serde(with = "Optional::<2>")]
+    pub lineage: u64,
+    /// Of each of those groups.
+    #[serde(with = "Optional::<2>")]
+    pub logs: BTreeMap<BucketId, LogExtent>,
 }
 
 #[tarpc::service]
@@ -146,6 +161,10 @@ pub trait ControlService {
 
     /// On the control group's primary, once it has asked the datanodes.
     async fn history(since: Since<2>, question: HistoryQuestion) -> Routed<History>;
+
+    /// On a bucket's primary, while the recovery that began `lineage` is under way. Commits the
+    /// encoded amendments.
+    async fn amend(since: Since<2>, lineage: u64, bucket: BucketId, batch: Bytes) -> Routed<()>;
 }
 
 reckonfs_net::rpc_client!(pub ControlClient = ControlServiceClient<ControlServiceRequest, ControlServiceResponse>);

@@ -6,6 +6,7 @@
 //! This crate promises no stable API. Applications use `reckonfs-client`.
 
 pub mod audit;
+pub mod backup;
 pub mod cluster;
 pub mod control;
 pub mod datanode_control;
@@ -14,6 +15,7 @@ pub mod history;
 pub mod ledger;
 pub mod namespace;
 pub mod problem;
+pub mod recovery;
 pub mod refusal;
 pub mod report;
 pub mod routing;

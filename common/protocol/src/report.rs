@@ -1,5 +1,7 @@
 //! What a bucket's primary tells the control group.
 
+use std::time::Duration;
+
 use reckonfs_base::{ids::BucketId, level::Optional};
 use reckonfs_ring::VNode;
 use serde::{Deserialize, Serialize};
@@ -23,6 +25,20 @@ pub struct BucketReport {
     /// Its probe has waited for seconds to be committed.
     #[serde(with = "Optional::<2>")]
     pub is_stalled: bool,
+    /// How many beats its clock has counted.
+    #[serde(with = "Optional::<2>")]
+    pub beats: u64,
+    /// Of deleted files, whose blocks are still kept.
+    #[serde(with = "Optional::<2>")]
+    pub condemned_bytes: u64,
+}
+
+/// What an order to reclaim has done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reclaimed {
+    pub bytes: u64,
+    /// The least age of the oldest deleted bytes that are left.
+    pub oldest: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -83,10 +83,10 @@ impl GroupPlan {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterMap {
     pub cluster: ClusterId,
-    /// Drawn at the founding and at each restore. Versions compare only within one lineage.
+    /// Drawn at the founding, and at each restore or recovery. Versions compare only within one.
     pub lineage: u64,
     pub version: u64,
-    /// Goes into new block ids. Only a restore changes it.
+    /// Goes into new block ids. Only a restore or a recovery changes it.
     pub generation: u16,
     /// Restored, and waiting for the datanodes to tell which generations are spent. No file is
     /// served meanwhile.
@@ -99,9 +99,42 @@ pub struct ClusterMap {
     /// Every member supports it, and nothing newer is stored.
     #[serde(with = "Optional::<2>")]
     pub level: Level,
+    #[serde(with = "Optional::<2>")]
+    pub recovery: Recovery,
+}
+
+/// What `reckon admin recover` has decided. Each recovery starts a lineage.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Recovery {
+    /// The servers that have been given up, with their addresses if they were still members. They
+    /// are shut out for good.
+    pub lost: BTreeMap<NodeId, Option<Address>>,
+    /// The lineages that this one carries on. Their maps give way to it.
+    pub superseded: BTreeSet<u64>,
+    /// The buckets have yet to be brought into line with each other.
+    pub is_under_way: bool,
+    /// Meanwhile, for each group that has lost its majority.
+    pub survivors: BTreeMap<BucketId, Survivor>,
+}
+
+/// The replica that a group goes on from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Survivor {
+    pub node: NodeId,
+    /// It becomes the only voter in this term, or a later one.
+    pub term: u64,
 }
 
 impl ClusterMap {
+    /// Whether a recovery has led from the lineage of `other` to this one.
+    pub fn supersedes(&self, other: &Self) -> bool {
+        self.recovery.superseded.contains(&other.lineage)
+    }
+
+    pub fn shuts_out(&self, node: NodeId) -> bool {
+        self.recovery.lost.contains_key(&node)
+    }
+
     /// The metaserver's address, or its id once it has left.
     pub fn name_of(&self, node: NodeId) -> String {
         match self.metaservers.get(&node) {

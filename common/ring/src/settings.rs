@@ -13,11 +13,15 @@ use serde::{Deserialize, Serialize};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 
+const HOUR: Duration = Duration::from_secs(3600);
+const DAY: Duration = Duration::from_secs(24 * 3600);
 pub const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 
 pub const MIN_FAILOVER_AFTER: Duration = Duration::from_millis(800);
 pub const DEFAULT_FAILOVER_AFTER: Duration = Duration::from_millis(1200);
 const MAX_FAILOVER_AFTER: Duration = Duration::from_secs(20);
+const DEFAULT_BACKUPS_KEPT: u16 = 24;
+const MAX_BACKUPS_KEPT: u16 = 1000;
 pub const MIN_BLOCK_SIZE: u64 = 4 << 10;
 
 pub const MAX_BLOCK_SIZE: u64 = 2 << 30;
@@ -46,6 +50,19 @@ pub struct Settings {
     /// `None` for the default.
     #[serde(with = "Optional::<2>")]
     pub failover_after: Option<Duration>,
+    /// `None` in a cluster of 0.1.0 until it is set, as are the next two.
+    #[serde(with = "Optional::<2>")]
+    pub reclaim_after: Option<Duration>,
+    #[serde(with = "Optional::<2>")]
+    pub trash_after: Option<Duration>,
+    #[serde(with = "Optional::<2>")]
+    pub backup_every: Option<Duration>,
+    /// `None` for the default.
+    #[serde(with = "Optional::<2>")]
+    pub backups_kept: Option<u16>,
+    /// Whether `rm` moves to the trash unless it is told otherwise.
+    #[serde(with = "Optional::<2>")]
+    pub trash_by_default: bool,
 }
 
 impl Settings {
@@ -63,7 +80,38 @@ impl Settings {
             repair_bandwidth: 100 << 20,
             rebalance_after: Duration::from_secs(300),
             failover_after: None,
+            reclaim_after: None,
+            trash_after: None,
+            backup_every: None,
+            backups_kept: None,
+            trash_by_default: false,
         }
+    }
+
+    /// What is on in a new cluster unless its founders say otherwise, and off in an upgraded one.
+    pub fn turn_safeguards_on(&mut self) {
+        self.reclaim_after.get_or_insert(DAY);
+        self.trash_after.get_or_insert(7 * DAY);
+        self.backup_every.get_or_insert(HOUR);
+    }
+
+    /// How long the blocks of deleted bytes stay whole.
+    pub fn reclaim_after(&self) -> Duration {
+        self.reclaim_after.unwrap_or_default()
+    }
+
+    /// How long the trash keeps a file. Zero means for ever.
+    pub fn trash_after(&self) -> Duration {
+        self.trash_after.unwrap_or_default()
+    }
+
+    /// Zero means never.
+    pub fn backup_every(&self) -> Duration {
+        self.backup_every.unwrap_or_default()
+    }
+
+    pub fn backups_kept(&self) -> u16 {
+        self.backups_kept.unwrap_or(DEFAULT_BACKUPS_KEPT)
     }
 
     /// How long a primary may be silent, with its connections open, before it is replaced.
@@ -84,6 +132,7 @@ impl Settings {
         superuser
             .validate()
             .map_err(|error| error.about("--superuser"))?;
+        let is_off_or_sane = |time: Duration| time.is_zero() || (SECOND..=YEAR).contains(&time);
         let fault = if ![1, 3, 5].contains(&self.meta_replicas) {
             "--meta-replicas must be 1, 3 or 5"
         } else if !(MIN_BLOCK_SIZE..=MAX_BLOCK_SIZE).contains(&self.block_size) {
@@ -101,6 +150,14 @@ impl Settings {
             "--repair-bandwidth must be above zero"
         } else if self.rebalance_after > YEAR {
             "--rebalance-after must be at most a year; 0 means never"
+        } else if self.reclaim_after() > YEAR {
+            "--reclaim-after must be at most a year; 0 means at once"
+        } else if !is_off_or_sane(self.trash_after()) {
+            "--trash-after must be from a second to a year; 0 means never"
+        } else if !is_off_or_sane(self.backup_every()) {
+            "--backup-every must be from a second to a year; 0 means never"
+        } else if !(1..=MAX_BACKUPS_KEPT).contains(&self.backups_kept()) {
+            &format!("--backups-kept must be from 1 to {MAX_BACKUPS_KEPT}")
         } else {
             return Ok(());
         };
@@ -120,4 +177,9 @@ pub enum Setting {
     RepairBandwidth(u64),
     RebalanceAfter(Duration),
     FailoverAfter(Since<2>, Duration),
+    ReclaimAfter(Since<2>, Duration),
+    TrashAfter(Since<2>, Duration),
+    TrashByDefault(Since<2>, bool),
+    BackupEvery(Since<2>, Duration),
+    BackupsKept(Since<2>, u16),
 }

@@ -313,17 +313,18 @@ impl Auditor {
             wants.into_iter().zip(surveys).zip(locals).enumerate()
         {
             let local = replica.map(Holding::from);
+            let is_nowhere =
+                survey.complete && !survey.holdings.iter().any(|(_, it)| it.is_whole());
             let job = if index >= live {
                 self.repay(Want { local, ..want }, &survey)
             } else if local.is_some_and(Holding::is_whole) {
                 findings.backlog.wanted -= 1;
                 None
-            } else if survey.complete
-                && !survey
-                    .holdings
-                    .iter()
-                    .any(|(_, holding)| holding.is_whole())
-            {
+            } else if is_nowhere && self.ledger.is_condemned(want.block) {
+                // No file has lost anything.
+                findings.backlog.wanted -= 1;
+                None
+            } else if is_nowhere {
                 // Waiting cannot bring it back, so its group settles once the loss is reported.
                 unfound.insert(want.block);
                 behind.extend((!self.unfound.contains(&want.block)).then_some(want.group));
@@ -334,7 +335,7 @@ impl Auditor {
             } else {
                 behind.insert(want.group);
                 let job = Job::whole(want.block, &survey.holdings);
-                if job.is_none() && self.unfound.contains(&want.block) {
+                if job.is_none() && self.was_lost(want.block) {
                     // Those that are silent now did not have it either.
                     unfound.insert(want.block);
                 } else if job.is_none() {
@@ -353,6 +354,10 @@ impl Auditor {
         self.unfound = unfound;
         maintenance.repairs.replace(jobs);
         Ok(behind)
+    }
+
+    fn was_lost(&self, block: BlockId) -> bool {
+        self.unfound.contains(&block) && !self.ledger.is_condemned(block)
     }
 
     /// The debts whose blocks are still open. The others are dead, or on a page that has changed.

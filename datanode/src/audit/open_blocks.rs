@@ -118,6 +118,7 @@ impl OpenBlocks {
                 None => {
                     content.insert(block);
                     let is_short = survey.complete
+                        && !ledger.is_condemned(block)
                         && parts.shortfalls.needed(block) > Some(look.here.max(look.longest));
                     care.unfound.extend(is_short.then_some(block));
                 }

@@ -6,7 +6,10 @@ use std::{
 };
 
 use reckonfs_client::Client;
-use reckonfs_common::protocol::datanode_control::DatanodeStatus;
+use reckonfs_common::{
+    protocol::datanode_control::DatanodeStatus,
+    ring::settings::{Settings, YEAR},
+};
 
 use super::exception::{Class, Exception};
 
@@ -30,6 +33,12 @@ pub(crate) fn time_to_set(millis: i64) -> Option<SystemTime> {
 /// The copies of each block, which are the same for every file.
 pub(crate) fn replicas(client: &Client) -> u8 {
     client.map_cache().cluster_map().settings.replicas
+}
+
+/// Anything but zero makes `hadoop fs -rm` use the trash, and tells `-expunge` what is old.
+pub(crate) fn trash_minutes(settings: &Settings) -> u64 {
+    let kept = Some(settings.trash_after()).filter(|it| !it.is_zero());
+    u64::from(settings.trash_by_default) * kept.unwrap_or(YEAR).as_secs().div_ceil(60)
 }
 
 pub(crate) fn rack_path(rack: Option<&str>) -> String {

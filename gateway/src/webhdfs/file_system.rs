@@ -1,7 +1,10 @@
 //! The calls about the file system as a whole, and about a user's place in it.
 
 use futures::TryStreamExt;
-use reckonfs_common::ErrorKind;
+use reckonfs_common::{
+    ErrorKind,
+    trash::{HOMES, trash_of},
+};
 use serde_json::{Value, json};
 
 use super::call::{WebCall, WebReply, json};
@@ -9,12 +12,6 @@ use crate::hadoop::{
     exception::{Exception, if_found},
     facts::{self, live_total, millis},
 };
-
-const HOMES: &str = "/user";
-
-fn trash_of(user: &str) -> String {
-    format!("{HOMES}/{user}/.Trash")
-}
 
 pub(super) fn home_directory(call: &WebCall) -> WebReply {
     json(json!({"Path": format!("{HOMES}/{}", call.client.user())}))
@@ -71,7 +68,7 @@ pub(super) fn server_defaults(call: &WebCall) -> WebReply {
         "fileBufferSize": facts::FILE_BUFFER_BYTES,
         "keyProviderUri": "",
         "replication": map.settings.replicas,
-        "trashInterval": 0,
+        "trashInterval": facts::trash_minutes(&map.settings),
         "writePacketSize": facts::WRITE_PACKET_BYTES,
     }}))
 }

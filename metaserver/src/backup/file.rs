@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::{self, BufReader, BufWriter, Read, Write},
+    io::{self, BufReader, Read, Write},
     path::Path,
 };
 
@@ -33,13 +33,12 @@ pub enum Frame {
 
 /// Each checksum is seeded with the one before, so no frame can be lost, repeated or moved.
 pub struct BackupWriter<W: Write> {
-    output: BufWriter<W>,
+    pub output: W,
     checksum: u64,
 }
 
 impl<W: Write> BackupWriter<W> {
-    pub fn new(output: W) -> Result<Self> {
-        let mut output = BufWriter::new(output);
+    pub fn new(mut output: W) -> Result<Self> {
         output.write_all(MAGIC)?;
         Ok(Self {
             output,
@@ -58,9 +57,8 @@ impl<W: Write> BackupWriter<W> {
         Ok(self.output.write_all(body)?)
     }
 
-    pub fn finish(mut self) -> Result<()> {
-        self.write(&Frame::End)?;
-        Ok(self.output.flush()?)
+    pub fn finish(&mut self) -> Result<()> {
+        self.write(&Frame::End)
     }
 }
 

@@ -2,8 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fs::File,
-    io,
+    mem,
     path::Path,
     time::Duration,
 };
@@ -23,6 +22,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     Summary,
+    draft::Draft,
     file::{BackupWriter, Frame},
     snapshots::LONGEST_PAUSE,
 };
@@ -44,58 +44,50 @@ struct BackupRun<'a> {
 /// Writes a backup to `path`, which gets the whole of it or stays as it was.
 pub fn take<'a>(map_cache: &'a MapCache, path: &'a Path) -> BoxFuture<'a, Result<Summary>> {
     Box::pin(async move {
-        let local = |error: Error| error.about(path.display());
-        let folder = path
-            .parent()
-            .filter(|it| !it.as_os_str().is_empty())
-            .unwrap_or(Path::new("."));
-        // The error would name the draft, which the user has never heard of.
-        let draft = tempfile::NamedTempFile::with_prefix_in(".reckon-backup-", folder);
-        let draft = draft.map_err(|error| local(io::Error::from(error.kind()).into()))?;
-        let mut session = BackupRun {
-            map_cache,
-            pool: Pool::new(map_cache.connector().clone(), Channel::Cluster),
-            ticket: 0,
-        };
-        let deadline = Instant::now() + PATIENCE;
-        let cut = loop {
-            session.ticket = rand::random();
-            match session.cut().await {
-                Err(error) if may_pass(&error) && Instant::now() < deadline => sleep(RETRY).await,
-                cut => break cut?,
-            }
-        };
-        let cluster = map_cache.cluster_map().cluster;
-        let mut writer = BackupWriter::new(draft.as_file()).map_err(local)?;
-        let mut write = |frame| writer.write(&frame).map_err(local);
-        write(Frame::Cluster(cluster))?;
-        for (&id, &(node, term)) in &cut {
-            write(Frame::Group { id, term })?;
-            for index in 0.. {
-                let ticket = session.ticket;
-                let export = |client: ClusterClient, context| async move {
-                    client.export(context, ticket, id, index).await
-                };
-                match session.call(node, EXPORT_TIMEOUT, export).await? {
-                    Some(run) => write(Frame::Run(run))?,
-                    None => break,
-                }
-            }
-            write(Frame::EndOfGroup)?;
+        let mut draft = Draft::beside(path)?;
+        let summary = take_into(map_cache, &mut draft).await?;
+        draft.publish(path).await.map(|()| summary)
+    })
+}
+
+pub async fn take_into(map_cache: &MapCache, draft: &mut Draft) -> Result<Summary> {
+    let mut run = BackupRun {
+        map_cache,
+        pool: Pool::new(map_cache.connector().clone(), Channel::Cluster),
+        ticket: 0,
+    };
+    let deadline = Instant::now() + PATIENCE;
+    let cut = loop {
+        run.ticket = rand::random();
+        match run.cut().await {
+            Err(error) if may_pass(&error) && Instant::now() < deadline => sleep(RETRY).await,
+            cut => break cut?,
         }
-        writer.finish().map_err(local)?;
-        let publish = || {
-            draft.as_file().sync_all()?;
-            let file = draft.persist(path).map_err(|failure| failure.error)?;
-            File::open(folder)?.sync_all()?;
-            Ok(file.metadata()?.len())
-        };
-        Ok(Summary {
-            cluster,
-            level: map_cache.cluster_map().level,
-            groups: cut.len(),
-            bytes: publish().map_err(local)?,
-        })
+    };
+    let (map, ticket) = (map_cache.cluster_map(), run.ticket);
+    let mut writer = BackupWriter::new(Vec::new())?;
+    writer.write(&Frame::Cluster(map.cluster))?;
+    for (&id, &(node, term)) in &cut {
+        writer.write(&Frame::Group { id, term })?;
+        for index in 0.. {
+            let export = |client: ClusterClient, context| async move {
+                client.export(context, ticket, id, index).await
+            };
+            match run.call(node, EXPORT_TIMEOUT, export).await? {
+                Some(run) => writer.write(&Frame::Run(run))?,
+                None => break,
+            }
+            draft.append(mem::take(&mut writer.output)).await?;
+        }
+        writer.write(&Frame::EndOfGroup)?;
+    }
+    writer.finish()?;
+    draft.append(writer.output).await?;
+    Ok(Summary {
+        cluster: map.cluster,
+        level: map.level,
+        groups: cut.len(),
+        bytes: draft.bytes(),
     })
 }
 

@@ -191,8 +191,8 @@ impl MetaserverTracker {
         }
         Err(Refusal::Failed(ErrorKind::InvalidInput.because(format!(
             "{group} has no primary without metaserver {name}, whose folder may hold the last \
-             copy of some files' records; start it on that folder, or give --force, after which \
-             they are lost until a restore"
+             copy of some files' records; start it on that folder, or go on from the other \
+             replicas with `reckon admin recover`; with --force they are lost until that or a restore"
         ))))
     }
 
@@ -262,6 +262,9 @@ impl MetaserverTracker {
         if self.control.cluster_map().is_none() {
             // No later map can exist before the control group has the first.
             self.control.found(&self.map_cache.cluster_map()).await?;
+        }
+        if (self.map_cache.cluster_map()).supersedes(&self.control.membership()?.map) {
+            self.control.start_over().await?;
         }
         self.control.share_maps();
         // Done first, so that no newcomer at this server's old address is taken for its successor.
@@ -353,7 +356,8 @@ impl MetaserverTracker {
             declare.await?;
             warn!(address = %server.address, "a metaserver is dead; others take over its roles");
         } else if map.restoring {
-            if self.prober.has_heard_the_furthest()
+            if !map.recovery.is_under_way
+                && self.prober.has_heard_the_furthest()
                 && let Some(highest) = self.datanode_tracker.highest_generation()
             {
                 let restored = self.control.revise(|it| it.finish_restore(highest)).await?;

@@ -11,9 +11,12 @@ mod machine;
 mod metaservers;
 mod probe;
 mod rebalancer;
+mod shortage;
+mod trash;
 pub mod upgrade;
 
 pub use self::{
     group::ControlGroup, late_orders::refuse_late_order, machine::ControlMachine,
-    metaservers::MetaserverTracker, probe::Prober, rebalancer::Rebalancer,
+    metaservers::MetaserverTracker, probe::Prober, rebalancer::Rebalancer, shortage::ShortageWatch,
+    trash::TrashEmptier,
 };

@@ -18,6 +18,14 @@ pub struct Permissions {
     pub mode: u16,
 }
 
+impl Permissions {
+    /// For what the cluster makes by itself.
+    pub fn of_superuser(owner: String, mode: u16) -> Self {
+        let group = "supergroup".to_owned();
+        Self { owner, group, mode }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Caller {
     pub identity: Arc<Identity>,

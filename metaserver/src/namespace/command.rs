@@ -5,6 +5,7 @@ use std::sync::Arc;
 use reckonfs_common::{
     ids::{BlockId, BucketId, InodeId},
     level::{Optional, Required, Since},
+    placement::ledger::BlockState,
     protocol::namespace::{Answer, Attribute, BlockEnd, CallId, RecordKey, WriteHandle, WriteStep},
     ring::{Move, VNode},
 };
@@ -88,6 +89,54 @@ pub enum Command {
         to: BucketId,
         next: u64,
     },
+    /// A primary proposes one no sooner than a `BEAT` after the last, and after its term began.
+    Beat(Since<2>),
+    /// Lets the blocks die that were condemned before this beat.
+    Reclaim {
+        since: Since<2>,
+        before: u64,
+    },
+    Amend(Since<2>, Amendments),
+}
+
+/// Changes that a recovery has worked out from a backup, while nothing else changes any bucket.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Amendments {
+    /// They are void unless the bucket's fence is this. Each batch raises it.
+    pub fence: Option<u64>,
+    /// The count of inodes skips ahead to this.
+    pub floor: u64,
+    pub list: Vec<Amendment>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Amendment {
+    /// Serves the virtual node, as if the move with this id had brought it.
+    Own(VNode, u64),
+    /// Purges a copy of a virtual node that another bucket serves.
+    Disown(VNode, Move),
+    Deliver {
+        from: BucketId,
+        first: u64,
+        messages: Vec<Message>,
+    },
+    /// Drops the messages before `until`, and numbers the next one `next` at least.
+    Delivered {
+        to: BucketId,
+        until: u64,
+        next: u64,
+    },
+    FreeLocks,
+    /// Stores or removes a record, and leaves all blocks as they are.
+    Set(RecordKey, Option<Record>),
+    /// Stores a record at its key, or if that is taken, outside the tree.
+    Insert(RecordKey, Record),
+    /// As `Insert`, and gives the record an id.
+    Create(RecordKey, Record),
+    /// A file names the block, which has come this far.
+    Keep(BlockId, BlockState),
+    /// No file names the block.
+    Condemn(BlockId),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

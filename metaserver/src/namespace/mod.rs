@@ -18,6 +18,7 @@ use std::{collections::VecDeque, ops::Range};
 use reckonfs_common::{
     Error, ErrorKind, Result, codec,
     ids::{BlockId, BucketId, InodeId},
+    level::Required,
     protocol::{
         namespace::{Answer, RecordKey},
         refusal::{Refusal, Routed},
@@ -33,13 +34,14 @@ use self::{
     tables::{
         keys::Table,
         memory_table::MemoryTable,
-        values::{DirTime, HolderId, Queue, TransactionId, VnodeState},
+        values::{CondemnedQueue, DirTime, HolderId, Queue, TransactionId, VnodeState},
     },
 };
 pub use self::{
     ops::{
         attributes::is_cached,
         files::{Whereabouts, closed_file, is_a_directory},
+        reclaim::{BEAT, time_between},
         tree::not_found,
     },
     tables::records::Listed,
@@ -55,6 +57,11 @@ pub struct Header {
     /// Above the sequence of every block id issued. A 0.1.0 primary counts on from here.
     pub next_block: u64,
     pub ledger_version: u64,
+    /// The bucket's clock: see [`BEAT`]. Until the first, blocks die with their files, as in 0.1.0.
+    #[serde(with = "Required::<2>")]
+    pub beats: u64,
+    #[serde(with = "Required::<2>")]
+    pub condemned: CondemnedQueue,
 }
 
 pub struct BucketMachine {
@@ -212,6 +219,9 @@ impl Txn<'_> {
             Command::Recovered { key, writer } => self.recover(&key, writer, true)?,
             Command::Expire { from } => return Ok(self.expire(from)?),
             Command::SkipMessages { to, next, .. } => return Ok(self.skip_messages(to, next)),
+            Command::Beat(_) => self.state.header.beats += 1,
+            Command::Reclaim { before, .. } => self.reclaim(before)?,
+            Command::Amend(_, batch) => self.amend(batch)?,
             Command::Import(import) => self.import(import)?,
             Command::InTerm {
                 term: meant,

@@ -54,7 +54,7 @@ pub struct Discovery {
 
 impl Discovery {
     pub fn new(profile: Profile, security: &Security, seeds: &[Address]) -> Self {
-        let connector = Connector::for_server(security);
+        let connector = Connector::for_server(security).named(profile.node);
         Self {
             identity: LocalIdentity::new(profile.node).at(connector.cluster_level().clone()),
             process: rand::random(),
@@ -163,7 +163,12 @@ impl Discovery {
             return;
         };
         let own = map_cache.cluster_map();
-        if !are_kin(map, &own) {
+        if let Err(error) = refuse_if_lost(map, self.profile.node) {
+            self.superseded.get_or_init(|| error);
+            return;
+        } else if own.shuts_out(from.node) || own.supersedes(map) {
+            return;
+        } else if !are_kin(map, &own) && !map.supersedes(&own) {
             if let Some(error) = gives_way(&own, map, &from.address, *is_lost) {
                 self.superseded.get_or_init(|| error);
             }
@@ -229,6 +234,16 @@ impl Discovery {
         self.superseded.get().cloned().map_or(Ok(()), Err)?;
         refuse_strangers(&map, &replies)
     }
+}
+
+pub fn refuse_if_lost(map: &ClusterMap, node: NodeId) -> Result<()> {
+    if !map.shuts_out(node) {
+        return Ok(());
+    }
+    Err(ErrorKind::Incompatible.because(
+        "this folder was given up as lost by `reckon admin recover`, and the cluster has gone on \
+         without it; to join as a new metaserver, choose another --dir",
+    ))
 }
 
 fn are_kin(a: &ClusterMap, b: &ClusterMap) -> bool {

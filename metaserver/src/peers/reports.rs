@@ -32,13 +32,22 @@ impl ReportCollector {
     }
 
     pub async fn reports(&self, map: &ClusterMap, with_vnodes: bool) -> Reports {
-        let members = map.metaservers.iter();
-        let asked = members.map(|(&node, server)| self.report(node, server, with_vnodes));
-        map.metaservers
-            .keys()
-            .copied()
-            .zip(join_all(asked).await)
-            .collect()
+        let everyone = Vec::from_iter(map.metaservers.keys().copied());
+        self.reports_of(map, &everyone, with_vnodes).await
+    }
+
+    pub async fn reports_of(
+        &self,
+        map: &ClusterMap,
+        nodes: &[NodeId],
+        with_vnodes: bool,
+    ) -> Reports {
+        let members = nodes
+            .iter()
+            .filter_map(|it| map.metaservers.get_key_value(it));
+        let ask =
+            |(&node, server)| async move { (node, self.report(node, server, with_vnodes).await) };
+        join_all(members.map(ask)).await.into_iter().collect()
     }
 
     async fn report(

@@ -62,10 +62,12 @@ pub fn explain_absence(map: &ClusterMap, reports: &Reports, node: NodeId) -> Opt
     let led = || answering().flat_map(|(_, report)| &report.led);
     let is_needed = map.unled_group(node, &led().map(|it| it.bucket).collect());
     let has_control = answering().any(|(_, report)| report.control.is_some());
-    let last_resort = match has_control {
+    let without_replica = match has_control {
         true => format!("run `reckon admin replace {address} --force`, and restore a backup"),
         false => "restore a backup".to_owned(),
     };
+    let last_resort =
+        format!("run `reckon admin recover`; if no replica is left, {without_replica}");
     let (what, remedy) = match (sighting, is_needed) {
         (None, None) => return None,
         (None, Some(group)) => (

@@ -8,7 +8,7 @@ use reckonfs_common::{
     ErrorKind, Result, address::Address, protocol::control::Standing, ring::cluster_map::ClusterMap,
 };
 
-use crate::peers::discovery::Discovery;
+use crate::peers::discovery::{Discovery, refuse_if_lost};
 
 /// For the start, before any group is opened. The folder's map may be old, so the other members
 /// are asked where this one is.
@@ -20,6 +20,9 @@ pub async fn refuse_clone(discovery: &Discovery, stored: &ClusterMap) -> Result<
     let replies = discovery.greet_all(asked).await;
     let (mut newest, mut places) = (stored, BTreeSet::new());
     for greeting in replies.iter().filter_map(|(_, reply)| reply.as_ref().ok()) {
+        if let Standing::Member { map, .. } = &greeting.standing {
+            refuse_if_lost(map, own.node)?;
+        }
         if let Standing::Member { map, contacts, .. } = &greeting.standing
             && map.lineage == stored.lineage
         {

@@ -39,7 +39,7 @@ impl Groups {
         }
     }
 
-    /// Returns only if the disk fails.
+    /// Returns only if the disk fails, or a recovery begins.
     pub async fn follow_map(&mut self) -> Result<()> {
         let mut maps = self.member.map_cache.watch();
         let mut next_review = Instant::now();
@@ -47,6 +47,9 @@ impl Groups {
             let map = maps.borrow_and_update().clone();
             // Stored first, or after a crash an older map could have an erased group started anew.
             store_map(&self.member.folder, &map).await?;
+            if map.lineage != self.member.lineage {
+                return Ok(());
+            }
             self.reconcile(&map).await?;
             while timeout_at(next_review, maps.changed()).await.is_err() {
                 self.review(map.version).await;
@@ -65,6 +68,19 @@ impl Groups {
         if let Err(error) = reviewed.and(mended.unwrap_or(Ok(()))) {
             tracing::debug!(%error, "cannot review the folder");
         }
+    }
+
+    /// For the start: makes this server the only voter of the groups that a recovery has left to it.
+    pub async fn go_on_alone(&self, map: &ClusterMap) -> Result<()> {
+        let (host, node) = (&self.member.host, self.member.profile().node);
+        let survivors = map.recovery.survivors.iter();
+        let own = survivors.filter(|(id, it)| it.node == node && host.stored_groups().contains(id));
+        let steps = own.map(|(&id, survivor)| async move {
+            AnyGroup::open(host, id).await?;
+            failpoint::hit("recovery-before-going-alone").await;
+            host.go_on_alone(id, survivor.term).await
+        });
+        try_join_all(Vec::from_iter(steps)).await.map(drop)
     }
 
     pub async fn reconcile(&mut self, map: &ClusterMap) -> Result<()> {

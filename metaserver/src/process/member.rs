@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use reckonfs_common::{
     ErrorKind, Result,
     ids::{BucketId, NodeId},
+    net::security::Security,
     protocol::routing::MapCache,
     ring::{
         cluster_map::GroupStage,
@@ -22,15 +23,22 @@ use tokio_util::sync::CancellationToken;
 use super::control_link::{ControlContact, ControlLink};
 use crate::{
     any_group::AnyGroup,
-    backup::Snapshots,
-    control::{ControlGroup, MetaserverTracker, Rebalancer, datanodes::DatanodeTracker},
+    backup::{BackupSchedule, Snapshots},
+    control::{
+        ControlGroup, MetaserverTracker, Rebalancer, ShortageWatch, TrashEmptier,
+        datanodes::DatanodeTracker,
+    },
     folder::MetaserverFolder,
     peers::{discovery::Discovery, reports::ReportCollector},
+    recover::Reconciler,
     serving::Namespace,
 };
 
 pub struct Member {
     pub folder: Arc<MetaserverFolder>,
+    /// In which the groups were opened. A recovery has them opened again.
+    pub lineage: u64,
+    pub security: Security,
     pub map_cache: MapCache,
     pub host: Host,
     pub namespace: Arc<Namespace>,
@@ -38,6 +46,12 @@ pub struct Member {
     pub datanode_tracker: Arc<DatanodeTracker<ControlGroup>>,
     pub metaserver_tracker: MetaserverTracker,
     pub rebalancer: Rebalancer,
+    pub backups: BackupSchedule,
+    pub shortage: ShortageWatch,
+    pub trash: TrashEmptier,
+    pub reconciler: Reconciler,
+    /// Held while an order to recover is decided.
+    pub deciding: tokio::sync::Mutex<()>,
     pub collector: ReportCollector,
     pub requests_per_second: Mutex<f64>,
     pub snapshots: Snapshots,
@@ -56,6 +70,10 @@ pub struct Member {
 impl Member {
     pub fn profile(&self) -> &Profile {
         self.discovery.profile()
+    }
+
+    pub fn is_superseded(&self) -> bool {
+        self.map_cache.cluster_map().lineage != self.lineage
     }
 
     pub fn groups(&self) -> Vec<AnyGroup> {

@@ -72,8 +72,8 @@ enum LifeStage {
     /// With what it is waiting for.
     Entering(String),
     Member(Arc<Member>),
-    /// Between a host that met damage and the next.
-    Mending,
+    /// Between a host that met damage, or a recovery, and the next.
+    Reopening,
     Stopped,
 }
 
@@ -83,7 +83,7 @@ impl Front {
         let why = match &*self.phase.borrow() {
             LifeStage::Member(member) => return Ok(member.clone()),
             LifeStage::Entering(obstacle) => format!("{address} is in no cluster yet: {obstacle}"),
-            LifeStage::Mending => format!("{address} is setting damaged files aside"),
+            LifeStage::Reopening => format!("{address} is opening its folder again"),
             LifeStage::Stopped => format!("{address} is stopping"),
         };
         Err(ErrorKind::Unavailable.because(why))
@@ -94,7 +94,7 @@ impl Front {
         const PATIENCE: Duration = Duration::from_secs(2);
         let mut phase = self.phase.subscribe();
         let entered =
-            phase.wait_for(|phase| !matches!(phase, LifeStage::Entering(_) | LifeStage::Mending));
+            phase.wait_for(|phase| !matches!(phase, LifeStage::Entering(_) | LifeStage::Reopening));
         drop(tokio::time::timeout(PATIENCE, entered).await);
         self.member()
     }
@@ -220,12 +220,17 @@ impl Running {
                         Ok((member, groups)) => {
                             front.phase.send_replace(LifeStage::Member(member.clone()));
                             let outcome = member.run(groups, &shutdown).await;
-                            if member.host.has_met_damage() {
-                                front.phase.send_replace(LifeStage::Mending);
+                            let is_recovering = member.is_superseded() && !shutdown.is_cancelled();
+                            if member.host.has_met_damage() || is_recovering {
+                                front.phase.send_replace(LifeStage::Reopening);
                             } else {
                                 closing.cancel();
                             }
                             member.close().await;
+                            if is_recovering {
+                                info!("opening the folder again, for a recovery");
+                                continue;
+                            }
                             outcome
                         }
                         Err(error) => Err(error),

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures::future::join_all;
+use futures::{FutureExt, future::join_all};
 use parking_lot::{Mutex, RwLock};
 use reckonfs_common::{
     Result,
@@ -28,10 +28,17 @@ use super::{
 };
 use crate::{
     any_group::AnyGroup,
-    backup::Snapshots,
-    control::{ControlGroup, MetaserverTracker, Rebalancer, datanodes::DatanodeTracker},
+    backup::{BackupSchedule, Shelf, Snapshots},
+    control::{
+        ControlGroup, MetaserverTracker, Rebalancer, ShortageWatch, TrashEmptier,
+        datanodes::DatanodeTracker,
+    },
     folder::MetaserverFolder,
-    peers::{discovery::Discovery, reports::ReportCollector},
+    peers::{
+        discovery::{Discovery, refuse_if_lost},
+        reports::ReportCollector,
+    },
+    recover::Reconciler,
     serving::Namespace,
 };
 
@@ -57,6 +64,7 @@ impl Member {
         let first = || MapCache::from_map(Vec::new(), discovery.connector().clone(), map.clone());
         let map_cache = discovery.map_cache().unwrap_or_else(first);
         let map = map_cache.cluster_map();
+        refuse_if_lost(&map, node)?;
         map_cache.note_address(node, address);
         let [book, plan, timing] = std::array::from_fn(|_| map_cache.clone());
         let mut held = map.buckets.values().filter(|it| it.is_held_by(node));
@@ -81,8 +89,40 @@ impl Member {
             DatanodeTracker::new(control.clone()),
             ReportCollector::new(map_cache.clone()),
         );
+        let shelf = Arc::new(Shelf::new(folder.backups_folder()));
+        shelf.discard_drafts();
         let member = Arc::new(Self {
             folder,
+            lineage: map.lineage,
+            security: security.clone(),
+            backups: BackupSchedule::new(
+                node,
+                control.clone(),
+                map_cache.clone(),
+                collector.clone(),
+                host.clone(),
+                shelf.clone(),
+            ),
+            shortage: ShortageWatch::new(
+                control.clone(),
+                map_cache.clone(),
+                datanode_tracker.clone(),
+            ),
+            trash: TrashEmptier {
+                control: control.clone(),
+                map_cache: map_cache.clone(),
+                collector: collector.clone(),
+                security: security.clone(),
+            },
+            reconciler: Reconciler {
+                control: control.clone(),
+                map_cache: map_cache.clone(),
+                collector: collector.clone(),
+                host: host.clone(),
+                shelf,
+                obstacle: Mutex::default(),
+            },
+            deciding: tokio::sync::Mutex::default(),
             host,
             namespace: Namespace::new(node, map_cache.clone(), security.clone(), closed.clone()),
             metaserver_tracker: MetaserverTracker::new(
@@ -112,6 +152,7 @@ impl Member {
         let opened = async {
             groups::store_map(&member.folder, &map).await?;
             member.discovery.stand_as_member(&member.map_cache);
+            groups.go_on_alone(&map).await?;
             groups.reconcile(&map).await
         };
         if let Err(error) = opened.await {
@@ -144,6 +185,10 @@ impl Member {
             () = self.metaserver_tracker.prober.run() => Ok(()),
             () = history::follow(self) => Ok(()),
             () = self.rebalancer.run() => Ok(()),
+            () = self.backups.run().boxed() => Ok(()),
+            () = self.shortage.run().boxed() => Ok(()),
+            () = self.trash.run().boxed() => Ok(()),
+            () = self.reconciler.run().boxed() => Ok(()),
             () = local::run(self) => Ok(()),
         }
     }

@@ -1,19 +1,31 @@
 //! Sends each connection to the part that serves it, and answers the cluster and control calls.
 
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use futures::future::try_join_all;
 use reckonfs_common::{
-    ErrorKind, Result,
-    ids::BucketId,
+    ErrorKind, Result, codec,
+    host::failpoint,
+    ids::{BlockId, BucketId},
     level::{Level, Since},
-    net::{Accepted, Channel, security::Principal, serve_rpc},
+    net::{
+        Accepted, Channel,
+        security::{Access, Capability, Principal},
+        serve_rpc,
+    },
     protocol::{
+        backup::ScheduledBackup,
         cluster::{BackupTicket, ClusterService, ClusterStatus, ReplicaDigest},
         control::{ControlService, Greeting, HeartbeatReply, MetaserverHeartbeat, ServerReport},
         history::{History, HistoryQuestion},
+        recovery::{RecoveryOrder, Survivors},
         refusal::{Refusal, Routed},
+        report::Reclaimed,
         view::{Versions, View},
     },
     ring::{cluster_map::ClusterMap, events::Order},
@@ -28,6 +40,8 @@ use super::{
 use crate::{
     any_group::AnyGroup,
     control::{refuse_late_order, upgrade},
+    namespace::command::Command,
+    recover,
 };
 
 pub async fn serve(front: Arc<Front>, accepted: Accepted) {
@@ -47,6 +61,9 @@ pub async fn serve(front: Arc<Front>, accepted: Accepted) {
     let Ok(member) = front.member_soon().await else {
         return;
     };
+    if (accepted.node).is_some_and(|node| member.map_cache.cluster_map().shuts_out(node)) {
+        return;
+    }
     // A member that is replaced must not keep its callers.
     let serve = serve_member(&member, accepted);
     member.closed.run_until_cancelled(serve).await;
@@ -192,9 +209,75 @@ impl ClusterService for ClusterServer {
         )
         .await
     }
+
+    async fn reclaim(
+        self,
+        _: Context,
+        _: Since<2>,
+        bucket: BucketId,
+        age: Duration,
+    ) -> Routed<Reclaimed> {
+        let member = self.routed()?;
+        refuse_late_order(self.greeted)?;
+        member.namespace.reclaim(bucket, age).await
+    }
+
+    async fn read_backup(
+        self,
+        _: Context,
+        _: Since<2>,
+        backup: ScheduledBackup,
+        offset: u64,
+    ) -> Result<Bytes> {
+        self.administered()?
+            .backups
+            .shelf
+            .read(backup, offset)
+            .await
+    }
+
+    async fn grant_read(self, _: Context, _: Since<2>, block: BlockId) -> Result<Capability> {
+        Ok(self.administered()?.security.grant(block, Access::Read))
+    }
+
+    async fn recover(self, _: Context, _: Since<2>, order: RecoveryOrder) -> Result<Survivors> {
+        let member = self.administered()?;
+        let _alone = member.deciding.lock().await;
+        // Greetings bring the newest map here.
+        member.discovery.search(&member.map_cache).await?;
+        let map = member.map_cache.cluster_map();
+        let reports = member.collector.reports(&map, false).await;
+        let (survivors, next) = recover::decide(&map, &reports, &order)?;
+        refuse_late_order(self.greeted)?;
+        if let Some(next) = next.filter(|_| !order.is_trial) {
+            failpoint::hit("recovery-before-decision").await;
+            tracing::warn!(lost = ?order.lost, "an operator has ordered a recovery");
+            member.map_cache.install_cluster_map(Arc::new(next));
+        }
+        Ok(survivors)
+    }
 }
 
 impl ControlService for ClusterServer {
+    async fn amend(
+        self,
+        _: Context,
+        _: Since<2>,
+        lineage: u64,
+        bucket: BucketId,
+        batch: Bytes,
+    ) -> Routed<()> {
+        let member = self.routed()?;
+        let is_due =
+            member.lineage == lineage && member.map_cache.cluster_map().recovery.is_under_way;
+        let group = member.groups.read().get(&bucket).cloned();
+        let Some(AnyGroup::Bucket(group)) = group.filter(|_| is_due) else {
+            return Err(Refusal::NotPrimary { primary: None });
+        };
+        let command = Command::Amend(Since, codec::decode(&batch)?);
+        group.propose(&command).await?.map(drop)
+    }
+
     async fn history(self, _: Context, _: Since<2>, question: HistoryQuestion) -> Routed<History> {
         self.routed()?
             .metaserver_tracker

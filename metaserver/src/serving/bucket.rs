@@ -66,6 +66,8 @@ pub struct TermState {
     /// The count of inodes that this primary starts from.
     pub inode_floor: u64,
     pub transactions: Mutex<Transactions>,
+    /// For each receiver, the number of the first message that it may lack.
+    pub delivered: Mutex<HashMap<BucketId, u64>>,
     /// How many checks each writer has missed.
     pub silent_writers: Mutex<HashMap<u64, u32>>,
 }
@@ -144,6 +146,7 @@ impl Bucket {
             history_checked: AtomicU64::default(),
             probing_since: Mutex::default(),
             transactions: Mutex::default(),
+            delivered: Mutex::default(),
             silent_writers: Mutex::default(),
         };
         Ok(current.insert(Arc::new(term_state)).clone())

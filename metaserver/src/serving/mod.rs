@@ -38,7 +38,7 @@ use reckonfs_replication::Group;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
-pub use self::history::forgetful;
+pub use self::{blocks::fresh_ids::inode_floor, history::forgetful};
 use self::{
     bucket::Bucket,
     calls::{

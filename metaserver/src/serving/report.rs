@@ -7,7 +7,7 @@ use reckonfs_common::{
     ring::{Ring, VNode},
 };
 
-use super::{Namespace, metrics};
+use super::{Hosted, Namespace, bucket::TermState, metrics};
 use crate::namespace::{
     BucketMachine,
     tables::values::{Queue, VnodePhase},
@@ -25,16 +25,11 @@ impl Namespace {
         let map = self.map_cache.cluster_map();
         let buckets = self.buckets.load();
         let led = buckets.values().filter(|hosted| hosted.bucket.is_leading());
-        led.map(|hosted| {
-            let term = hosted.bucket.leadership.borrow().term;
-            let bucket = &hosted.bucket;
-            BucketReport {
-                is_stalled: bucket
-                    .term_state(term)
-                    .is_ok_and(|term_state| term_state.is_stalled()),
-                ..(bucket.group)
-                    .read(|machine, _| self.report(machine, term, &map.ring, with_vnodes))
-            }
+        led.filter_map(|Hosted { bucket, .. }| {
+            let term = bucket.leadership.borrow().term;
+            let term_state = bucket.term_state(term).ok()?;
+            let report = |machine: &_| self.report(machine, &term_state, &map.ring, with_vnodes);
+            Some(bucket.group.read(|machine, _| report(machine)))
         })
         .collect()
     }
@@ -42,29 +37,35 @@ impl Namespace {
     fn report(
         &self,
         machine: &BucketMachine,
-        term: u64,
+        term_state: &TermState,
         ring: &Ring,
         with_vnodes: bool,
     ) -> BucketReport {
-        let queued = machine
-            .queues
-            .values()
-            .map(|ends| ends.end - ends.start)
-            .sum::<u64>();
+        let delivered = term_state.delivered.lock().clone();
+        let undelivered = machine.queues.iter().map(|(queue, ends)| match queue {
+            Queue::Outbox(to) => {
+                let next = delivered.get(to).copied().unwrap_or_default();
+                ends.end.saturating_sub(next.max(ends.start))
+            }
+            Queue::Unlinked => 0,
+        });
         let unlinked = machine.queue(Queue::Unlinked);
         let rm = unlinked.end - unlinked.start;
         let mut report = BucketReport {
             bucket: machine.id,
-            term,
+            term: term_state.term,
             records: 0,
             mv: 0,
             rm,
             handoff: 0,
             requests: 0,
-            unsettled: queued - rm + (machine.locks.len() + machine.open_files.len()) as u64,
+            unsettled: undelivered.sum::<u64>()
+                + (machine.locks.len() + machine.open_files.len()) as u64,
             vnodes: Vec::new(),
             finished: Vec::new(),
-            is_stalled: false,
+            is_stalled: term_state.is_stalled(),
+            beats: machine.header.beats,
+            condemned_bytes: machine.header.condemned.bytes,
         };
         for (&vnode, state) in machine.vnodes.iter() {
             let planned = ring.moves.get(&vnode).filter(|step| step.id > state.since);

@@ -9,15 +9,18 @@ use openraft::{
 use reckonfs_common::{
     ErrorKind, Result,
     ids::NodeId,
-    protocol::refusal::{Refusal, Routed},
+    protocol::{
+        recovery::LogExtent,
+        refusal::{Refusal, Routed},
+    },
 };
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{RaftNode, lead::is_sole_voter};
 use crate::{
     health::stopped,
     recovery::Doubt,
-    timing::ANSWER_LIMIT,
+    timing::{ANSWER_LIMIT, LINGER},
     types::{Metrics, Types},
 };
 
@@ -56,6 +59,33 @@ impl RaftNode {
                     && raft.membership_config == raft.committed_membership_config,
             }
         })
+    }
+
+    pub fn extent(&self) -> LogExtent {
+        let last = self.log.last().map(|it| (it.leader_id.term, it.index));
+        let nodes = |voters: &BTreeSet<u64>| voters.iter().copied().map(NodeId).collect();
+        self.observe(|raft| LogExtent {
+            term: raft.current_term,
+            last,
+            voters: Vec::from_iter(raft.membership_config.get_joint_config().iter().map(nodes)),
+        })
+    }
+
+    pub async fn reaches_every_voter(&self) -> Routed<bool> {
+        self.confirm_primary().await?;
+        let goal = self.log.committed().next_index();
+        let all_keep_up = |end| {
+            self.observe(|raft| {
+                let mut voters = raft.membership_config.voter_ids();
+                voters.all(|voter| keeps_up(raft, voter, end))
+            })
+        };
+        let wait = async {
+            while !all_keep_up(goal) && all_keep_up(0) {
+                sleep(LINGER).await;
+            }
+        };
+        Ok(timeout(ANSWER_LIMIT, wait).await.is_ok() && all_keep_up(goal))
     }
 
     pub async fn initialize(&self, members: &[NodeId]) -> Result<()> {

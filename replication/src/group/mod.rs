@@ -22,7 +22,7 @@ use futures::future::BoxFuture;
 use reckonfs_common::{
     Result, codec,
     ids::{BucketId, NodeId},
-    protocol::refusal::Routed,
+    protocol::{recovery::LogExtent, refusal::Routed},
 };
 use tokio::{sync::watch, time::Instant};
 
@@ -126,6 +126,15 @@ impl<M: Machine> Group<M> {
         self.handle.0.members()
     }
 
+    pub fn extent(&self) -> LogExtent {
+        self.handle.0.extent()
+    }
+
+    /// On the primary, waits a moment until every voter has all that is committed now.
+    pub async fn reaches_every_voter(&self) -> Routed<bool> {
+        self.handle.reaches_every_voter().await
+    }
+
     /// On the primary, makes exactly these the voters. New ones catch up as learners first, and
     /// `Busy` means that they have not yet. A primary that is left out hands over its lead.
     pub async fn set_members(&self, members: &[NodeId]) -> Routed<()> {
@@ -177,6 +186,7 @@ boxed! {
     initialize(members: &'a [NodeId]) -> Result<()>;
     propose(command: Vec<u8>) -> Routed<crate::types::AnyAnswer>;
     confirm_primary() -> Routed<u64>;
+    reaches_every_voter() -> Routed<bool>;
     set_members(members: &'a [NodeId]) -> Routed<()>;
     transfer_primary(heir: NodeId) -> Routed<()>;
     checkpoint() -> Result<()>;

@@ -3,6 +3,7 @@
 //! A member that may have forgotten something never votes or serves as if it were whole. Start with
 //! `doubt.rs`.
 
+mod alone;
 mod aside;
 mod doubt;
 mod incident;

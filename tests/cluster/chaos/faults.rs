@@ -185,7 +185,13 @@ impl Striker<'_> {
 }
 
 /// Strikes one server with one of [`Fault::ON_ONE_SERVER`], and lifts it after `length`.
-pub async fn strike(stage: &Stage, fault: Fault, victim: &Server, others: &[Node], length: Duration) {
+pub async fn strike(
+    stage: &Stage,
+    fault: Fault,
+    victim: &Server,
+    others: &[Node],
+    length: Duration,
+) {
     let node = &victim.node;
     let outgoing = routes_from(node, others);
     let cut = async |routes: &[_]| {

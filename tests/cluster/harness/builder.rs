@@ -11,6 +11,7 @@ pub struct ClusterBuilder {
     pub(super) gateway: bool,
     pub(super) dev: bool,
     pub(super) secure: bool,
+    pub(super) delays_reclaim: bool,
     pub(super) superuser: String,
     pub(super) settings: Vec<(String, String)>,
     flags: Vec<(Role, String, String)>,
@@ -26,6 +27,7 @@ impl Default for ClusterBuilder {
             datanodes: 3,
             gateway: false,
             dev: false,
+            delays_reclaim: false,
             secure: env::var_os("RECKON_TEST_SECURE").is_some(),
             superuser: "admin".into(),
             settings: Vec::new(),
@@ -64,6 +66,13 @@ impl ClusterBuilder {
         self
     }
 
+    /// Leaves `--reclaim-after` at its default, as 0.1.0 needs. Otherwise it is 0, so that a test
+    /// sees its space come back.
+    pub fn default_reclaim(mut self) -> Self {
+        self.delays_reclaim = true;
+        self
+    }
+
     /// Whom clients and commands act as; `admin` by default.
     pub fn superuser(mut self, name: &str) -> Self {
         self.superuser = name.into();
@@ -91,7 +100,7 @@ impl ClusterBuilder {
     /// Every other server runs the released binary: the even ones if `seed` is even.
     pub fn mixed(mut self, seed: u64) -> Self {
         self.released_parity = Some(seed as usize % 2);
-        self
+        self.default_reclaim()
     }
 
     pub(super) fn configure(&self, node: &Node, index: usize) {

@@ -75,6 +75,9 @@ impl Cluster {
                 founder.flag("--peers", &self.meta());
             }
             founder.flag("--superuser", &self.plan.superuser);
+            if !self.plan.delays_reclaim {
+                founder.flag("--reclaim-after", "0");
+            }
             for (name, value) in &self.plan.settings {
                 founder.flag(name, value);
             }

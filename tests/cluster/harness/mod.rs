@@ -13,6 +13,7 @@ mod node;
 mod process;
 mod subnet;
 mod tree;
+pub mod wall_clock;
 
 use std::time::{Duration, Instant};
 

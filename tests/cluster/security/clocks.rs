@@ -1,15 +1,9 @@
 //! Wall clocks that are wrong, or that jump. A preloaded library shifts one process's clock.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-    process::Command,
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 
 use reckonfs_common::{
     blockio::messages::{Action, Reply, Request, Span},
-    host::atomic_file::write_atomic,
     net::security::Token,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -18,42 +12,13 @@ use super::{
     one_of_each,
     raw::{Blocks, Namespace, connector_of},
 };
-use crate::harness::*;
+use crate::harness::{wall_clock::*, *};
 
 const HOUR: i64 = 3600;
 const YEAR: i64 = 365 * 24 * HOUR;
 
-fn build_library(cluster: &Cluster) -> PathBuf {
-    let (source, library) = (cluster.scratch("shift.c"), cluster.scratch("shift.so"));
-    fs::write(&source, include_str!("shift_clock.c")).unwrap();
-    let mut compile = Command::new("cc");
-    compile
-        .args(["-shared", "-fPIC", "-o"])
-        .args([&library, &source]);
-    assert!(compile.status().unwrap().success());
-    library
-}
-
-fn shift(clock: &Path, seconds: i64) {
-    write_atomic(clock, seconds.to_string()).unwrap();
-}
-
-fn clock_of(cluster: &Cluster, node: &Node) -> PathBuf {
-    cluster.scratch(node.name())
-}
-
 async fn start_with_shifted_clocks(metaservers: usize) -> Cluster {
-    let cluster = one_of_each().metaservers(metaservers).prepare().await;
-    let library = build_library(&cluster);
-    for node in cluster.nodes() {
-        node.env("LD_PRELOAD", library.to_str().unwrap());
-        node.env(
-            "SHIFT_CLOCK_FILE",
-            clock_of(&cluster, &node).to_str().unwrap(),
-        );
-    }
-    cluster.start_all().await;
-    cluster
+    start_shiftable(one_of_each().metaservers(metaservers)).await
 }
 
 fn hours_from_now(time: SystemTime) -> i64 {

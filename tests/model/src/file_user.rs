@@ -249,7 +249,7 @@ impl FileUser {
 
     async fn delete(&mut self, doubt: &mut Doubt) -> Result<(), Failure> {
         doubt.may_be_absent = true;
-        self.inventory.release(|file| file == doubt.file.first_path);
+        self.inventory.delete(&doubt.file.first_path);
         Ok(self.client.remove(&doubt.file.path).await?)
     }
 

@@ -1,6 +1,6 @@
 //! The ids that a cluster has given to files and blocks, as its users have seen them.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::OnceLock, time::Duration};
 
 use parking_lot::Mutex;
 
@@ -14,8 +14,12 @@ enum Id {
 #[derive(Default)]
 pub struct Inventory {
     owners: Mutex<BTreeMap<Id, String>>,
-    /// The length and the file of each block that nobody has tried to delete.
+    /// The length and the file of each block that has not been released.
     kept: Mutex<BTreeMap<u64, (u64, String)>>,
+    /// For each deleted file, the time until which its blocks must stay.
+    deleted: Mutex<BTreeMap<String, Duration>>,
+    /// A clock, and how long a delete must wait by it.
+    pub delay: OnceLock<(fn() -> Duration, Duration)>,
 }
 
 impl Inventory {
@@ -39,6 +43,14 @@ impl Inventory {
         Ok(())
     }
 
+    /// Its blocks may be erased once the delay is over.
+    pub fn delete(&self, file: &str) {
+        match self.delay.get() {
+            Some((now, delay)) => _ = self.deleted.lock().insert(file.to_owned(), now() + *delay),
+            None => self.release(|it| it == file),
+        }
+    }
+
     /// The blocks of these files may be erased from now on.
     pub fn release(&self, is_doomed: impl Fn(&str) -> bool) {
         self.kept.lock().retain(|_, (_, file)| !is_doomed(file));
@@ -46,6 +58,11 @@ impl Inventory {
 
     /// The length and the file of a block that must not be lost.
     pub fn kept(&self, block: u64) -> Option<(u64, String)> {
-        self.kept.lock().get(&block).cloned()
+        let (length, file) = self.kept.lock().get(&block).cloned()?;
+        let until = self.deleted.lock().get(&file).copied();
+        let is_due = until
+            .zip(self.delay.get())
+            .is_some_and(|(until, (now, _))| now() >= until);
+        (!is_due).then_some((length, file))
     }
 }

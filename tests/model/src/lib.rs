@@ -7,6 +7,7 @@
 //! This crate promises no stable API. Applications use `reckonfs-client`.
 
 mod file_user;
+mod heirlooms;
 mod history;
 mod inventory;
 mod op;
@@ -16,6 +17,7 @@ mod tree;
 
 pub use self::{
     file_user::FileUser,
+    heirlooms::Heirlooms,
     history::{History, Verdict, race, race_into},
     inventory::Inventory,
     op::{Answer, Op, Reply},

@@ -1,8 +1,10 @@
 //! The superuser's calls. Each is safe to repeat, and is repeated through a failover.
 //!
-//! Orders go to the control group's primary, and are here. `replicas.rs` asks every metaserver.
+//! Orders go to the control group's primary, and are here. `replicas.rs` asks every metaserver, and
+//! `undo.rs` has the calls that follow an accident.
 
 mod replicas;
+mod undo;
 
 use std::{sync::Arc, time::Duration};
 
@@ -21,7 +23,10 @@ use reckonfs_common::{
 };
 use tarpc::{client::RpcError, context::Context};
 
-pub use self::replicas::{checkpoint, verify};
+pub use self::{
+    replicas::{checkpoint, verify},
+    undo::{await_one_lineage, grant_read, reclaim, reclaim_all, recover},
+};
 
 /// How long the control group may be without a primary.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -20,11 +20,13 @@ use reckonfs_common::{
     placement::ledger::{BlockState, LedgerPage},
 };
 
-pub use self::report::{Counts, Report};
 use self::{
     orphans::Census,
-    survey::ReplicaSurvey,
     verdict::{FileBlock, Verdict},
+};
+pub use self::{
+    report::{Counts, Report},
+    survey::ReplicaSurvey,
 };
 use crate::walk::Walk;
 

@@ -70,6 +70,7 @@ impl Census {
         for page in self.unmet.values().filter(|page| page.in_use() > 0) {
             let is_live = |block: &BlockId| {
                 [page.state(*block), self.ledger.state(*block)] == [BlockState::Live; 2]
+                    && !self.ledger.is_condemned(*block)
             };
             orphans += page.ids().filter(is_live).count();
         }

@@ -52,7 +52,11 @@ impl ReplicaSurvey {
     }
 
     /// One verdict for each of `blocks`, in order.
-    pub async fn judge(&mut self, blocks: &[FileBlock], verify: bool) -> Result<Vec<Verdict>> {
+    pub(super) async fn judge(
+        &mut self,
+        blocks: &[FileBlock],
+        verify: bool,
+    ) -> Result<Vec<Verdict>> {
         let map = self.map();
         let mut questions: BTreeMap<NodeId, Vec<&FileBlock>> = BTreeMap::new();
         for block in blocks {
@@ -109,6 +113,19 @@ impl ReplicaSurvey {
     /// The next of a node's replicas; none at the end, or if it does not answer.
     pub async fn list(&mut self, node: NodeId, from: BlockId) -> Result<Vec<BlockId>> {
         let call = |client: AuditClient, context| async move { client.list(context, from).await };
+        let reply = self.call(node, TIMEOUT, call).await;
+        self.heard(node, reply)
+    }
+
+    /// What a node has of each block; nothing if it does not answer.
+    pub async fn holdings(
+        &mut self,
+        node: NodeId,
+        blocks: &[BlockId],
+    ) -> Result<Vec<Option<Holding>>> {
+        let call = |client: AuditClient, context| async move {
+            client.survey(context, blocks.to_vec(), false).await
+        };
         let reply = self.call(node, TIMEOUT, call).await;
         self.heard(node, reply)
     }

@@ -145,6 +145,15 @@ impl Security {
         Ok(Credentials::from_parts(token, loaded.tls.as_user.clone()))
     }
 
+    /// Credentials with which this server acts as a user, for `lifetime` at least.
+    pub fn act_as(&self, identity: Identity, lifetime: Duration) -> Result<Credentials> {
+        let Some(loaded) = self.loaded() else {
+            return Ok(Credentials::user(identity));
+        };
+        let token = loaded.secrets.issue_token(identity, lifetime)?;
+        Ok(Credentials::from_parts(token, loaded.tls.as_user.clone()))
+    }
+
     /// The secret text of the token with this public part, for a protocol in which the caller
     /// proves that it knows the text. Anyone can make up a public part.
     pub fn restore_token(&self, public_part: &[u8]) -> Result<String> {

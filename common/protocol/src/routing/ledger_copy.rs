@@ -86,6 +86,10 @@ impl LedgerCopy {
         self.pages.values()
     }
 
+    pub fn is_condemned(&self, block: BlockId) -> bool {
+        self.page(block).is_some_and(|it| it.is_condemned(block))
+    }
+
     pub fn state(&self, block: BlockId) -> BlockState {
         (self.page(block)).map_or(BlockState::Unknown, |page| page.state(block))
     }

@@ -274,6 +274,7 @@ impl MapCache {
         let old = routes.map.clone();
         let is_news = match map.lineage == old.lineage {
             true => map.version > old.version,
+            false if old.supersedes(&map) => false,
             false => map.restoring || map.generation >= routes.generation,
         };
         if map.cluster != old.cluster || !is_news {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::roles::{self, BUCKETS_PER_SERVER};
 use crate::{
     Move, Ring, VNODES, VNode,
-    cluster_map::{ClusterMap, Duty, GroupStage, Metaserver},
+    cluster_map::{ClusterMap, Duty, GroupStage, Metaserver, Recovery, Survivor},
     events::{Order, Profile, Progress},
     settings::{Setting, Settings},
 };
@@ -21,6 +21,8 @@ const MAX_METASERVERS: usize = BucketId::MAX.0 as usize / BUCKETS_PER_SERVER;
 /// A restore raises the map's version to its generation shifted by this much, which is above
 /// any version that the lost cluster can have reached.
 const GENERATION_SHIFT: u32 = 40;
+/// More versions than lost servers can have published unknown to the others.
+const UNSEEN_VERSIONS: u64 = 1 << 24;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Membership {
@@ -72,7 +74,11 @@ impl Membership {
             buckets: BTreeMap::from([(BucketId::CONTROL, roles::new_bucket())]),
             ring: Ring::default(),
             level: (founders.iter().map(|it| it.build.level)).fold(Level::NEWEST, Level::min),
+            recovery: Recovery::default(),
         };
+        if map.level > Level::FIRST {
+            map.settings.turn_safeguards_on();
+        }
         roles::assign_homes(&mut map, &mut BucketId(0));
         roles::assign_members(&mut map);
         let founder = |vnode: VNode| usize::from(vnode.0) * founders.len() / VNODES;
@@ -272,6 +278,7 @@ impl Membership {
     pub fn restore_onto(&mut self, server: &Profile, lineage: u64) {
         let map = &mut self.map;
         map.lineage = lineage;
+        map.recovery = Recovery::default();
         map.restoring = true;
         map.version += 1;
         map.metaservers = BTreeMap::from([(server.node, newcomer(server))]);
@@ -284,6 +291,34 @@ impl Membership {
         }
     }
 
+    /// Goes on in a new lineage, without the `lost` servers.
+    pub fn begin_recovery(
+        &mut self,
+        lost: &BTreeSet<NodeId>,
+        survivors: &BTreeMap<BucketId, Survivor>,
+        lineage: u64,
+    ) {
+        let map = &mut self.map;
+        let recovery = &mut map.recovery;
+        for node in lost {
+            let address = map.metaservers.remove(node).map(|server| server.address);
+            recovery.lost.entry(*node).or_insert(address);
+        }
+        recovery.superseded.insert(map.lineage);
+        recovery.survivors.extend(survivors);
+        recovery.is_under_way = true;
+        (map.lineage, map.restoring) = (lineage, true);
+        map.version += UNSEEN_VERSIONS;
+    }
+
+    /// The buckets agree again, and have called off every move. `owners` is by virtual node.
+    pub fn end_recovery(&mut self, owners: Vec<BucketId>) {
+        let moves = BTreeMap::new();
+        self.map.ring = Ring { owners, moves };
+        self.map.recovery.is_under_way = false;
+        self.map.recovery.survivors.clear();
+    }
+
     /// Gives up whatever came after the buckets' present state. `newest` may know more buckets.
     pub fn start_over(&mut self, newest: &ClusterMap) {
         if newest.version > self.map.version {
@@ -294,6 +329,7 @@ impl Membership {
                 .copied()
                 .fold(self.last_bucket, BucketId::max);
         }
+        self.removed.extend(self.map.recovery.lost.keys());
         self.map.restoring = true;
         self.map.version += 1;
     }
@@ -327,5 +363,10 @@ fn change(settings: &mut Settings, setting: Setting) {
         Setting::RepairBandwidth(rate) => settings.repair_bandwidth = rate,
         Setting::RebalanceAfter(time) => settings.rebalance_after = time,
         Setting::FailoverAfter(_, time) => settings.failover_after = Some(time),
+        Setting::ReclaimAfter(_, time) => settings.reclaim_after = Some(time),
+        Setting::TrashAfter(_, time) => settings.trash_after = Some(time),
+        Setting::TrashByDefault(_, on) => settings.trash_by_default = on,
+        Setting::BackupEvery(_, time) => settings.backup_every = Some(time),
+        Setting::BackupsKept(_, count) => settings.backups_kept = Some(count),
     }
 }

@@ -96,6 +96,7 @@ messages! {
         required uint32 packet_bytes = 3;
         required uint32 replicas = 4;
         required uint32 buffer_bytes = 5;
+        required uint64 trash_minutes = 7;
         required uint32 checksum_kind = 8;
         required string key_provider = 9;
     }

@@ -33,6 +33,7 @@ pub(super) async fn defaults(call: &NameCall<'_>, (): ()) -> NameReply<DefaultsR
         packet_bytes: facts::WRITE_PACKET_BYTES,
         replicas: settings.replicas.into(),
         buffer_bytes: facts::FILE_BUFFER_BYTES,
+        trash_minutes: facts::trash_minutes(settings),
         checksum_kind: facts::CRC32C,
         key_provider: String::new(),
     };

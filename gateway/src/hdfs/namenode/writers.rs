@@ -178,9 +178,7 @@ pub(super) async fn complete(call: &NameCall<'_>, request: CompleteFile) -> Name
         |kept: Arc<KeptLease>| async move { kept.lease.close(length.or(kept.opened_at)).await };
     let exception = match file.with_lease(close).await {
         Ok((kept, ())) => {
-            call.namenode
-                .leases
-                .forget(file.writer, &kept);
+            call.namenode.leases.forget(file.writer, &kept);
             return yes_or_no(true);
         }
         Err(exception) if exception.class == Class::LeaseExpired => exception,

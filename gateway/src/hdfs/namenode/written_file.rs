@@ -63,10 +63,7 @@ impl<'a> WrittenFile<'a> {
         let kept = self.lease().await?;
         match work(kept.clone()).await {
             Err(error) if error.kind() == ErrorKind::LeaseLost => {
-                self.call
-                    .namenode
-                    .leases
-                    .forget(self.writer, &kept);
+                self.call.namenode.leases.forget(self.writer, &kept);
                 let kept = Box::pin(self.find_again()).await?;
                 Ok((kept.clone(), work(kept).await?))
             }

@@ -344,12 +344,14 @@ impl Txn<'_> {
             return Err(failed(ErrorKind::InvalidInput, message));
         }
         let mut left = length;
-        for block in &mut file.blocks {
-            block.length = block.length.min(left);
-            left -= block.length;
-        }
-        let cut = file.blocks.extract_if(.., |block| block.length == 0);
-        self.advance_blocks(cut.map(|block| block.id), BlockState::Dead)?;
+        let cut = Vec::from_iter(file.blocks.extract_if(.., |block| {
+            let kept = block.length.min(left);
+            if kept > 0 {
+                (block.length, left) = (kept, left - kept);
+            }
+            kept == 0
+        }));
+        self.free_blocks(&cut)?;
         record.modified = now;
         Ok(self.update(key, &record)?)
     }

@@ -71,9 +71,22 @@ impl BucketMachine {
     }
 }
 
-fn page(store: &dyn StoreView, block: BlockId) -> Result<LedgerPage> {
+pub(super) fn page(store: &dyn StoreView, block: BlockId) -> Result<LedgerPage> {
     let stored = fetch(store, &keys::ledger_page(LedgerPage::first_of(block)))?;
     Ok(stored.unwrap_or_else(|| LedgerPage::blank(block)))
+}
+
+/// Each under the first id of its block's page.
+pub(super) fn by_page<T>(
+    items: impl IntoIterator<Item = T>,
+    block: impl Fn(&T) -> BlockId,
+) -> BTreeMap<BlockId, Vec<T>> {
+    let mut pages: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for item in items {
+        let first = LedgerPage::first_of(block(&item));
+        pages.entry(first).or_default().push(item);
+    }
+    pages
 }
 
 impl Txn<'_> {
@@ -94,14 +107,7 @@ impl Txn<'_> {
         blocks: impl IntoIterator<Item = BlockId>,
         state: BlockState,
     ) -> Result<()> {
-        let mut by_page: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for block in blocks {
-            by_page
-                .entry(LedgerPage::first_of(block))
-                .or_default()
-                .push(block);
-        }
-        for (first, blocks) in by_page {
+        for (first, blocks) in by_page(blocks, |&block| block) {
             if first.bucket() != self.state.id {
                 self.push(
                     Queue::Outbox(first.bucket()),
@@ -118,7 +124,7 @@ impl Txn<'_> {
         Ok(())
     }
 
-    fn store_page(&mut self, mut page: LedgerPage) -> Result<()> {
+    pub(super) fn store_page(&mut self, mut page: LedgerPage) -> Result<()> {
         let state = &mut *self.state;
         state.header.ledger_version += 1;
         page.version = state.header.ledger_version;

@@ -3,6 +3,7 @@
 //! What a released command stores never changes, since replicas may run different versions. Start
 //! with `tree.rs`.
 
+pub mod amend;
 pub mod attributes;
 pub mod dir_times;
 pub mod files;
@@ -10,4 +11,5 @@ pub mod handoff;
 pub mod ledger;
 pub mod memos;
 pub mod queues;
+pub mod reclaim;
 pub mod tree;

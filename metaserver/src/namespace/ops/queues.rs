@@ -18,6 +18,11 @@ const BATCH_BYTES: usize = 512 << 10;
 const POP_ITEMS: u64 = 4096;
 
 impl BucketMachine {
+    /// The number of the next message that it takes from that bucket.
+    pub fn next_message(&self, from: BucketId) -> u64 {
+        self.delivered.get(&from).copied().unwrap_or_default()
+    }
+
     pub fn queue(&self, queue: Queue) -> std::ops::Range<u64> {
         self.queues.get(&queue).cloned().unwrap_or_default()
     }
@@ -93,8 +98,7 @@ impl Txn<'_> {
         }
         let record = BucketMachine::record(self.store, &key)?;
         self.state.locks.put(key, transaction);
-        let next_message = self.state.delivered.get(&transaction.coordinator);
-        let next_message = next_message.copied().unwrap_or_default();
+        let next_message = self.state.next_message(transaction.coordinator);
         Ok(Outcome::Locked(
             self.state.id,
             record.map(Box::new),
@@ -145,7 +149,7 @@ impl Txn<'_> {
     }
 
     pub fn deliver(&mut self, from: BucketId, first: u64, messages: Vec<Message>) -> Result<()> {
-        let expected = self.state.delivered.get(&from).copied().unwrap_or_default();
+        let expected = self.state.next_message(from);
         let end = first + messages.len() as u64;
         let repeats = usize::try_from(expected.saturating_sub(first)).unwrap_or(usize::MAX);
         for (index, message) in messages.into_iter().enumerate() {
@@ -159,6 +163,7 @@ impl Txn<'_> {
                         }
                     }
                 }
+                Message::Condemn(_, blocks) => self.condemn(blocks)?,
                 Message::Settle { .. } => {}
             }
         }
@@ -169,6 +174,7 @@ impl Txn<'_> {
     fn receive(&mut self, message: Message) -> Result<()> {
         let (key, settlement) = match message {
             Message::Blocks(blocks, state) => return self.advance_blocks(blocks, state),
+            Message::Condemn(_, blocks) => return self.condemn(blocks),
             Message::Settle {
                 key,
                 transaction,

@@ -67,11 +67,7 @@ impl Txn<'_> {
         if !vnodes.contains(&VNode::ROOT) {
             return Ok(());
         }
-        let permissions = Permissions {
-            owner: superuser,
-            group: "supergroup".to_owned(),
-            mode: 0o755,
-        };
+        let permissions = Permissions::of_superuser(superuser, 0o755);
         let directory_info = DirectoryInfo {
             layout: Layout::ROOT,
             displaced: false,

@@ -30,6 +30,7 @@ pub enum Table {
     Answers = 13,
     Forwards = 14,
     VacatedSeeds = 15,
+    Condemned = 16,
 }
 
 const NAME_OFFSET: usize = 11;
@@ -98,6 +99,10 @@ pub fn queue_item(queue: Queue, index: u64) -> Vec<u8> {
 
 pub fn ledger_page(first: BlockId) -> Vec<u8> {
     [&[Table::Ledger as u8][..], &first.0.to_be_bytes()].concat()
+}
+
+pub fn condemned(index: u64) -> Vec<u8> {
+    [&[Table::Condemned as u8][..], &index.to_be_bytes()].concat()
 }
 
 /// Seeds share 4,096 slots, so the table needs no cleaning. Forgetting one costs only balance.

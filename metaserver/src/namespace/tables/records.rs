@@ -3,7 +3,6 @@
 use reckonfs_common::{
     Result, codec,
     ids::InodeId,
-    placement::ledger::BlockState,
     protocol::{namespace::RecordKey, refusal::Routed},
     ring::VNode,
 };
@@ -119,7 +118,7 @@ impl Txn<'_> {
         self.replace(key, Footprint::of(Some(record)), Some(record))
     }
 
-    /// Puts `new` in the place of `old`, whose blocks die.
+    /// Puts `new` in the place of `old`, whose blocks are freed.
     pub fn overwrite(
         &mut self,
         key: &RecordKey,
@@ -127,7 +126,7 @@ impl Txn<'_> {
         new: Option<&Record>,
     ) -> Result<()> {
         if let Some(file) = old.and_then(Record::file) {
-            self.advance_blocks(file.blocks.iter().map(|block| block.id), BlockState::Dead)?;
+            self.free_blocks(&file.blocks)?;
         }
         self.replace(key, Footprint::of(old), new)
     }

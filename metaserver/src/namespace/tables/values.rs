@@ -2,7 +2,7 @@
 
 use reckonfs_common::{
     ids::{BlockId, BucketId, InodeId, NodeId},
-    level::Required,
+    level::{Required, Since},
     placement::ledger::BlockState,
     protocol::namespace::{Answer, Place, RecordKey},
     ring::{Layout, Move},
@@ -49,6 +49,27 @@ pub enum Message {
         transaction: TransactionId,
         settlement: Settlement,
     },
+    /// Blocks that no file names any more, with their lengths.
+    Condemn(Since<2>, Vec<(BlockId, u64)>),
+}
+
+/// Blocks of this bucket's ledger that wait to be reclaimed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Condemned {
+    /// The bucket's clock when they were condemned.
+    pub beat: u64,
+    pub blocks: Vec<BlockId>,
+    pub bytes: u64,
+}
+
+/// The entries of [`Condemned`] are numbered from `start` up to `end`, the oldest first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CondemnedQueue {
+    pub start: u64,
+    pub end: u64,
+    pub bytes: u64,
+    /// No entry counts as older. A block that a recovery has kept may be condemned again.
+    pub earliest_beat: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -7,6 +7,7 @@ use reckonfs_common::{
     level::FINISH_COMMAND,
     placement::Role,
     protocol::{
+        backup::BackupCopies,
         cluster::{BucketStatus, ClusterStatus, LazyUpdates, MetaserverStatus},
         control::{ControlReport, LedGroup, ServerReport},
         datanode_control::Datanodes,
@@ -68,6 +69,8 @@ pub fn assess(map: Arc<ClusterMap>, reports: &Reports) -> ClusterStatus {
         },
         unfinished: survey.total(|it| it.unsettled),
         vnodes_moved: control.map_or(0, |it| it.vnodes_moved),
+        condemned_bytes: survey.total(|it| it.condemned_bytes),
+        backups: BackupCopies::gather(survey.up.iter().map(|(&node, it)| (node, &it.backups))),
         map: map.clone(),
     }
 }
@@ -258,7 +261,10 @@ impl<'a> Assessment<'a> {
     }
 
     fn group_problems(&self) -> Vec<Problem> {
-        if self.map.restoring {
+        if self.map.recovery.is_under_way {
+            let what = "the cluster is recovering from a lost majority";
+            return vec![problem(Severity::Outage, what, "")];
+        } else if self.map.restoring {
             let what = "the restored cluster is waiting to hear from its datanodes";
             return vec![problem(
                 Severity::Outage,
@@ -287,7 +293,9 @@ impl<'a> Assessment<'a> {
             }
         }
         let remedy = match self.up.len() < self.map.metaservers.len() {
-            true => "start the metaservers that are down",
+            true => {
+                "start the metaservers that are down, or if their folders are gone for good, run `reckon admin recover`"
+            }
             false => "",
         };
         let leaderless = name_groups(&leaderless).map(|groups| {

@@ -26,6 +26,7 @@ struct Gauges {
     silent: Gauge,
     moves: Gauge,
     version: Gauge,
+    condemned: Gauge,
 }
 
 static GAUGES: LazyLock<Gauges> = LazyLock::new(|| Gauges {
@@ -53,6 +54,10 @@ static GAUGES: LazyLock<Gauges> = LazyLock::new(|| Gauges {
         "cluster_map_version",
         "The version of this metaserver's cluster map",
     ),
+    condemned: gauge(
+        "reclaimable_bytes",
+        "Deleted bytes whose blocks are still kept, in the buckets that this metaserver leads",
+    ),
 });
 
 pub async fn run(member: &Member) {
@@ -66,6 +71,9 @@ pub async fn run(member: &Member) {
         let requests: u64 = counts.iter().filter_map(increase).sum();
         *member.requests_per_second.lock() = requests as f64 / since.elapsed().as_secs_f64();
         counted = counts;
+        let condemned: u64 = reports.iter().map(|it| it.condemned_bytes).sum();
+        GAUGES.condemned.set(condemned.cast_signed());
+        member.backups.set_gauges();
         set_gauges(member);
     }
 }
@@ -83,17 +91,27 @@ pub async fn report(member: &Member, with_vnodes: bool) -> ServerReport {
     let leads = |bucket| led.iter().any(|group| group.bucket == bucket);
     let mut buckets = member.namespace.reports(with_vnodes);
     buckets.retain(|report| leads(report.bucket));
+    let mut control = leads(BucketId::CONTROL)
+        .then(|| member.metaserver_tracker.report())
+        .flatten();
+    if let Some(control) = &mut control {
+        control.problems.extend(member.shortage.problem());
+        control.problems.extend(member.reconciler.problem());
+    }
+    let (mut disk_problems, groups) = (member.host.problems(), member.groups());
+    disk_problems.extend(member.backups.problem());
     ServerReport {
         buckets,
         requests_per_second: *member.requests_per_second.lock(),
         writable: member.map_cache.datanode_map().writable(),
-        control: leads(BucketId::CONTROL)
-            .then(|| member.metaserver_tracker.report())
-            .flatten(),
+        control,
         clock: Some(wall_clock::now()),
         led,
         build: member.profile().build.clone(),
-        disk_problems: member.host.problems(),
+        disk_problems,
+        backups: member.backups.shelf.list(),
+        lineage: member.lineage,
+        logs: groups.iter().map(|it| (it.id(), it.extent())).collect(),
         sightings: (member.discovery.sightings).unexpected(&member.map_cache.cluster_map()),
         mistaken_for: (member.discovery.identity().mistaken_for())
             .and_then(|(cluster, ago)| (ago < MISTAKE_MEMORY).then_some(cluster)),

@@ -251,6 +251,8 @@ impl Primary {
     }
 
     async fn purge(&self, batch: &HandoffBatch, throttle: &mut Throttle) -> Routed<()> {
+        // A voter that is down must not hold the handoff up, so the answer is not heeded.
+        self.namespace.is_on_every_voter(batch.to).await;
         let mut after = None;
         loop {
             let command = TermCommand::Purge {

@@ -8,6 +8,7 @@ pub mod expire_memos;
 mod handoff;
 mod probe;
 pub mod reap;
+mod reclaim;
 pub mod send_dir_times;
 mod throttle;
 
@@ -60,6 +61,7 @@ impl Primary {
             async { self.note("flush", self.flush().await) },
             self.deliver_messages(),
             self.reap_unlinked(),
+            self.reclaim_in_time(),
             self.hand_off(),
             self.recover_files(),
             self.resolve_locks(),

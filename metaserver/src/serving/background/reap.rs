@@ -36,7 +36,7 @@ impl Primary {
     pub async fn reap_unlinked(&self) {
         let (mut tried, mut revisited) = (0, Instant::now());
         loop {
-            self.note("reap", self.empty_trash(&mut tried).await);
+            self.note("reap", self.drain_unlinked(&mut tried).await);
             if revisited.elapsed() >= REVISIT_INTERVAL {
                 (tried, revisited) = (0, Instant::now());
             }
@@ -49,7 +49,7 @@ impl Primary {
 
     /// Entries leave in order. Behind one that is held up, as by a bucket that is down, the others
     /// stay too, but what lies below them is reaped. That has been done for those before `tried`.
-    async fn empty_trash(&self, tried: &mut u64) -> Routed<()> {
+    async fn drain_unlinked(&self, tried: &mut u64) -> Routed<()> {
         let mut throttle = Throttle::new();
         loop {
             let (head, reaped) = self.reap_entries(0, &mut throttle).await?;

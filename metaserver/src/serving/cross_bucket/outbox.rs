@@ -1,7 +1,6 @@
 //! Delivers a bucket's messages, in order for each receiver.
 
-use reckonfs_replication::beat;
-use std::collections::{HashMap, HashSet};
+use std::{collections::HashSet, ops::Range, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use reckonfs_common::{
@@ -9,6 +8,7 @@ use reckonfs_common::{
     ids::BucketId,
     protocol::{refusal::Routed, routing::Target},
 };
+use reckonfs_replication::beat;
 
 use crate::{
     namespace::{
@@ -19,12 +19,16 @@ use crate::{
 };
 
 const BATCH: usize = 1024;
+/// So many delivered messages are kept while one of the receiver's voters lacks them. A recovery
+/// from that voter would otherwise lose each file that was renamed into the bucket.
+const KEPT: u64 = 16 * BATCH as u64;
+const LAGGARD_PAUSE: Duration = Duration::from_secs(2);
 
 impl Primary {
     pub async fn deliver_messages(&self) {
-        let mut delivered: HashMap<BucketId, u64> = HashMap::new();
+        let delivered = &self.term_state.delivered;
         let (mut sending, mut deliveries) = (HashSet::new(), FuturesUnordered::new());
-        let mut pops = FuturesUnordered::new();
+        let (mut popping, mut pops) = (HashSet::new(), FuturesUnordered::new());
         let mut tick = std::pin::pin!(beat(TICK));
         // An earlier primary may have left messages.
         self.bucket.outbox_filled.notify_one();
@@ -35,13 +39,15 @@ impl Primary {
                 // Receivers skip repeats, so one pop can wait and stand for many deliveries.
                 () = &mut tick => {
                     tick.set(beat(TICK));
-                    may_pop = pops.is_empty();
+                    may_pop = true;
                 }
                 Some((to, until)) = deliveries.next() => {
                     sending.remove(&to);
-                    delivered.insert(to, until);
+                    delivered.lock().insert(to, until);
                 }
-                Some(popped) = pops.next() => self.note("pop", popped),
+                Some(to) = pops.next() => {
+                    popping.remove(&to);
+                }
             }
             let outboxes: Vec<_> = self.bucket.group.read(|machine, _| {
                 let waiting = machine.queues.iter().filter(|(_, ends)| !ends.is_empty());
@@ -52,10 +58,11 @@ impl Primary {
             for (queue, ends) in outboxes {
                 let Queue::Outbox(to) = queue else { continue };
                 let next = delivered
+                    .lock()
                     .get(&to)
                     .map_or(ends.start, |&next| next.max(ends.start));
-                if may_pop && next > ends.start {
-                    pops.push(self.pop(queue, next));
+                if may_pop && next > ends.start && popping.insert(to) {
+                    pops.push(self.forget(to, ends.start..next));
                 }
                 if next < ends.end && sending.insert(to) {
                     deliveries.push(self.deliver(to, next));
@@ -91,6 +98,19 @@ impl Primary {
                 (to, first)
             }
         }
+    }
+
+    /// Returns the receiver.
+    async fn forget(&self, to: BucketId, delivered: Range<u64>) -> BucketId {
+        let is_safe = self.namespace.is_on_every_voter(to).await;
+        let until = delivered.end.saturating_sub(if is_safe { 0 } else { KEPT });
+        if until > delivered.start {
+            self.note("pop", self.pop(Queue::Outbox(to), until).await);
+        }
+        if !is_safe {
+            tokio::time::sleep(LAGGARD_PAUSE).await;
+        }
+        to
     }
 
     pub async fn pop(&self, queue: Queue, until: u64) -> Routed<()> {

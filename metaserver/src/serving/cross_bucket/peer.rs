@@ -10,7 +10,7 @@ use reckonfs_common::{
     ErrorKind,
     host::failpoint,
     ids::BucketId,
-    level::Since,
+    level::{Level, Since},
     protocol::{
         namespace::RecordKey,
         refusal::{Refusal, Routed},
@@ -70,6 +70,8 @@ pub enum PeerRequest {
     DirTime(Vec<DirTime>),
     /// `Done` if the primary is another than this holder.
     ConfirmOther(Since<2>, HolderId),
+    /// `Done` if every voter has all that the bucket has committed.
+    AwaitEveryVoter(Since<2>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -188,6 +190,17 @@ impl Namespace {
         }
     }
 
+    /// Whether all that was given to `bucket` would outlast the loss of its majority.
+    pub async fn is_on_every_voter(&self, bucket: BucketId) -> bool {
+        let request = PeerRequest::AwaitEveryVoter(Since);
+        // No cluster can be recovered before its upgrade is finished.
+        self.map_cache.cluster_map().level == Level::FIRST
+            || matches!(
+                self.ask_peer(Target::Bucket(bucket), request).await,
+                Ok(PeerReply::Applied(Outcome::Done))
+            )
+    }
+
     fn answer_peer(
         &self,
         bucket: BucketId,
@@ -236,6 +249,13 @@ impl Namespace {
                         true => Outcome::Unfinished,
                         false => Outcome::Done,
                     }))
+                }
+                PeerRequest::AwaitEveryVoter(_) => {
+                    let outcome = match bucket.group.reaches_every_voter().await? {
+                        true => Outcome::Done,
+                        false => Outcome::Unfinished,
+                    };
+                    Ok(PeerReply::Applied(outcome))
                 }
                 PeerRequest::Search { after, search } => bucket.search(&after, &search).await,
                 PeerRequest::Reap(stripes) => bucket.reap(stripes).await.map(PeerReply::Unreaped),

@@ -1,5 +1,7 @@
 //! What must hold once the faults have lifted and the users have left.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
 use reckonfs_client::{Client, FileStatus};
@@ -21,6 +23,9 @@ pub async fn at_rest(cluster: &Cluster) -> Result<()> {
     make_every_kind_of_call(&client).await?;
     delete_everything(&client).await?;
     let is_empty = async || {
+        if cluster.settings.reclaim_after() > Duration::from_secs(60) {
+            admin::reclaim(client.map_cache(), Duration::ZERO).await?;
+        }
         let status = operator::status(&client).await?;
         let records: u64 = status.buckets.iter().map(|it| it.records).sum();
         let replicas: u64 = status.datanodes.nodes.iter().map(|it| it.blocks).sum();
@@ -29,7 +34,13 @@ pub async fn at_rest(cluster: &Cluster) -> Result<()> {
         ensure!(
             status.healthy
                 && records <= 1
-                && replicas + lazy.mv + lazy.rm + lazy.handoff + unfinished == 0,
+                && replicas
+                    + lazy.mv
+                    + lazy.rm
+                    + lazy.handoff
+                    + unfinished
+                    + status.condemned_bytes
+                    == 0,
             "{records} records, {replicas} replicas, {unfinished} unfinished changes, {lazy:?}, {:?}",
             status.problems
         );

@@ -30,6 +30,8 @@ const RESTART_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Cluster {
     pub settings: Settings,
+    /// No datanode's disk fills up, so nothing may be reclaimed early.
+    pub has_room: bool,
     pub erasures: Arc<Erasures>,
     /// The members.
     servers: RefCell<Vec<Rc<Server>>>,
@@ -52,8 +54,13 @@ impl Cluster {
                 block_size: dice::pick([16 << 10, 256 << 10, 2 << 20]),
                 dead_after: Duration::from_secs(dice::pick([8, 20])),
                 writer_lease: Duration::from_secs(8),
+                reclaim_after: Some(Duration::from_secs(dice::pick([0, 15, 7200]))),
+                trash_after: Some(Duration::from_secs(10)),
+                backup_every: Some(Duration::from_secs(dice::pick([0, 30]))),
+                backups_kept: Some(2),
                 ..Settings::new(User::ADMIN.name)
             },
+            has_room: dice::one_in(2),
             erasures,
             servers: RefCell::default(),
             founders: Vec::new(),
@@ -67,6 +74,11 @@ impl Cluster {
         (0..dice::pick(3..=5)).for_each(|_| drop(cluster.add(Kind::Datanode)));
         info!("{metaservers} metaservers, with {:?}", cluster.settings);
         cluster
+    }
+
+    /// The least true time in which a server's clock can count `span`.
+    pub fn at_least(&self, span: Duration) -> Duration {
+        span.div_f64(1.0 + self.drift)
     }
 
     pub fn new_machine(&self, role: &str) -> Machine {

@@ -11,10 +11,12 @@ mod dice;
 mod erasures;
 mod failover;
 mod log;
+mod lost_majority;
 mod operator;
 mod rewind;
 mod server;
 mod storm;
+mod undo;
 mod users;
 mod verdict;
 mod writer;
@@ -72,15 +74,22 @@ pub fn run(seed: u64, options: Options, log: Option<tracing::Level>) -> ! {
 }
 
 async fn play(cluster: &Cluster, inventory: Arc<Inventory>) -> Result<()> {
+    if cluster.has_room {
+        let delay = cluster.at_least(cluster.settings.reclaim_after());
+        inventory.delay.get_or_init(|| (kernel::elapsed, delay));
+    }
     operator::settle(cluster).await?;
     let (mut users, storm) = (Users::new(cluster, inventory).await?, Storm::new(cluster));
     for _ in 0..CHAPTERS {
-        if dice::one_in(12) {
-            rewind::chapter(cluster, &storm, &mut users).await?;
-        } else {
-            users
-                .work_during(accidents::chapter(cluster, &storm))
-                .await?;
+        match dice::pick(0..24) {
+            0 | 1 => rewind::chapter(cluster, &storm, &mut users).await?,
+            2 | 3 => lost_majority::chapter(cluster, &storm, &mut users).await?,
+            4 | 5 => users.work_during(undo::chapter(cluster, &storm)).await?,
+            _ => {
+                users
+                    .work_during(accidents::chapter(cluster, &storm))
+                    .await?
+            }
         }
     }
     users.check_all().await?;

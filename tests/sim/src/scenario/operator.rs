@@ -48,7 +48,7 @@ pub async fn status(client: &Client) -> Result<ClusterStatus> {
 
 /// A replica whose last write is torn waits to hear from all the others, and one of those may be
 /// gone for good. `status` then names a file that lets it go on, which must cost nothing here.
-async fn status_after_consent(
+pub async fn status_after_consent(
     cluster: &Cluster,
     client: &Client,
     since: Instant,

@@ -222,6 +222,7 @@ impl<'a> Storm<'a> {
                 count_pair(Duration::ZERO);
                 from.reset_connections(to);
             }
+            Fault::Disk(Condition::Full) if server.kind == Kind::Datanode && cluster.has_room => {}
             Fault::Disk(condition) => {
                 if let Ok(_held) = server.disk.try_lock() {
                     count();
