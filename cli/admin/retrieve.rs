@@ -49,7 +49,8 @@ impl Args {
             };
             return self.copy(client, &tree, &file.display().to_string()).await;
         }
-        let folder = tempfile::tempdir().context("cannot make a folder for the backup; set TMPDIR")?;
+        let folder =
+            tempfile::tempdir().context("cannot make a folder for the backup; set TMPDIR")?;
         let file = folder.path().join("backup");
         for copies in scheduled(client.map_cache(), self.backup).await? {
             backup::fetch(client.map_cache(), &copies, &file).await?;

@@ -10,7 +10,7 @@ use reckonfs_common::{
 use reckonfs_replication::{Digest, Group, Host, Leadership, Members, Pause};
 use tokio::sync::watch;
 
-use crate::{control::ControlMachine, namespace::BucketMachine};
+use crate::{control::ControlMachine, namespace::BucketMachine, serving};
 
 #[derive(Clone)]
 pub enum AnyGroup {
@@ -31,7 +31,7 @@ impl AnyGroup {
     pub async fn open(host: &Host, id: BucketId) -> Result<Self> {
         match id {
             BucketId::CONTROL => host.open_group(id).await.map(Self::Control),
-            _ => host.open_group(id).await.map(Self::Bucket),
+            _ => serving::open(host, id).await.map(Self::Bucket),
         }
     }
 

@@ -6,7 +6,8 @@ use futures::{FutureExt, future::BoxFuture};
 use openraft::StoredMembership;
 use parking_lot::{Mutex, RwLock};
 use reckonfs_common::{
-    Error, ErrorKind, Result, ids::BucketId, net::Stream, protocol::problem::Problem,
+    Error, ErrorKind, Result, host::grid::wake_every, ids::BucketId, net::Stream,
+    protocol::problem::Problem, ring::cluster_map::Survivor,
 };
 
 use crate::{
@@ -19,7 +20,6 @@ use crate::{
     recovery::{self, Mending, Opened, Remains, Stamps, scrub},
     shared::Shared,
     state::{self, Loader, Marker, Tables},
-    timing::beat,
     types::{CheckpointPosition, LogId, Vote, sole_voter},
 };
 
@@ -101,9 +101,9 @@ impl Host {
     }
 
     /// Makes this server the only voter of a running group, which then commits all that its log
-    /// holds. It stops the group, unless the log has reached `term` and so has had this done.
-    pub fn go_on_alone(&self, id: BucketId, term: u64) -> BoxFuture<'_, Result<()>> {
-        self.in_turn(id, self.0.clone().go_on_alone(id, term))
+    /// holds. It stops the group, unless this has been done already or the log has been lost.
+    pub fn go_on_alone(&self, id: BucketId, survivor: Survivor) -> BoxFuture<'_, Result<()>> {
+        self.in_turn(id, self.0.clone().go_on_alone(id, survivor))
     }
 
     /// The free bytes of the disk, beyond the reserve.
@@ -287,7 +287,12 @@ impl Shared {
 /// Keeps the tables' first levels small.
 async fn compact(tables: Arc<Tables>) {
     let (health, mut pause) = (&tables.health, COMPACTION_INTERVAL);
-    while health.stop.run_until_cancelled(beat(pause)).await.is_some() {
+    while health
+        .stop
+        .run_until_cancelled(wake_every(pause))
+        .await
+        .is_some()
+    {
         let tables = tables.clone();
         pause = match health.vital(move || tables.compact()).await {
             Ok(true) => COMPACTION_PAUSE,

@@ -30,5 +30,5 @@ pub use self::{
     machine::{Machine, MemoryStore, Store, StoreView, Visitor, prefix_end},
     recovery::Incidents,
     state::Export,
-    timing::{beat, lease_within},
+    timing::lease_within,
 };

@@ -1,11 +1,10 @@
 //! The timeouts of elections and leases, and how they must relate.
 
-use std::{sync::LazyLock, time::Duration};
+use std::time::Duration;
 
 use reckonfs_common::ring::settings::MIN_FAILOVER_AFTER;
-use tokio::time::{Instant, Sleep, sleep_until};
 
-/// How often each group looks at its clocks.
+/// How often a group looks at its clocks while it has no word from a primary.
 pub const TICK: Duration = Duration::from_millis(100);
 
 pub const HEARTBEAT: Duration = Duration::from_millis(200);
@@ -49,21 +48,6 @@ const _: () = {
 /// server's clock may run a fifth faster, since NTP daemons slew the monotonic clock too.
 pub const fn lease_within(promise: Duration) -> Duration {
     Duration::from_millis(promise.as_millis() as u64 * 5 / 6)
-}
-
-/// The next multiple of `period` on a grid that all groups share, so that they wake together and
-/// their messages share packets and fsyncs.
-pub fn next_beat(period: Duration) -> Instant {
-    static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
-    let origin = *ORIGIN;
-    let now = Instant::now();
-    let past = (now - origin).as_nanos() % period.as_nanos();
-    now + period - Duration::from_nanos(past as u64)
-}
-
-/// Wakes together with Raft's heartbeats, since waking is most of what an idle server costs.
-pub fn beat(period: Duration) -> Sleep {
-    sleep_until(next_beat(period))
 }
 
 #[cfg(test)]

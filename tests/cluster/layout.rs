@@ -10,7 +10,7 @@ fn the_ring_placement_and_the_state_machine_use_no_runtime() {
     const PURE: [&str; 3] = [
         "common/ring",
         "common/placement",
-        "metaserver/src/namespace",
+        "metaserver/bucket/src/namespace",
     ];
     const RUNTIME: [&str; 6] = [
         "tokio",

@@ -8,6 +8,7 @@ pub mod atomic_file;
 pub mod failpoint;
 pub mod folder;
 mod folder_watch;
+pub mod grid;
 pub mod spare;
 pub mod telemetry;
 pub mod wall_clock;

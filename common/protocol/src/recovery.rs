@@ -24,6 +24,8 @@ pub struct LogExtent {
     pub term: u64,
     /// The term and the index of its last entry.
     pub last: Option<(u64, u64)>,
+    /// It may have forgotten something, and takes no part yet.
+    pub is_in_doubt: bool,
     /// A commit needs most of each set. There are two during a change of members.
     pub voters: Vec<BTreeSet<NodeId>>,
 }

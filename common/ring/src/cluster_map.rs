@@ -111,6 +111,8 @@ pub struct Recovery {
     pub lost: BTreeMap<NodeId, Option<Address>>,
     /// The lineages that this one carries on. Their maps give way to it.
     pub superseded: BTreeSet<u64>,
+    /// The lineage and the version of the map that the last recovery was decided on.
+    pub base: (u64, u64),
     /// The buckets have yet to be brought into line with each other.
     pub is_under_way: bool,
     /// Meanwhile, for each group that has lost its majority.
@@ -123,6 +125,8 @@ pub struct Survivor {
     pub node: NodeId,
     /// It becomes the only voter in this term, or a later one.
     pub term: u64,
+    /// The term and the index of its last entry. With less, it has lost its log since.
+    pub last: (u64, u64),
 }
 
 impl ClusterMap {

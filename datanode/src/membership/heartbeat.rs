@@ -8,6 +8,7 @@ use std::{
 use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result,
+    host::grid::wake_every,
     host::{
         failpoint,
         telemetry::{self, Gauge},
@@ -159,12 +160,10 @@ impl Heartbeats {
                 eager_beats = 0;
             }
             eager_beats = eager_beats.saturating_sub(1);
-            sleep(if eager_beats > 0 {
-                EAGER_INTERVAL
-            } else {
-                INTERVAL
-            })
-            .await;
+            match eager_beats {
+                0 => wake_every(INTERVAL).await,
+                _ => sleep(EAGER_INTERVAL).await,
+            }
         }
     }
 

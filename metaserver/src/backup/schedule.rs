@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result,
     host::{
+        grid::wake_every,
         telemetry::{Gauge, gauge},
         wall_clock,
     },
@@ -20,7 +21,7 @@ use reckonfs_common::{
     },
     ring::cluster_map::ClusterMap,
 };
-use reckonfs_replication::{Host, beat};
+use reckonfs_replication::Host;
 use tokio::time::Instant;
 
 use super::{
@@ -118,7 +119,7 @@ impl BackupSchedule {
                     *self.failure.lock() = outcome.err();
                 }
             }
-            beat(TICK).await;
+            wake_every(TICK).await;
         }
     }
 

@@ -10,6 +10,7 @@ use std::{
 use parking_lot::Mutex;
 use reckonfs_common::{
     ErrorKind,
+    host::grid::wake_every,
     ids::NodeId,
     protocol::{
         control::{ControlReport, HeartbeatReply, MetaserverHeartbeat},
@@ -23,11 +24,7 @@ use reckonfs_common::{
         plan::shares,
     },
 };
-use reckonfs_replication::beat;
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep},
-};
+use tokio::{sync::watch, time::Instant};
 use tracing::{debug, info, warn};
 
 use super::{
@@ -121,7 +118,11 @@ impl MetaserverTracker {
         let term = self.take_office().await?;
         let MetaserverHeartbeat { from, progress, .. } = &heartbeat;
         let membership = self.control.membership()?;
-        if membership.removed.contains(&from.node) {
+        if membership.map.shuts_out(from.node) {
+            // The greeting tells it why it must stop.
+            self.discovery.greet_all([from.address.clone()]).await;
+            return Err(Refusal::Busy("this server was given up as lost".into()));
+        } else if membership.removed.contains(&from.node) {
             return Ok(HeartbeatReply::Removed);
         }
         if !membership.knows(from) {
@@ -147,7 +148,7 @@ impl MetaserverTracker {
             tokio::select! {
                 _ = news.changed() => {}
                 _ = ready.changed() => {}
-                () = sleep(HOLD) => {}
+                () = wake_every(HOLD) => {}
             }
         }
         self.map_cache.install(View {
@@ -252,7 +253,7 @@ impl MetaserverTracker {
             {
                 debug!(?refusal, "could not review the cluster map");
             }
-            beat(TICK).await;
+            wake_every(TICK).await;
         }
     }
 
@@ -263,7 +264,13 @@ impl MetaserverTracker {
             // No later map can exist before the control group has the first.
             self.control.found(&self.map_cache.cluster_map()).await?;
         }
-        if (self.map_cache.cluster_map()).supersedes(&self.control.membership()?.map) {
+        let (cached, stored) = (
+            self.map_cache.cluster_map(),
+            &self.control.membership()?.map,
+        );
+        if cached.supersedes(stored)
+            || cached.recovery.is_under_way && cached.version > stored.version
+        {
             self.control.start_over().await?;
         }
         self.control.share_maps();

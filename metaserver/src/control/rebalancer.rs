@@ -6,6 +6,7 @@ use std::{
 };
 
 use reckonfs_common::{
+    host::grid::wake_every,
     ids::{BucketId, NodeId},
     protocol::{
         refusal::{Refusal, Routed},
@@ -21,7 +22,6 @@ use reckonfs_common::{
         },
     },
 };
-use reckonfs_replication::beat;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info};
 
@@ -102,7 +102,7 @@ impl Rebalancer {
         let mut vigil = Vigil::default();
         let mut looked = Instant::now();
         loop {
-            beat(TICK).await;
+            wake_every(TICK).await;
             let map = self.map_cache.cluster_map();
             let period = map.settings.rebalance_after;
             if period.is_zero() || map.metaservers.len() < 2 || self.control.leading().is_none() {

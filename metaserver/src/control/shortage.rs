@@ -8,6 +8,7 @@ use std::{
 use parking_lot::Mutex;
 use reckonfs_common::{
     Result,
+    host::grid::wake_every,
     host::telemetry::{self, Counter},
     placement::load::{Load, Loads},
     protocol::{
@@ -17,7 +18,6 @@ use reckonfs_common::{
     ring::settings::Settings,
     units::format_size,
 };
-use reckonfs_replication::beat;
 use reckonfs_toolkit::admin;
 use tokio::time::Instant;
 
@@ -83,7 +83,7 @@ impl ShortageWatch {
         // Until then, or until the shortfall drops below that, what was freed may not show yet.
         let mut awaited = (Instant::now(), 0);
         loop {
-            beat(TICK).await;
+            wake_every(TICK).await;
             let (map, loads) = (self.map_cache.cluster_map(), self.datanode_tracker.loads());
             let datanodes = self.map_cache.datanode_map();
             // A new primary has heard only from some.

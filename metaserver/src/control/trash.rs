@@ -11,13 +11,13 @@ use jiff::Timestamp;
 use reckonfs_client::{Client, FileStatus, XattrRule};
 use reckonfs_common::{
     ErrorKind, Result,
+    host::grid::wake_every,
     identity::Identity,
     ids::BucketId,
     net::security::Security,
     protocol::routing::MapCache,
     trash::{CURRENT, HOMES, is_batch, trash_of},
 };
-use reckonfs_replication::beat;
 use tokio::time::Instant;
 
 use super::{ControlGroup, datanodes::ControlHandle};
@@ -49,7 +49,7 @@ impl TrashEmptier {
     pub async fn run(&self) {
         let mut looked = None::<Instant>;
         loop {
-            beat(BEAT).await;
+            wake_every(BEAT).await;
             let map = self.map_cache.cluster_map();
             let keep = map.settings.trash_after();
             if keep.is_zero() || map.restoring || self.control.leading().is_none() {

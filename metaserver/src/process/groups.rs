@@ -8,7 +8,10 @@ use std::{
 
 use futures::future::try_join_all;
 use reckonfs_common::{
-    ErrorKind, Result, host::failpoint, ids::BucketId, ring::cluster_map::ClusterMap,
+    ErrorKind, Result,
+    host::{failpoint, grid::next_wake},
+    ids::BucketId,
+    ring::cluster_map::ClusterMap,
 };
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
@@ -53,7 +56,7 @@ impl Groups {
             self.reconcile(&map).await?;
             while timeout_at(next_review, maps.changed()).await.is_err() {
                 self.review(map.version).await;
-                next_review = Instant::now() + REVIEW_INTERVAL;
+                next_review = next_wake(REVIEW_INTERVAL);
             }
         }
     }
@@ -78,7 +81,7 @@ impl Groups {
         let steps = own.map(|(&id, survivor)| async move {
             AnyGroup::open(host, id).await?;
             failpoint::hit("recovery-before-going-alone").await;
-            host.go_on_alone(id, survivor.term).await
+            host.go_on_alone(id, *survivor).await
         });
         try_join_all(Vec::from_iter(steps)).await.map(drop)
     }

@@ -13,7 +13,7 @@ use reckonfs_common::{
         routing::{Router, Target},
     },
 };
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Member;
 
@@ -26,6 +26,7 @@ pub async fn follow(member: &Member) {
     let router = Router::<ControlClient>::new(map_cache.clone(), Channel::Control);
     let (mut seen, mut forgetful) = (0, None);
     loop {
+        let began = Instant::now();
         let ask = |client: ControlClient, context, _| {
             let question = HistoryQuestion {
                 from: member.profile().node,
@@ -54,6 +55,6 @@ pub async fn follow(member: &Member) {
             }
             Err(_) => {}
         }
-        sleep(PAUSE).await;
+        sleep_until(began + PAUSE).await;
     }
 }

@@ -6,12 +6,13 @@ use futures::{FutureExt, future::join_all};
 use parking_lot::{Mutex, RwLock};
 use reckonfs_common::{
     Result,
+    host::grid::wake_every,
     ids::NodeId,
     net::security::Security,
     protocol::routing::MapCache,
     ring::{cluster_map::ClusterMap, events::Profile},
 };
-use reckonfs_replication::{Host, HostConfig, Incidents, beat};
+use reckonfs_replication::{Host, HostConfig, Incidents};
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -43,7 +44,7 @@ use crate::{
 };
 
 /// Between greetings, while this server has lost the control group or that has lost a member.
-pub const SEARCH_INTERVAL: Duration = Duration::from_millis(300);
+pub const SEARCH_INTERVAL: Duration = Duration::from_millis(400);
 
 /// After this long a stopping server leaves its remaining primaries to elections.
 pub const HANDOVER_PATIENCE: Duration = Duration::from_secs(3);
@@ -196,7 +197,7 @@ impl Member {
     async fn search(&self) -> Result<()> {
         self.discovery.search(&self.map_cache).await?;
         loop {
-            beat(SEARCH_INTERVAL).await;
+            wake_every(SEARCH_INTERVAL).await;
             clones::refuse_displaced(&self.discovery, &self.map_cache.cluster_map()).await?;
             let is_lost = self.control_contact.lock().is_lost();
             self.discovery.refuse_if_superseded(is_lost)?;

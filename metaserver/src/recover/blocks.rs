@@ -22,6 +22,8 @@ pub struct Replicas {
     pub listed: BTreeSet<BlockId>,
     /// Of whole replicas.
     pub lengths: BTreeMap<BlockId, u64>,
+    /// Too few datanodes were silent to hide a block.
+    pub is_complete: bool,
 }
 
 impl Census<'_> {
@@ -58,7 +60,9 @@ impl Census<'_> {
         let (whole, worthless): (Vec<_>, Vec<_>) = self.nameless().into_iter().partition(|block| {
             self.ledger_on(*block).0 == BlockState::Live && replicas.lengths.contains_key(block)
         });
-        for block in forgotten.chain(worthless) {
+        let is_sure =
+            |block: &BlockId| replicas.is_complete || self.ledger_on(*block).0 != BlockState::Live;
+        for block in forgotten.chain(worthless.into_iter().filter(is_sure)) {
             amend(block, Amendment::Condemn(block));
         }
         if !whole.is_empty()

@@ -47,11 +47,8 @@ pub fn decide(
     lost.extend(
         (logs.flat_map(|log| log.voters.iter().flatten())).filter(|it| !living.contains_key(it)),
     );
-    let next = Membership::from(map.clone()).revise(|it| {
-        it.begin_recovery(&lost, &survivors, rand::random());
-        Ok(())
-    })?;
-    Ok((survivors, next.map(|it| it.map)))
+    let next = Membership::recovery_of(map, &lost, &survivors, rand::random());
+    Ok((survivors, next))
 }
 
 /// Each member must answer or be named, since any of them may have the newest replica of a group.
@@ -91,17 +88,22 @@ fn survivor(map: &ClusterMap, living: &Living<'_>, id: BucketId) -> Result<Optio
         .filter_map(|(&node, report)| Some((node, report.logs.get(&id)?)))
         .collect();
     let newest = logs.iter().max_by_key(|(_, log)| log.last);
-    let Some((&node, newest)) = newest.filter(|(_, log)| log.last.is_some()) else {
+    let Some((node, newest, last)) = newest.and_then(|(&node, log)| Some((node, log, log.last?)))
+    else {
         return Err(ErrorKind::InvalidInput.because(format!(
             "no replica of {id} is left; start one of its metaservers on its folder, or restore a backup"
         )));
     };
-    let has_majority = |voters: &BTreeSet<NodeId>| {
-        voters.iter().filter(|it| logs.contains_key(it)).count() > voters.len() / 2
-    };
     let is_led = (living.values().flat_map(|it| &it.led)).any(|it| it.bucket == id);
+    // One in doubt needs a primary, or to hear from all the others, before it votes again.
+    let has_majority = |voters: &BTreeSet<NodeId>| {
+        let left = Vec::from_iter(voters.iter().filter_map(|it| logs.get(it)));
+        let counted = left.iter().filter(|it| is_led || !it.is_in_doubt);
+        left.len() == voters.len() || counted.count() > voters.len() / 2
+    };
     let term = logs.values().map(|log| log.term).max().unwrap_or_default();
-    let term = term.max(newest.last.map_or(0, |(term, _)| term)) + UNSEEN_TERMS;
-    let is_stranded = !is_led && !newest.voters.iter().all(has_majority);
-    Ok(is_stranded.then_some(Survivor { node, term }))
+    let term = term.max(last.0) + UNSEEN_TERMS;
+    // A primary alone proves nothing, since it leads for a moment after the others have died.
+    let is_stranded = !newest.voters.iter().all(has_majority);
+    Ok(is_stranded.then_some(Survivor { node, term, last }))
 }

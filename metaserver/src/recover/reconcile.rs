@@ -9,7 +9,7 @@ use futures::future::try_join_all;
 use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result, codec,
-    host::{failpoint, wall_clock},
+    host::{failpoint, grid::wake_every, wall_clock},
     ids::{BlockId, BucketId},
     level::Since,
     net::Channel,
@@ -21,7 +21,7 @@ use reckonfs_common::{
     },
     ring::cluster_map::ClusterMap,
 };
-use reckonfs_replication::{Host, beat};
+use reckonfs_replication::Host;
 use reckonfs_toolkit::fsck::ReplicaSurvey;
 use tokio::runtime::Handle;
 
@@ -66,7 +66,7 @@ impl Reconciler {
                 tracing::debug!(?obstacle, "a round of the recovery has ended");
                 *self.obstacle.lock() = obstacle;
             }
-            beat(TICK).await;
+            wake_every(TICK).await;
         }
     }
 
@@ -167,13 +167,8 @@ async fn ask_datanodes(
             replicas.lengths.extend(whole);
         }
     }
-    match nameless.is_empty() || survey.silent().len() < usize::from(map.settings.replicas) {
-        true => Ok(replicas),
-        false => Err(not_yet(format!(
-            "too many datanodes do not answer ({}); start them",
-            survey.silent().join("; ")
-        ))),
-    }
+    replicas.is_complete = survey.silent().len() < usize::from(map.settings.replicas);
+    Ok(replicas)
 }
 
 async fn carry_out(router: &Router<ControlClient>, contents: &Contents, plan: Plan) -> Result<()> {

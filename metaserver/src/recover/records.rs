@@ -3,7 +3,7 @@
 //! A bucket that has lost the end of its log has undone its half of some renames and concats, and
 //! forgotten directories whose entries lie in other buckets.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use reckonfs_common::{
     Result,
@@ -41,8 +41,10 @@ pub struct Census<'a> {
     contested: HashSet<BlockId>,
     twins: HashSet<InodeId>,
     parent_of: HashMap<InodeId, InodeId>,
-    /// The directories that have entries.
-    parents: HashSet<InodeId>,
+    /// The directories that have entries, and whether a rewound bucket has one of those.
+    parents: HashMap<InodeId, bool>,
+    /// The directories whose own records are in rewound buckets.
+    rewound: HashSet<InodeId>,
     /// The root, and its entries that may serve as `/lost+found`.
     top: BTreeMap<RecordKey, Record>,
 }
@@ -58,7 +60,8 @@ impl<'a> Census<'a> {
             contested: HashSet::new(),
             twins: HashSet::new(),
             parent_of: HashMap::new(),
-            parents: HashSet::new(),
+            parents: HashMap::new(),
+            rewound: HashSet::new(),
             top: BTreeMap::new(),
         };
         let mut inodes = IdSet::default();
@@ -74,7 +77,8 @@ impl<'a> Census<'a> {
     }
 
     fn count(&mut self, key: RecordKey, record: Record) {
-        self.parents.insert(key.parent);
+        let is_rewound = self.is_rewound(&key);
+        *self.parents.entry(key.parent).or_default() |= is_rewound;
         if let Some(file) = record.file() {
             let open = file.open_block().map(|it| it.id);
             for block in file.blocks.iter().map(|it| it.id) {
@@ -91,10 +95,17 @@ impl<'a> Census<'a> {
             }
         } else {
             self.parent_of.insert(record.id, key.parent);
+            self.rewound.extend(is_rewound.then_some(record.id));
         }
         if key == root_key() || key.parent == ROOT_ID && key.name.starts_with(LOST_AND_FOUND) {
             self.top.insert(key, record);
         }
+    }
+
+    /// Whether its bucket may have lost changes.
+    fn is_rewound(&self, key: &RecordKey) -> bool {
+        let survivors = &self.contents.map.recovery.survivors;
+        survivors.contains_key(&self.contents.owner(key.vnode))
     }
 
     /// Its state, and whether it is condemned.
@@ -159,10 +170,20 @@ impl<'a> Census<'a> {
                 .any(|it| self.contested.contains(&it.id))
         };
         let files = self.select(|_, record| is_contested(record))?;
+        let claim = |key: &RecordKey, record: &Record, index: usize| {
+            let blocks = record.file().map(|file| file.blocks.len());
+            (
+                index,
+                !self.is_rewound(key),
+                blocks,
+                record.modified,
+                record.id,
+            )
+        };
         let mut best_claims = HashMap::new();
-        for (_, record) in &files {
+        for (key, record) in &files {
             for (index, block) in blocks_of(record).into_iter().enumerate() {
-                let claim = (index, record.modified, record.id);
+                let claim = claim(key, record, index);
                 let best = best_claims.entry(block.id).or_insert(claim);
                 *best = claim.max(*best);
             }
@@ -171,7 +192,7 @@ impl<'a> Census<'a> {
             let blocks = blocks_of(&record);
             let is_gone = |&index: &usize| {
                 let block = blocks[index].id;
-                best_claims.get(&block) != Some(&(index, record.modified, record.id))
+                best_claims.get(&block) != Some(&claim(&key, &record, index))
                     || self.ledger_on(block).0 == BlockState::Dead
             };
             if let Some(cut) = (0..blocks.len()).find(is_gone)
@@ -190,23 +211,43 @@ impl<'a> Census<'a> {
         Ok(())
     }
 
-    fn adopt_orphans(&self, plan: &mut Plan) -> Result<()> {
-        let mut missing = BTreeSet::from_iter(self.parents.iter().copied());
-        missing.retain(|id| !self.parent_of.contains_key(id) && *id != root_key().parent);
+    /// The directories that the reaper would empty, but for those that are to be adopted.
+    fn unlinked(&self) -> Result<HashSet<InodeId>> {
+        let mut unlinked = HashSet::new();
         for bucket in self.contents.buckets.values() {
-            for (_, unlinked) in bucket.batches::<Unlinked>(Queue::Unlinked)? {
-                unlinked.iter().for_each(|it| _ = missing.remove(&it.id));
+            for (_, entries) in bucket.batches::<Unlinked>(Queue::Unlinked)? {
+                unlinked.extend(entries.iter().map(|it| it.id));
             }
         }
+        loop {
+            let below = (self.parent_of.iter()).filter(|(id, parent)| {
+                unlinked.contains(*parent) && !unlinked.contains(*id) && !self.rewound.contains(*id)
+            });
+            match Vec::from_iter(below.map(|(&id, _)| id)) {
+                below if below.is_empty() => return Ok(unlinked),
+                below => unlinked.extend(below),
+            }
+        }
+    }
+
+    /// An entry of a deleted tree may have been moved out of it in the time that is lost.
+    fn adopt_orphans(&self, plan: &mut Plan) -> Result<()> {
+        let unlinked = self.unlinked()?;
+        let is_missing =
+            |id: &InodeId| !self.parent_of.contains_key(id) && *id != root_key().parent;
+        let is_stray = |parent: &InodeId, is_rewound| match unlinked.contains(parent) {
+            true => is_rewound,
+            false => is_missing(parent),
+        };
         let in_circles = one_of_each_circle(&self.parent_of);
-        if missing.is_empty() && in_circles.is_empty() {
+        if in_circles.is_empty() && !self.parents.iter().any(|(id, &it)| is_stray(id, it)) {
             return Ok(());
         }
         let Some(home) = self.lost_and_found(plan) else {
             return Ok(());
         };
         let is_orphan = |key: &RecordKey, it: &Record| {
-            missing.contains(&key.parent) || in_circles.contains(&it.id)
+            is_stray(&key.parent, self.is_rewound(key)) || in_circles.contains(&it.id)
         };
         for (key, mut record) in self.select(is_orphan)? {
             let name = format!("{:x}-{}", record.id.0, key.name);

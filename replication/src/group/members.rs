@@ -67,6 +67,7 @@ impl RaftNode {
         self.observe(|raft| LogExtent {
             term: raft.current_term,
             last,
+            is_in_doubt: self.trust.doubt().is_some(),
             voters: Vec::from_iter(raft.membership_config.get_joint_config().iter().map(nodes)),
         })
     }

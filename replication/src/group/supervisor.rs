@@ -4,7 +4,7 @@
 use std::{sync::Arc, time::Duration};
 
 use openraft::{Instant as _, ServerState, async_runtime::WatchReceiver, errors::Fatal};
-use reckonfs_common::{ErrorKind, ids::NodeId};
+use reckonfs_common::{ErrorKind, host::grid::next_wake, ids::NodeId};
 use tokio::time::{Instant, sleep_until};
 
 use super::{RaftNode, lead::is_sole_voter, upkeep::Upkeep};
@@ -12,7 +12,7 @@ use crate::{
     metrics,
     timing::{
         ABDICATION_DELAY, HEARTBEAT, LONG_PROMISE, READ_LEASE, SHORT_STAGGER, STAGGER, TICK,
-        VOTE_PROMISE, next_beat,
+        VOTE_PROMISE,
     },
     types::{Metrics, Types},
 };
@@ -89,6 +89,7 @@ impl Supervisor {
         let replica = self.replica.clone();
         let mut upkeep = Upkeep::new();
         let mut roles = replica.raft.server_metrics();
+        let mut hang_ups = replica.peers.hang_ups();
         let mut tick = Instant::now();
         loop {
             let now = Instant::now();
@@ -96,7 +97,7 @@ impl Supervisor {
                 if now > tick + STALL {
                     self.patient_until = now + STALL;
                 }
-                tick = next_beat(TICK);
+                tick = next_wake(if self.is_calm(now) { HEARTBEAT } else { TICK });
                 upkeep.tick(&replica).await?;
             }
             if let Some(action) = replica.observe(|raft| self.decide(raft, now)) {
@@ -110,11 +111,18 @@ impl Supervisor {
             tokio::select! {
                 () = sleep_until(self.alarm.take().map_or(tick, |alarm| alarm.min(tick))) => {}
                 () = replica.lead.renewal_wanted.notified() => self.is_renewal_wanted = true,
+                Ok(()) = hang_ups.changed() => {}
                 // The call is answered after the full figures are published, or fails if Raft has.
                 _ = roles.changed() => drop(replica.raft.is_initialized().await?),
                 Some(()) = took_over, if taking_over => {}
             }
         }
+    }
+
+    /// No timeout is near, so the group need wake only for heartbeats.
+    fn is_calm(&self, now: Instant) -> bool {
+        let lead = &self.replica.lead;
+        lead.current().leading || now < lead.heard_primary() + HEARTBEAT + TICK
     }
 
     fn decide(&mut self, raft: &Metrics, now: Instant) -> Option<NextMove> {
@@ -167,7 +175,7 @@ impl Supervisor {
         if now < self.next_heartbeat && !renews || members.nodes().count() == 1 {
             return None;
         }
-        (self.last_heartbeat, self.next_heartbeat) = (now, next_beat(HEARTBEAT));
+        (self.last_heartbeat, self.next_heartbeat) = (now, next_wake(HEARTBEAT));
         if leading && committed && members.get_joint_config().len() > 1 {
             return Some(NextMove::FinishMemberChange);
         }

@@ -5,6 +5,7 @@ use std::{collections::HashMap, convert::Infallible, mem, sync::Arc, time::Durat
 use parking_lot::Mutex;
 use reckonfs_common::{
     ErrorKind, Result,
+    host::grid::wake_every,
     ids::{BucketId, NodeId},
     level::Level,
 };
@@ -17,10 +18,7 @@ use super::{
     Network,
     frame::{FirstFrame, RaftCall, RaftReader, RaftReply, RaftRequest, RaftWriter, frame, split},
 };
-use crate::{
-    recovery::StampNote,
-    timing::{HEARTBEAT, beat},
-};
+use crate::{recovery::StampNote, timing::HEARTBEAT};
 
 /// A connection that answers nothing for this long is made anew: the peer may have moved, and TCP
 /// is slow to resume after a partition.
@@ -142,7 +140,7 @@ impl RaftLink {
         mut said: Option<StampNote>,
     ) -> Result<Infallible> {
         loop {
-            beat(HEARTBEAT).await;
+            wake_every(HEARTBEAT).await;
             let is_news = |hello: &StampNote| said.is_none_or(|said| hello.is_news_since(&said));
             if let Some(hello) = self.hello(network, peer).filter(is_news) {
                 said = Some(hello);
@@ -181,7 +179,7 @@ impl RaftLink {
 
     async fn until_silent(&self) {
         loop {
-            sleep(PATIENCE / 4).await;
+            wake_every(PATIENCE / 3).await;
             let since = self.queue.lock().unanswered_since;
             if since.is_some_and(|since| since.elapsed() > PATIENCE) {
                 return;

@@ -18,7 +18,7 @@ use reckonfs_common::{
     ids::NodeId,
     net::{Channel, Connector, Stream},
 };
-use tokio::time::Instant;
+use tokio::{sync::watch, time::Instant};
 
 use self::link::RaftLink;
 pub use self::{inbound::serve, peer::RaftPeers};
@@ -43,6 +43,8 @@ pub struct Network {
     links: Mutex<HashMap<NodeId, Arc<RaftLink>>>,
     /// How many connections each peer has open to this server, and since when.
     callers: Mutex<HashMap<NodeId, (usize, Instant)>>,
+    /// Fires when one of those connections ends.
+    pub hang_ups: watch::Sender<()>,
 }
 
 impl Network {
@@ -57,6 +59,7 @@ impl Network {
             addresses: config.addresses,
             links: Mutex::default(),
             callers: Mutex::default(),
+            hang_ups: watch::Sender::default(),
         })
     }
 
@@ -80,6 +83,7 @@ impl Network {
         let count = callers.get(&peer).map_or(0, |&(count, _)| count);
         callers.insert(peer, (count.saturating_add_signed(change), Instant::now()));
         callers.retain(|_, (count, since)| *count > 0 || since.elapsed() < CALLER_MEMORY);
+        self.hang_ups.send_if_modified(|()| change < 0);
     }
 
     fn link(&self, peer: NodeId) -> Arc<RaftLink> {

@@ -20,6 +20,7 @@ use openraft::{
     type_config::alias::SnapshotOf,
 };
 use reckonfs_common::{
+    host::grid::wake_every,
     ids::{BucketId, NodeId},
     level::{Level, Since},
 };
@@ -38,7 +39,7 @@ use crate::{
     log::GroupLog,
     recovery::PeerState,
     state::Checkpoint,
-    timing::{LINGER, beat},
+    timing::LINGER,
     types::{LogId, NOBODY, Types, Vote},
 };
 
@@ -71,6 +72,10 @@ impl RaftPeers {
 
     pub fn is_connected(&self, peer: NodeId) -> bool {
         self.network.is_connected(peer)
+    }
+
+    pub fn hang_ups(&self) -> watch::Receiver<()> {
+        self.network.hang_ups.subscribe()
     }
 
     pub fn hung_up(&self, peer: NodeId) -> Option<Instant> {
@@ -189,7 +194,7 @@ impl RaftPeer {
         if run.spare {
             let mut hurry = self.peers.hurry.subscribe();
             tokio::select! {
-                () = beat(LINGER) => {}
+                () = wake_every(LINGER) => {}
                 _ = hurry.wait_for(|&is_hurried| is_hurried) => {}
             }
         }

@@ -9,7 +9,7 @@ use openraft::{
     EntryPayload, LogIdOptionExt,
     storage::{RaftLogStorage, RaftLogStorageExt},
 };
-use reckonfs_common::{Result, ids::BucketId};
+use reckonfs_common::{Result, ids::BucketId, ring::cluster_map::Survivor};
 
 use crate::{
     group::Lead,
@@ -20,9 +20,10 @@ use crate::{
 };
 
 impl Shared {
-    pub async fn go_on_alone(self: Arc<Self>, id: BucketId, term: u64) -> Result<()> {
+    pub async fn go_on_alone(self: Arc<Self>, id: BucketId, survivor: Survivor) -> Result<()> {
         let replica = self.running.read().get(&id).cloned().ok_or_else(stopped)?;
-        if (replica.log.last()).is_some_and(|last| last.leader_id.term >= term) {
+        let Survivor { term, last, .. } = survivor;
+        if !(replica.extent().last).is_some_and(|own| own >= last && own.0 < term) {
             return Ok(());
         }
         self.running.write().remove(&id);

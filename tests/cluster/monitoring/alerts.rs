@@ -7,7 +7,13 @@ use std::{collections::BTreeMap, fs, path::Path, process::Command};
 
 use serde_json::json;
 
-use crate::{chaos::layer::Disk, harness::*};
+use crate::{
+    chaos::layer::Disk,
+    harness::{
+        wall_clock::{clock_of, shift, start_shiftable},
+        *,
+    },
+};
 
 const RULES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/prometheus/alerts.yml");
 
@@ -213,6 +219,35 @@ async fn a_datanodes_disk_turns_read_only() {
     let client = watch.cluster.client().await;
     client.write("/more", "bytes").await.unwrap();
     watch.sees("ReckonDatanodeDiskFailing").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn room_runs_short_for_deleted_bytes_and_for_backups() {
+    let plan = plan().default_reclaim().metaservers(1).datanodes(1);
+    let plan = plan
+        .setting("--replicas", "1")
+        .setting("--backup-every", "1s");
+    let plan = plan.flag(Role::Datanode, "--capacity", "40MiB");
+    let Some(watch) = Watch::start(start_shiftable(plan).await).await else {
+        return;
+    };
+    let (cluster, client) = (&watch.cluster, watch.cluster.client().await);
+    client
+        .write("/old", random_bytes(0, 14 << 20))
+        .await
+        .unwrap();
+    client.remove("/old").await.unwrap();
+    client
+        .write("/fills", random_bytes(1, 18 << 20))
+        .await
+        .unwrap();
+    watch.sees("ReckonReclaimedEarly").await;
+
+    let server = cluster.metaserver(0);
+    server.arm("disk-nearly-full");
+    cluster.complains(&["scheduled backup failed"]).await;
+    shift(&clock_of(cluster, &server), 3600);
+    watch.sees("ReckonBackupOverdue").await;
 }
 
 fn flip_a_bit(path: &Path, at: usize) {

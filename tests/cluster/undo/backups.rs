@@ -67,12 +67,8 @@ async fn a_ruined_tree_comes_back_byte_for_byte_while_the_cluster_serves() {
             .await
             .ok();
         cluster.datanode(0).wipe();
-        run(
-            &cluster,
-            &format!("admin remove --force {}", cluster.datanode(0).address()),
-        )
-        .await
-        .ok();
+        let is_repaired = async || run(&cluster, "fsck --quick").await.code == Some(0);
+        wait_until("its blocks are whole elsewhere", is_repaired).await;
         run(
             &cluster,
             &format!("admin retrieve --backup {number} /docs /again"),

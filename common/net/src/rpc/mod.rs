@@ -11,6 +11,7 @@ mod server;
 
 use std::{io, sync::LazyLock};
 
+use reckonfs_host::grid;
 use reckonfs_host::telemetry::RequestId;
 use serde::{Deserialize, Serialize};
 use tarpc::{ServerError, context::Context};
@@ -85,7 +86,8 @@ fn max_request_bytes(stream: &Stream) -> usize {
 }
 
 fn ticker() -> Interval {
-    let mut ticker = tokio::time::interval_at(Instant::now() + limits::TICK, limits::TICK);
-    ticker.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut ticker =
+        tokio::time::interval_at(grid::next_wake(grid::STEP) + limits::TICK, limits::TICK);
+    ticker.set_missed_tick_behavior(MissedTickBehavior::Skip);
     ticker
 }

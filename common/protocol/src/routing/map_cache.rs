@@ -19,7 +19,7 @@ use reckonfs_base::{
 };
 use reckonfs_net::{Channel, Connector, Pool};
 use reckonfs_placement::{DatanodeMap, load::Loads};
-use reckonfs_ring::{VNode, cluster_map::ClusterMap};
+use reckonfs_ring::{VNode, cluster_map::ClusterMap, plan::Membership};
 use tokio::{
     sync::{Mutex, watch},
     time::{Instant, sleep, sleep_until},
@@ -272,6 +272,8 @@ impl MapCache {
     pub fn install_cluster_map(&self, map: Arc<ClusterMap>) {
         let mut routes = self.shared.routes.write();
         let old = routes.map.clone();
+        let carried = Membership::carry_over(&old, &map).filter(|it| it.version > map.version);
+        let map = carried.map_or(map, Arc::new);
         let is_news = match map.lineage == old.lineage {
             true => map.version > old.version,
             false if old.supersedes(&map) => false,

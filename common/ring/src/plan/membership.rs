@@ -291,8 +291,32 @@ impl Membership {
         }
     }
 
-    /// Goes on in a new lineage, without the `lost` servers.
-    pub fn begin_recovery(
+    /// A control group that kept its majority may have gone on after a recovery was `decided`.
+    /// This is the same decision on its later map, so that nothing is undone.
+    pub fn carry_over(later: &ClusterMap, decided: &ClusterMap) -> Option<ClusterMap> {
+        let (recovery, (lineage, version)) = (&decided.recovery, decided.recovery.base);
+        if !recovery.is_under_way || later.lineage != lineage || later.version <= version {
+            return None;
+        }
+        let lost = recovery.lost.keys().copied().collect();
+        Self::recovery_of(later, &lost, &recovery.survivors, decided.lineage)
+    }
+
+    /// The first map of a new lineage, without the `lost` servers.
+    pub fn recovery_of(
+        map: &ClusterMap,
+        lost: &BTreeSet<NodeId>,
+        survivors: &BTreeMap<BucketId, Survivor>,
+        lineage: u64,
+    ) -> Option<ClusterMap> {
+        let next = Self::from(map.clone()).revise(|it| {
+            it.begin_recovery(lost, survivors, lineage);
+            Ok(())
+        });
+        Some(next.ok()??.map)
+    }
+
+    fn begin_recovery(
         &mut self,
         lost: &BTreeSet<NodeId>,
         survivors: &BTreeMap<BucketId, Survivor>,
@@ -305,6 +329,7 @@ impl Membership {
             recovery.lost.entry(*node).or_insert(address);
         }
         recovery.superseded.insert(map.lineage);
+        recovery.base = (map.lineage, map.version - 1);
         recovery.survivors.extend(survivors);
         recovery.is_under_way = true;
         (map.lineage, map.restoring) = (lineage, true);
@@ -321,6 +346,8 @@ impl Membership {
 
     /// Gives up whatever came after the buckets' present state. `newest` may know more buckets.
     pub fn start_over(&mut self, newest: &ClusterMap) {
+        let carried = Self::carry_over(&self.map, newest);
+        let newest = (carried.as_ref().filter(|it| it.version > newest.version)).unwrap_or(newest);
         if newest.version > self.map.version {
             self.map = newest.clone();
             self.last_bucket = newest

@@ -421,3 +421,22 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_recovery_undoes_nothing_that_the_control_group_did_after_it_was_decided() {
+    let founders = [1, 2, 3, 4, 5].map(profile);
+    let base = Membership::found(ClusterId(1), Settings::new("root"), &founders);
+    let lost = BTreeSet::from([NodeId(4), NodeId(5)]);
+    let decided = Membership::recovery_of(&base.map, &lost, &Default::default(), 7).unwrap();
+    let mut later = base.revise(|it| it.admit(&profile(6))).unwrap().unwrap();
+    let before = later.map.buckets.clone();
+    later.start_over(&decided);
+    assert!(later.map.supersedes(&base.map) && later.map.version > decided.version);
+    assert!(later.map.metaservers.keys().eq(&[1, 2, 3, 6].map(NodeId)));
+    let mut added = before
+        .iter()
+        .filter(|(id, _)| !base.map.buckets.contains_key(id));
+    let is_untouched = |plan: &GroupPlan| !lost.iter().any(|&node| plan.is_held_by(node));
+    let (id, _) = added.find(|(_, plan)| is_untouched(plan)).unwrap();
+    assert!(later.map.buckets.contains_key(id));
+}

@@ -9,7 +9,7 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use prometheus_client::metrics::counter::Counter;
 use reckonfs_common::{
     ErrorKind,
-    host::telemetry,
+    host::{grid::wake_every, telemetry},
     ids::NodeId,
     placement::{DatanodeMap, load::Loads},
     protocol::{
@@ -19,7 +19,6 @@ use reckonfs_common::{
     },
     ring::cluster_map::ClusterMap,
 };
-use reckonfs_replication::beat;
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -29,9 +28,9 @@ use super::{
     status,
 };
 
-const TICK: Duration = Duration::from_millis(100);
+const TICK: Duration = Duration::from_millis(200);
 /// A tick visits every node, so a large cluster ticks less often.
-const NODES_A_TICK: u32 = 2500;
+const NODES_A_TICK: u32 = 5000;
 /// A longer gap between ticks means that this server stalled, which is no fault of the datanodes.
 const LONGEST_TICK: Duration = Duration::from_secs(1);
 
@@ -75,7 +74,7 @@ impl<S: ControlHandle> DatanodeTracker<S> {
             let mut last = Instant::now();
             loop {
                 let nodes = self.control.state().map().nodes.len() as u32;
-                beat(TICK * (1 + nodes / NODES_A_TICK)).await;
+                wake_every(TICK * (1 + nodes / NODES_A_TICK)).await;
                 let now = Instant::now();
                 let elapsed = now - std::mem::replace(&mut last, now);
                 if self.control.leading().is_some()

@@ -7,6 +7,7 @@ use std::{
 };
 
 use reckonfs_common::{
+    host::grid::{STEP, next_wake},
     ids::{BlockId, NodeId},
     placement::ledger::{BlockState, LedgerPage},
     protocol::{
@@ -15,7 +16,7 @@ use reckonfs_common::{
     },
     ring::cluster_map::ClusterMap,
 };
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 
 use super::{LastReply, ProbeResults, Prober};
 use crate::{control::datanodes::ControlHandle, serving::forgetful};
@@ -59,7 +60,8 @@ impl Prober {
                 (newest_map > cluster.version).then(|| "a metaserver has a later map".into())
             })
             .or_else(|| Some(forgetful(findings.forgetful.values().next()?.2)));
-        let halt = match cluster.restoring {
+        let is_restoring = cluster.restoring || self.map_cache.cluster_map().supersedes(cluster);
+        let halt = match is_restoring {
             true => Some("the cluster is being restored".to_owned()),
             false => proof.map(History::gone_back),
         };
@@ -74,7 +76,7 @@ impl Prober {
         if (&halt, has_asked_all) != (&findings.halt, findings.has_asked_all) {
             if let Some(reason) = halt
                 .as_ref()
-                .filter(|_| findings.halt.is_none() && !cluster.restoring)
+                .filter(|_| findings.halt.is_none() && !is_restoring)
             {
                 tracing::error!("{reason}");
             }
@@ -105,7 +107,7 @@ impl Prober {
                 drop(serials.changed().await);
             }
         };
-        drop(timeout(HOLD, news).await);
+        drop(timeout_at(next_wake(STEP) + HOLD - STEP, news).await);
         let (serial, cluster) = (*self.serial.borrow(), &self.control.membership()?.map);
         let findings = self.findings.lock();
         if !is_ready(&findings) {

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     Error, Result,
     address::Address,
-    host::wall_clock,
+    host::{grid::wake_every, wall_clock},
     ids::{BucketId, NodeId},
     level::Since,
     net::{CallError, Channel, Pool},
@@ -28,10 +28,7 @@ use reckonfs_common::{
         routing::MapCache,
     },
 };
-use tokio::{
-    sync::watch,
-    time::{Instant, MissedTickBehavior, interval},
-};
+use tokio::{sync::watch, time::Instant};
 
 use super::{
     ControlGroup,
@@ -39,7 +36,9 @@ use super::{
 };
 use crate::peers::discovery::Discovery;
 
-const TICK: Duration = Duration::from_millis(50);
+const TICK: Duration = Duration::from_millis(200);
+/// Until a new term has asked every datanode, since metaservers that start wait for that.
+const EAGER_TICK: Duration = Duration::from_millis(50);
 const INTERVAL: Duration = Duration::from_secs(5);
 /// A large cluster is probed less often, and at this pace.
 const INTERVAL_A_NODE: Duration = Duration::from_millis(30);
@@ -125,12 +124,12 @@ impl Prober {
     /// Runs for the life of the server, and idles unless it leads.
     pub async fn run(&self) {
         let (mut calls, mut called) = (FuturesUnordered::new(), BTreeSet::new());
-        let mut ticks = interval(TICK);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut tick = std::pin::pin!(wake_every(EAGER_TICK));
         loop {
             tokio::select! {
                 Some(id) = calls.next() => called.retain(|it| *it != id),
-                _ = ticks.tick() => {
+                () = &mut tick => {
+                    tick.set(wake_every(self.pause()));
                     let Some(map) = self.follow_term() else { continue };
                     for (id, node) in self.due(&map) {
                         if called.len() < AT_ONCE && called.insert(id) {
@@ -141,6 +140,18 @@ impl Prober {
                     drop(self.judge_history().await);
                 }
             }
+        }
+    }
+
+    fn pause(&self) -> Duration {
+        let own = self.discovery.profile().node;
+        let may_lead = self.control.replica().is_ok_and(|group| {
+            let primary = group.leadership().borrow().primary;
+            primary.is_none_or(|it| it == own)
+        });
+        match may_lead && !self.findings.lock().has_asked_all {
+            true => EAGER_TICK,
+            false => TICK,
         }
     }
 

@@ -5,13 +5,14 @@ use std::{collections::BTreeMap, sync::LazyLock, time::Duration};
 use futures::future::join_all;
 use reckonfs_common::{
     host::{
+        grid::wake_every,
         telemetry::{Gauge, gauge},
         wall_clock,
     },
     ids::BucketId,
     protocol::control::{LedGroup, ServerReport},
 };
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use crate::{any_group::AnyGroup, process::Member};
 
@@ -64,7 +65,7 @@ pub async fn run(member: &Member) {
     let mut counted: BTreeMap<BucketId, u64> = BTreeMap::new();
     loop {
         let since = Instant::now();
-        sleep(INTERVAL).await;
+        wake_every(INTERVAL).await;
         let reports = member.namespace.reports(false);
         let counts: BTreeMap<_, _> = reports.iter().map(|it| (it.bucket, it.requests)).collect();
         let increase = |(id, now): (_, &u64)| Some(now.saturating_sub(*counted.get(id)?));

@@ -116,7 +116,7 @@ async fn recover(cluster: &Cluster, lost: &BTreeSet<NodeId>) -> Result<()> {
         let map = operator::status_after_consent(cluster, &client, began)
             .await?
             .map;
-        if !lost.iter().any(|&it| map.shuts_out(it)) {
+        if map.restoring || !lost.iter().any(|&it| map.shuts_out(it)) {
             let members = lost
                 .iter()
                 .copied()

@@ -95,7 +95,7 @@ impl Txn<'_> {
         let mut page = page(self.store, block)?;
         page.advance(block, state);
         if page.set_condemned(block, false) {
-            self.state.header.condemned.earliest_beat = self.state.header.beats;
+            self.pardon(block)?;
         }
         self.store_page(page)
     }

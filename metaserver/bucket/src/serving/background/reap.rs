@@ -8,11 +8,11 @@ use std::{
 
 use futures::future::join_all;
 use reckonfs_common::{
-    host::failpoint,
+    host::{failpoint, grid::wake_every},
     protocol::{namespace::RecordKey, refusal::Routed, routing::Target},
 };
 
-use super::{beat, throttle::Throttle};
+use super::throttle::Throttle;
 use crate::{
     namespace::{
         BucketMachine, Listed,
@@ -42,7 +42,7 @@ impl Primary {
             }
             tokio::select! {
                 () = self.bucket.tree_unlinked.notified() => {}
-                () = beat(5 * TICK) => {}
+                () = wake_every(5 * TICK) => {}
             }
         }
     }

@@ -7,17 +7,17 @@ use std::{
 };
 
 use reckonfs_common::{
-    host::failpoint,
+    host::{failpoint, grid::wake_every},
     ids::BucketId,
     protocol::{refusal::Routed, routing::Target},
     ring::{Move, VNode},
 };
 use reckonfs_replication::prefix_end;
 
-use super::{beat, throttle::Throttle};
+use super::throttle::Throttle;
 use crate::{
     namespace::{
-        BucketMachine,
+        BucketMachine, busy,
         command::{Command, Import, Outcome, TermCommand},
         ops::{handoff::Part, memos},
         tables::values::VnodePhase,
@@ -56,7 +56,7 @@ impl Primary {
     pub async fn hand_off(&self) {
         loop {
             self.drain_handoffs().await;
-            beat(TICK).await;
+            wake_every(TICK).await;
         }
     }
 
@@ -251,8 +251,10 @@ impl Primary {
     }
 
     async fn purge(&self, batch: &HandoffBatch, throttle: &mut Throttle) -> Routed<()> {
-        // A voter that is down must not hold the handoff up, so the answer is not heeded.
-        self.namespace.is_on_every_voter(batch.to).await;
+        // The target serves them already. A recovery from that voter would need this copy.
+        if !self.namespace.is_on_every_voter(batch.to).await {
+            return Err(busy("a voter of the target lacks the virtual nodes"));
+        }
         let mut after = None;
         loop {
             let command = TermCommand::Purge {

@@ -3,8 +3,11 @@
 use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use reckonfs_common::{address::Address, ids::NodeId};
-use reckonfs_replication::beat;
+use reckonfs_common::{
+    address::Address,
+    host::grid::{STEP, wake_every},
+    ids::NodeId,
+};
 
 use super::{cache::Lease, grants::RENEWAL_INTERVAL};
 use crate::serving::{Namespace, cross_bucket::peer::PeerClient};
@@ -14,10 +17,10 @@ impl Namespace {
     pub async fn renew_leases(&self) {
         // No round waits for the last, or a silent server would cost the leases of the others.
         let mut renewals = FuturesUnordered::new();
-        let mut round = std::pin::pin!(beat(RENEWAL_INTERVAL));
+        let mut round = std::pin::pin!(wake_every(RENEWAL_INTERVAL));
         loop {
             tokio::select! {
-                () = &mut round => round.set(beat(RENEWAL_INTERVAL)),
+                () = &mut round => {}
                 Some(()) = renewals.next() => continue,
             }
             let mut by_server: HashMap<_, Vec<Arc<Lease>>> = HashMap::new();
@@ -26,6 +29,11 @@ impl Namespace {
                     by_server.entry(server).or_default().push(lease);
                 }
             }
+            round.set(wake_every(if by_server.is_empty() {
+                STEP
+            } else {
+                RENEWAL_INTERVAL
+            }));
             for ((node, address), leases) in by_server {
                 renewals.push(self.renew_at(node, address, leases));
             }

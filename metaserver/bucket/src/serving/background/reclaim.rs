@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use reckonfs_common::{
+    host::grid::wake_every,
     ids::BucketId,
     level::Since,
     protocol::{refusal::Routed, report::Reclaimed},
 };
 
-use super::beat;
 use crate::{
     namespace::{command::Command, time_between},
     serving::{Namespace, bucket::TICK, primary::Primary},
@@ -24,7 +24,7 @@ impl Primary {
     pub async fn reclaim_in_time(&self) {
         let delay = || (self.namespace.map_cache.cluster_map().settings).reclaim_after();
         loop {
-            beat(if delay().is_zero() { TICK } else { 5 * TICK }).await;
+            wake_every(if delay().is_zero() { TICK } else { 5 * TICK }).await;
             self.note("reclaim", self.reclaim(delay()).await);
         }
     }

@@ -68,8 +68,8 @@ pub struct CondemnedQueue {
     pub start: u64,
     pub end: u64,
     pub bytes: u64,
-    /// No entry counts as older. A block that a recovery has kept may be condemned again.
-    pub earliest_beat: u64,
+    /// Mentions of blocks that a recovery has kept since, which are void.
+    pub pardons: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -21,7 +21,9 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
+use futures::future::BoxFuture;
 use reckonfs_common::{
+    Result,
     blockio::BlockIo,
     host::wall_clock,
     ids::{BucketId, NodeId},
@@ -34,7 +36,7 @@ use reckonfs_common::{
     },
     ring::{VNODES, VNode, cluster_map::ClusterMap},
 };
-use reckonfs_replication::Group;
+use reckonfs_replication::{Group, Host};
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -79,6 +81,11 @@ pub struct Namespace {
     changes: Arc<Semaphore>,
     /// By virtual node.
     requests: Vec<AtomicU64>,
+}
+
+/// Boxed, so that the state machine's code is compiled in this crate.
+pub fn open(host: &Host, id: BucketId) -> BoxFuture<'_, Result<Group<BucketMachine>>> {
+    Box::pin(host.open_group(id))
 }
 
 /// Gives a bucket of the cluster's first map its virtual nodes. Safe to repeat.
@@ -156,8 +163,13 @@ impl Namespace {
     }
 
     /// Serves a connection on the namespace, peer or ledger channel.
-    pub async fn serve(self: &Arc<Self>, accepted: Accepted) {
-        let (namespace, stream) = (self.clone(), accepted.stream);
+    pub fn serve(self: Arc<Self>, accepted: Accepted) -> BoxFuture<'static, ()> {
+        // Boxed, or it would be compiled in the caller's crate.
+        Box::pin(self.serve_channel(accepted))
+    }
+
+    async fn serve_channel(self: Arc<Self>, accepted: Accepted) {
+        let (namespace, stream) = (self, accepted.stream);
         match accepted.channel {
             Channel::Namespace => {
                 let session = NamespaceServer {

@@ -32,14 +32,10 @@ pub fn time_between(earlier: u64, later: u64) -> Duration {
 impl BucketMachine {
     pub fn oldest_condemned(&self, store: &dyn StoreView) -> Result<Option<Condemned>> {
         let queue = self.header.condemned;
-        if queue.start == queue.end {
-            return Ok(None);
+        match queue.start == queue.end {
+            true => Ok(None),
+            false => fetch(store, &keys::condemned(queue.start)),
         }
-        let entry: Option<Condemned> = fetch(store, &keys::condemned(queue.start))?;
-        Ok(entry.map(|entry| Condemned {
-            beat: entry.beat.max(queue.earliest_beat),
-            ..entry
-        }))
     }
 
     /// What was condemned before this beat has been so for `age` at least.
@@ -88,6 +84,29 @@ impl Txn<'_> {
         Ok(())
     }
 
+    /// For a condemned block that a file names again. It may be condemned anew, for a whole delay.
+    pub fn pardon(&mut self, block: BlockId) -> Result<()> {
+        let key = keys::pardons(block);
+        let count: u64 = fetch(self.store, &key)?.unwrap_or_default();
+        self.store.put(key, codec::encode(&(count + 1))?);
+        self.state.header.condemned.pardons += 1;
+        Ok(())
+    }
+
+    fn use_pardon(&mut self, block: BlockId) -> Result<bool> {
+        if self.state.header.condemned.pardons == 0 {
+            return Ok(false);
+        }
+        let key = keys::pardons(block);
+        match fetch::<u64>(self.store, &key)? {
+            None => return Ok(false),
+            Some(..=1) => self.store.delete(key),
+            Some(count) => self.store.put(key, codec::encode(&(count - 1))?),
+        }
+        self.state.header.condemned.pardons -= 1;
+        Ok(true)
+    }
+
     /// Takes as many as one command may.
     pub fn reclaim(&mut self, before: u64) -> Result<()> {
         let mut due = Vec::new();
@@ -103,7 +122,7 @@ impl Txn<'_> {
         for (first, blocks) in by_page(due, |&block| block) {
             let mut page = page(self.store, first)?;
             for block in blocks {
-                if page.is_condemned(block) {
+                if !self.use_pardon(block)? {
                     page.advance(block, BlockState::Dead);
                 }
             }

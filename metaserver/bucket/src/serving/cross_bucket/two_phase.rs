@@ -85,6 +85,17 @@ impl Transaction {
         if next <= bucket.group.read(|it, _| it.queue(Queue::Outbox(to)).end) {
             return Ok(());
         }
+        let delivered = self
+            .coordinator
+            .term_state
+            .delivered
+            .lock()
+            .get(&to)
+            .copied();
+        (self
+            .coordinator
+            .pop(Queue::Outbox(to), delivered.unwrap_or_default()))
+        .await?;
         match bucket
             .commit(&Command::SkipMessages {
                 since: Since,

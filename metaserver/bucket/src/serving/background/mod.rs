@@ -14,8 +14,6 @@ mod throttle;
 
 use std::sync::Arc;
 
-use reckonfs_replication::beat;
-
 use super::{Namespace, bucket::Bucket, primary::Primary};
 
 pub async fn run_while_leading(namespace: Arc<Namespace>, bucket: Arc<Bucket>) {

@@ -14,9 +14,9 @@ use futures::{
     stream::{self, FuturesUnordered},
 };
 use parking_lot::Mutex;
-use reckonfs_common::{ids::BucketId, protocol::routing::Target};
+use reckonfs_common::{host::grid::wake_every, ids::BucketId, protocol::routing::Target};
 
-use super::{batch_dir_times::BATCH, beat};
+use super::batch_dir_times::BATCH;
 use crate::{
     namespace::{
         command::{Command, Outcome},
@@ -44,11 +44,11 @@ impl Namespace {
     pub async fn send_dir_times(&self) {
         let awaited = Awaited::default();
         let mut rounds = FuturesUnordered::new();
-        let mut turn = std::pin::pin!(beat(INTERVAL));
+        let mut turn = std::pin::pin!(wake_every(INTERVAL));
         loop {
             tokio::select! {
                 () = &mut turn, if rounds.len() < ROUNDS_AT_ONCE => {
-                    turn.set(beat(INTERVAL));
+                    turn.set(wake_every(INTERVAL));
                     rounds.push(self.send_round(&awaited));
                 }
                 Some(()) = rounds.next() => {}

@@ -31,6 +31,8 @@ pub enum Table {
     Forwards = 14,
     VacatedSeeds = 15,
     Condemned = 16,
+    /// For a block, how many of its first mentions among the condemned are void.
+    Pardons = 17,
 }
 
 const NAME_OFFSET: usize = 11;
@@ -103,6 +105,10 @@ pub fn ledger_page(first: BlockId) -> Vec<u8> {
 
 pub fn condemned(index: u64) -> Vec<u8> {
     [&[Table::Condemned as u8][..], &index.to_be_bytes()].concat()
+}
+
+pub fn pardons(block: BlockId) -> Vec<u8> {
+    [&[Table::Pardons as u8][..], &block.0.to_be_bytes()].concat()
 }
 
 /// Seeds share 4,096 slots, so the table needs no cleaning. Forgetting one costs only balance.

@@ -3,8 +3,7 @@
 
 use std::sync::Arc;
 
-use reckonfs_common::protocol::refusal::Routed;
-use reckonfs_replication::beat;
+use reckonfs_common::{host::grid::wake_every, protocol::refusal::Routed};
 use tokio::sync::oneshot;
 
 use crate::{
@@ -50,7 +49,7 @@ impl Bucket {
     }
 
     async fn commit_gathered(self: Arc<Self>) {
-        beat(TICK).await;
+        wake_every(TICK).await;
         let DirTimeBatch { dir_times, senders } = std::mem::take(&mut *self.dir_time_batch.lock());
         let mut fates = match self.commit(&Command::DirTime(dir_times)).await {
             Ok(Outcome::DirTimeFate(fates)) => Ok(fates.into_iter()),

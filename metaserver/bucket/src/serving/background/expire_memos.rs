@@ -2,9 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use reckonfs_common::protocol::{namespace::RETRY_WINDOW, refusal::Routed};
+use reckonfs_common::{
+    host::grid::wake_every,
+    protocol::{namespace::RETRY_WINDOW, refusal::Routed},
+};
 
-use super::beat;
 use crate::{
     namespace::command::{Command, Outcome, TermCommand},
     serving::{bucket::TICK, primary::Primary},
@@ -17,7 +19,7 @@ impl Primary {
     pub async fn expire_memos(&self) {
         let mut began = Instant::now();
         loop {
-            beat(5 * TICK).await;
+            wake_every(5 * TICK).await;
             let map = self.namespace.map_cache.cluster_map();
             if began.elapsed() >= period(map.settings.writer_lease) {
                 self.note("expire", self.end_period().await);

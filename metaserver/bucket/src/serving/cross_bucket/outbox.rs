@@ -4,11 +4,10 @@ use std::{collections::HashSet, ops::Range, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use reckonfs_common::{
-    host::failpoint,
+    host::{failpoint, grid::wake_every},
     ids::BucketId,
     protocol::{refusal::Routed, routing::Target},
 };
-use reckonfs_replication::beat;
 
 use crate::{
     namespace::{
@@ -29,7 +28,7 @@ impl Primary {
         let delivered = &self.term_state.delivered;
         let (mut sending, mut deliveries) = (HashSet::new(), FuturesUnordered::new());
         let (mut popping, mut pops) = (HashSet::new(), FuturesUnordered::new());
-        let mut tick = std::pin::pin!(beat(TICK));
+        let mut tick = std::pin::pin!(wake_every(TICK));
         // An earlier primary may have left messages.
         self.bucket.outbox_filled.notify_one();
         loop {
@@ -38,7 +37,7 @@ impl Primary {
                 () = self.bucket.outbox_filled.notified() => {}
                 // Receivers skip repeats, so one pop can wait and stand for many deliveries.
                 () = &mut tick => {
-                    tick.set(beat(TICK));
+                    tick.set(wake_every(TICK));
                     may_pop = true;
                 }
                 Some((to, until)) = deliveries.next() => {

@@ -3,8 +3,7 @@
 use std::{collections::HashSet, time::Duration};
 
 use futures::{StreamExt, stream};
-use reckonfs_common::protocol::routing::Target;
-use reckonfs_replication::beat;
+use reckonfs_common::{host::grid::wake_every, protocol::routing::Target};
 use tokio::time::sleep;
 
 use super::peer::PeerRequest;
@@ -47,7 +46,7 @@ impl Primary {
             if seen.is_empty() {
                 tokio::select! {
                     () = self.bucket.locked.notified() => sleep(PATIENCE).await,
-                    () = beat(TICK) => {}
+                    () = wake_every(TICK) => {}
                 }
             } else {
                 sleep(PATIENCE).await;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use reckonfs_common::{
     identity::Identity,
+    level::Since,
     placement::ledger::{BlockState, PAGE_IDS},
     protocol::namespace::CallId,
     ring::{Layout, Move},
@@ -13,7 +14,7 @@ use reckonfs_replication::MemoryStore;
 
 use super::{
     access::Caller,
-    command::{Guard, Held, Import, Site},
+    command::{Amendment, Amendments, Guard, Held, Import, Site},
     ops::{handoff::Part, memos},
     record::{Record, root_key},
     tables::{
@@ -396,4 +397,38 @@ fn a_ledger_hears_a_sender_that_reuses_its_numbers_but_not_a_repeat() {
     };
     assert_eq!(kill(one), kill(one));
     kill(other);
+}
+
+#[test]
+fn a_block_that_a_recovery_has_kept_gets_a_whole_delay_when_it_is_condemned_again() {
+    let (mut bucket, block) = (TestBucket::with_root(1), BlockId::new(0, BucketId(1), 9));
+    let amend = |amendment| {
+        let list = vec![amendment];
+        Command::Amend(
+            Since,
+            Amendments {
+                list,
+                ..Amendments::default()
+            },
+        )
+    };
+    for command in [
+        Command::Beat(Since),
+        amend(Amendment::Condemn(block)),
+        amend(Amendment::Keep(block, BlockState::Live)),
+        Command::Beat(Since),
+        amend(Amendment::Condemn(block)),
+    ] {
+        bucket.apply(command).unwrap();
+    }
+    for (before, state) in [(2, BlockState::Live), (3, BlockState::Dead)] {
+        bucket
+            .apply(Command::Reclaim {
+                since: Since,
+                before,
+            })
+            .unwrap();
+        assert_eq!(BucketMachine::block_state(&bucket.1, block), Ok(state));
+    }
+    assert_eq!(bucket.0.header.condemned.pardons, 0);
 }
