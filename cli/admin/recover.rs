@@ -37,14 +37,14 @@ impl Args {
         let map_cache = client.map_cache();
         let status = admin::await_one_lineage(map_cache).await?;
         let (map, lost) = (&status.map, self.members(&status)?);
-        let survivors = admin::recover(map_cache, &lost, true).await?;
+        let survivors = admin::plan_recovery(map_cache, &lost).await?;
         if !survivors.is_empty() || map.recovery.is_under_way && !lost.is_empty() {
             describe(map, &lost, &survivors)?;
             ensure!(
                 self.force || agrees()?,
                 "nothing was changed; answer yes, or give --force"
             );
-            admin::recover(map_cache, &lost, false).await?;
+            admin::recover(map_cache, &lost).await?;
         } else if let Some(&node) = lost.first() {
             bail!(
                 "every group still has a majority, so nothing was changed; give the server up with \

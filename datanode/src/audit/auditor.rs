@@ -24,6 +24,7 @@ use reckonfs_common::{
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
+    agenda::Agenda,
     catch_up::CatchUp,
     findings::{Findings, Want},
     open_blocks::{OpenBlocks, better_copy},
@@ -57,10 +58,7 @@ pub(crate) struct Auditor {
     ledger: LedgerCopy,
     map: Arc<DatanodeMap>,
     share: Share,
-    /// The first ids of the pages to examine.
-    dirty: BTreeSet<BlockId>,
-    /// Where the last round ran out of room, so that stuck blocks cannot starve the others.
-    cursor: BlockId,
+    agenda: Agenda,
     catch_up: CatchUp,
     open: OpenBlocks,
     /// Found nowhere in the last round. A block that is being deleted looks the same for one round.
@@ -84,8 +82,7 @@ impl Auditor {
             maintenance,
             map: Arc::default(),
             share: Share::default(),
-            dirty: BTreeSet::new(),
-            cursor: BlockId(0),
+            agenda: Agenda::default(),
             catch_up: CatchUp::default(),
             open: OpenBlocks::default(),
             unfound: HashSet::new(),
@@ -122,7 +119,7 @@ impl Auditor {
     }
 
     fn has_work(&self) -> bool {
-        !self.dirty.is_empty() || !self.catch_up.is_done() || self.audit.map_version < self.awaited
+        !self.agenda.is_empty() || !self.catch_up.is_done() || self.audit.map_version < self.awaited
     }
 
     /// Returns whether news cut the pause short.
@@ -158,7 +155,8 @@ impl Auditor {
                 .groups()
                 .any(|group| map.epoch(group) != self.map.epoch(group))
         {
-            self.dirty
+            self.agenda
+                .changed
                 .extend(self.ledger.pages().map(|page| page.first));
         }
         let is_absent = |node| !map.node(node).is_some_and(|node| node.up);
@@ -185,12 +183,14 @@ impl Auditor {
         let awaits_ledger = self.fence_former_members().await
             && maintenance.heartbeats.confirm_maps().await.is_ok();
         // With a bucket out of reach, the others' blocks are still audited.
-        let ledger_read = self.ledger.update(&mut self.dirty).await;
+        let ledger_read = self.ledger.update(&mut self.agenda.changed).await;
         if awaits_ledger && ledger_read.is_ok() {
             self.catch_up.list_debts(&self.share, &self.ledger);
         }
         let changed = maintenance.parts.store.take_changed().into_iter();
-        self.dirty.extend(changed.map(LedgerPage::first_of));
+        self.agenda
+            .changed
+            .extend(changed.map(LedgerPage::first_of));
 
         let mut findings = self.examine().await?;
         let behind = self.order_repairs(&mut findings).await?;
@@ -242,27 +242,21 @@ impl Auditor {
 
     async fn examine(&mut self) -> Result<Findings> {
         let mut findings = Findings::default();
-        let (later, earlier) = (
-            self.dirty.range(self.cursor..),
-            self.dirty.range(..self.cursor),
-        );
-        for first in later.chain(earlier).copied().collect::<Vec<_>>() {
-            let mut again = false;
+        for first in self.agenda.pages() {
+            if !self.agenda.needs_look(first, &mut findings) {
+                continue;
+            }
+            let mut work = None;
             if let Some(page) = self.ledger.page(first) {
-                if !findings.is_full() {
-                    self.cursor = first;
-                }
                 let here = replicas_on(&self.maintenance.parts.store, first).await?;
                 self.testify(page, here.keys().copied());
-                again = findings.examine(page, &self.share, here);
+                work = findings.examine(page, &self.share, here);
                 self.maintenance
                     .erase_dead(std::mem::take(&mut findings.dead))
                     .await?;
                 PAGES.inc();
             }
-            if !again {
-                self.dirty.remove(&first);
-            }
+            self.agenda.looked(first, work);
         }
         Ok(findings)
     }

@@ -22,6 +22,16 @@ pub(super) struct Want {
     pub local: Option<Holding>,
 }
 
+/// What is left to do on one page.
+pub(super) struct PageWork {
+    /// The group of each wanted block.
+    wanted: Vec<u32>,
+    corrupt: u64,
+    surplus: u64,
+    /// This round will try to erase some of its replicas.
+    pub may_be_erased: bool,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Findings {
     /// Live, and not whole here.
@@ -45,7 +55,20 @@ impl Findings {
         self.wanted.len().max(self.surplus.len()) >= MOST_FINDINGS
     }
 
-    /// Returns whether the page needs another look after this round.
+    pub fn has_room_for(&self, work: &PageWork) -> bool {
+        (!work.wanted.is_empty() && self.wanted.len() < MOST_FINDINGS)
+            || (work.surplus > 0 && self.surplus.len() < MOST_FINDINGS)
+    }
+
+    /// Counts work that must wait for a later round.
+    pub fn postpone(&mut self, work: &PageWork) {
+        self.overlooked.extend(&work.wanted);
+        self.backlog.wanted += work.wanted.len() as u64;
+        self.backlog.corrupt += work.corrupt;
+        self.backlog.surplus += work.surplus;
+    }
+
+    /// Returns the page's work, if it needs another look after this round.
     ///
     /// A replica whose id is unknown is left alone: the page comes up again when the ledger
     /// changes its state.
@@ -54,13 +77,14 @@ impl Findings {
         page: &LedgerPage,
         share: &Share,
         mut here: BTreeMap<BlockId, Holding>,
-    ) -> bool {
-        let before = self.backlog;
+    ) -> Option<PageWork> {
+        let (before, erasures, mut wanted) = (self.backlog, self.surplus.len(), Vec::new());
         share.visit_page(page, |block, state, group| {
             let local = here.remove(&block);
             self.open
                 .extend((state == BlockState::Writing).then_some(block));
             if state == BlockState::Live && !local.is_some_and(Holding::is_whole) {
+                wanted.push(group);
                 self.backlog.wanted += 1;
                 self.backlog.corrupt += u64::from(local.is_some_and(|local| local.damaged));
                 if self.wanted.len() < MOST_FINDINGS {
@@ -92,7 +116,12 @@ impl Findings {
                 BlockState::Unknown | BlockState::Writing => {}
             }
         }
-        self.backlog != before
+        (self.backlog != before).then(|| PageWork {
+            wanted,
+            corrupt: self.backlog.corrupt - before.corrupt,
+            surplus: self.backlog.surplus - before.surplus,
+            may_be_erased: self.surplus.len() > erasures,
+        })
     }
 }
 
@@ -132,7 +161,7 @@ mod tests {
                     page.advance(block, state);
                     let mut found = Findings::default();
                     let here = local.map(|local| (block, local)).into_iter().collect();
-                    let again = found.examine(&page, &map.share(node), here);
+                    let again = found.examine(&page, &map.share(node), here).is_some();
                     let wanted = mine && state == Live && local != whole;
                     let surplus = !mine && state == Live && local.is_some();
                     let dead = state == Dead && local.is_some();

@@ -2,6 +2,7 @@
 //!
 //! A replica is erased only on proof that its block is dead, or safe elsewhere. Start with `auditor.rs`.
 
+mod agenda;
 mod auditor;
 mod catch_up;
 mod findings;

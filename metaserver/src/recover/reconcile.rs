@@ -148,7 +148,7 @@ async fn ask_datanodes(
     map: &ClusterMap,
     nameless: Vec<BlockId>,
 ) -> Result<Replicas> {
-    let (mut survey, mut replicas) = (ReplicaSurvey::new(map_cache), Replicas::default());
+    let (survey, mut replicas) = (ReplicaSurvey::new(map_cache), Replicas::default());
     let buckets = BTreeSet::from_iter(map.recovery.survivors.keys().copied());
     for &node in survey.map().nodes.keys() {
         for &bucket in &buckets {

@@ -25,7 +25,7 @@ use tarpc::{client::RpcError, context::Context};
 
 pub use self::{
     replicas::{checkpoint, verify},
-    undo::{await_one_lineage, grant_read, reclaim, reclaim_all, recover},
+    undo::{await_one_lineage, grant_read, plan_recovery, reclaim, reclaim_all, recover},
 };
 
 /// How long the control group may be without a primary.

@@ -22,6 +22,7 @@ use super::{PATIENCE, ask_control};
 
 const BUCKETS_AT_ONCE: usize = 16;
 const POLL: Duration = Duration::from_millis(200);
+const START_TIME: Duration = Duration::from_secs(10);
 
 /// Gives up the blocks of all that was deleted at least `age` ago.
 pub async fn reclaim(map_cache: &MapCache, age: Duration) -> Result<Reclaimed> {
@@ -85,8 +86,27 @@ pub async fn await_one_lineage(map_cache: &MapCache) -> Result<ClusterStatus> {
     }
 }
 
-/// Returns the groups that have no majority without the `lost` members of the cached map.
-pub async fn recover(
+/// Changes nothing, and returns the groups that have no majority without the `lost` members of the
+/// cached map. It waits a little for servers that the operator has only just started.
+pub async fn plan_recovery(map_cache: &MapCache, lost: &BTreeSet<NodeId>) -> Result<Survivors> {
+    let began = Instant::now();
+    loop {
+        match order_recovery(map_cache, lost, true).await {
+            Err(error)
+                if error.kind() == ErrorKind::Unavailable && began.elapsed() < START_TIME =>
+            {
+                sleep(POLL).await;
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+pub async fn recover(map_cache: &MapCache, lost: &BTreeSet<NodeId>) -> Result<Survivors> {
+    order_recovery(map_cache, lost, false).await
+}
+
+async fn order_recovery(
     map_cache: &MapCache,
     lost: &BTreeSet<NodeId>,
     is_trial: bool,

@@ -4,6 +4,7 @@
 //! [`check`].
 
 mod orphans;
+mod queues;
 mod report;
 mod survey;
 mod verdict;
@@ -11,7 +12,7 @@ mod verdict;
 use std::{collections::BTreeMap, pin::pin};
 
 use anyhow::Result;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use reckonfs_client::{Client, FileStatus};
 use reckonfs_common::{
     Error, ErrorKind,
@@ -39,7 +40,6 @@ struct Check {
     client: Client,
     datanodes: ReplicaSurvey,
     verify: bool,
-    report: Report,
 }
 
 /// Checks the files at and below `root`. With `verify`, the datanodes read every byte.
@@ -48,34 +48,55 @@ pub async fn check(client: &Client, root: &FsPath, verify: bool) -> Result<Repor
         true => Some(Census::begin(client.map_cache()).await?),
         false => None,
     };
-    let mut check = Check {
+    let check = Check {
         datanodes: ReplicaSurvey::new(client.map_cache().clone()),
         client: client.clone(),
         verify,
-        report: Report::default(),
     };
     let top = (root.clone(), client.stat(root).await?);
-    let blocks = files(client, top).map_ok(|(path, status)| blocks_of(client, path, status));
-    let mut blocks = pin!(blocks.try_buffered(FILES_AT_ONCE));
-    let (mut batch, mut bytes) = (Vec::new(), 0);
-    while let Some(file) = blocks.try_next().await? {
-        check.report.count_file();
-        for block in file {
-            census.iter_mut().for_each(|census| census.note(block.id));
+    let (mut report, mut file_count) = (Report::default(), 0);
+    let blocks = files(client, top)
+        .map_ok(|(path, status)| blocks_of(client, path, status))
+        .try_buffered(FILES_AT_ONCE)
+        .map_ok(|file| {
+            file_count += 1;
+            if let Some(census) = &mut census {
+                file.iter().for_each(|block| census.note(block.id));
+            }
+            stream::iter(file).map(Ok)
+        });
+    in_batches(Box::pin(blocks.try_flatten()))
+        .map_ok(|batch| check.judge(batch))
+        .try_buffered(queues::batches_at_once(check.datanodes.map().nodes.len()))
+        .try_for_each(|judged| {
+            for (block, verdict) in judged {
+                report.count_block(&block, verdict);
+            }
+            future::ok(())
+        })
+        .await?;
+    report.files = file_count;
+    if let Some(census) = census {
+        report.orphans = Some(census.finish(&check.datanodes).await?);
+    }
+    report.silent_datanodes = check.datanodes.silent();
+    Ok(report)
+}
+
+fn in_batches(
+    blocks: impl Stream<Item = Result<FileBlock>> + Unpin,
+) -> impl Stream<Item = Result<Vec<FileBlock>>> {
+    stream::try_unfold(blocks.fuse(), |mut blocks| async move {
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while batch.len() < BATCH_BLOCKS
+            && bytes < BATCH_BYTES
+            && let Some(block) = blocks.try_next().await?
+        {
             bytes += block.length;
             batch.push(block);
-            if batch.len() == BATCH_BLOCKS || bytes >= BATCH_BYTES {
-                check.judge(std::mem::take(&mut batch)).await?;
-                bytes = 0;
-            }
         }
-    }
-    check.judge(batch).await?;
-    if let Some(census) = census {
-        check.report.orphans = Some(census.finish(&mut check.datanodes).await?);
-    }
-    check.report.silent_datanodes = check.datanodes.silent();
-    Ok(check.report)
+        Ok((!batch.is_empty()).then_some((batch, blocks)))
+    })
 }
 
 /// Up to `limit` files that name a block which an earlier file has named.
@@ -96,17 +117,13 @@ pub async fn files_that_share_blocks(client: &Client, limit: usize) -> Result<Ve
 }
 
 impl Check {
-    async fn judge(&mut self, batch: Vec<FileBlock>) -> Result<()> {
+    /// Leaves out the blocks that their files have dropped meanwhile.
+    async fn judge(&self, batch: Vec<FileBlock>) -> Result<Vec<(FileBlock, Verdict)>> {
         let verdicts = self.datanodes.judge(&batch, self.verify).await?;
-        let mut suspects = Vec::new();
-        for (block, verdict) in batch.into_iter().zip(verdicts) {
-            match verdict.is_sound() {
-                true => self.report.count_block(&block, verdict),
-                false => suspects.push((block, verdict)),
-            }
-        }
+        let (mut judged, suspects): (Vec<_>, Vec<_>) =
+            (batch.into_iter().zip(verdicts)).partition(|(_, verdict)| verdict.is_sound());
         if suspects.is_empty() {
-            return Ok(());
+            return Ok(judged);
         }
         // The map may have changed, or the file, since each was read. So look once more.
         self.client.map_cache().refresh().await?;
@@ -125,11 +142,9 @@ impl Check {
             .map(confirm)
             .buffered(FILES_AT_ONCE);
         while let Some(found) = confirmed.try_next().await? {
-            if let Some((block, verdict)) = found {
-                self.report.count_block(&block, verdict);
-            }
+            judged.extend(found);
         }
-        Ok(())
+        Ok(judged)
     }
 }
 

@@ -34,7 +34,7 @@ impl Census {
         }
     }
 
-    pub async fn finish(mut self, datanodes: &mut ReplicaSurvey) -> Result<u64> {
+    pub async fn finish(mut self, datanodes: &ReplicaSurvey) -> Result<u64> {
         self.ledger.update(&mut BTreeSet::new()).await?;
         let map = datanodes.map();
         let (mut orphans, mut unknown) = (0, Vec::new());

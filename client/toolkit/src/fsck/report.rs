@@ -70,10 +70,6 @@ fn as_list<S: Serializer>(
 }
 
 impl Report {
-    pub(super) fn count_file(&mut self) {
-        self.files += 1;
-    }
-
     pub(super) fn count_block(&mut self, block: &FileBlock, verdict: Verdict) {
         self.blocks += 1;
         self.counts.add(verdict);

@@ -6,7 +6,8 @@ use std::{
     time::Duration,
 };
 
-use futures::{StreamExt, stream};
+use futures::future::join_all;
+use parking_lot::Mutex;
 use reckonfs_common::{
     ErrorKind, Result,
     ids::{BlockId, NodeId},
@@ -18,9 +19,12 @@ use reckonfs_common::{
     },
 };
 
-use super::verdict::{FileBlock, Verdict};
+use super::{
+    queues::DatanodeQueues,
+    verdict::{FileBlock, Verdict},
+};
 
-const NODES_AT_ONCE: usize = 64;
+const NODES_AT_ONCE: usize = 4096;
 const TIMEOUT: Duration = Duration::from_secs(15);
 /// A datanode that is reading gets a second more for each of this many bytes.
 const SLOWEST_READ: u64 = 4 << 20;
@@ -31,7 +35,8 @@ pub struct ReplicaSurvey {
     map_cache: MapCache,
     pool: Pool<AuditClient>,
     /// With the reason. Waiting for them again in every batch would take too long.
-    silent: BTreeMap<NodeId, String>,
+    silent: Mutex<BTreeMap<NodeId, String>>,
+    queues: DatanodeQueues,
 }
 
 impl ReplicaSurvey {
@@ -39,7 +44,8 @@ impl ReplicaSurvey {
         Self {
             pool: Pool::new(map_cache.connector().clone(), Channel::Placement),
             map_cache,
-            silent: BTreeMap::new(),
+            silent: Mutex::default(),
+            queues: DatanodeQueues::new((descriptors::limit() / 8).clamp(1, NODES_AT_ONCE)),
         }
     }
 
@@ -48,15 +54,11 @@ impl ReplicaSurvey {
     }
 
     pub fn silent(&self) -> Vec<String> {
-        self.silent.values().cloned().collect()
+        self.silent.lock().values().cloned().collect()
     }
 
     /// One verdict for each of `blocks`, in order.
-    pub(super) async fn judge(
-        &mut self,
-        blocks: &[FileBlock],
-        verify: bool,
-    ) -> Result<Vec<Verdict>> {
+    pub(super) async fn judge(&self, blocks: &[FileBlock], verify: bool) -> Result<Vec<Verdict>> {
         let map = self.map();
         let mut questions: BTreeMap<NodeId, Vec<&FileBlock>> = BTreeMap::new();
         for block in blocks {
@@ -67,7 +69,6 @@ impl ReplicaSurvey {
                 questions.entry(node).or_default().push(block);
             }
         }
-        let this = &*self;
         let ask = |(node, blocks): (NodeId, Vec<&FileBlock>)| {
             let ids: Vec<BlockId> = blocks.iter().map(|block| block.id).collect();
             let bytes: u64 = blocks
@@ -79,16 +80,12 @@ impl ReplicaSurvey {
             let call = move |client: AuditClient, context| async move {
                 client.survey(context, asked, verify).await
             };
-            async move { (node, ids, this.call(node, TIMEOUT + reading, call).await) }
+            async move { (node, ids, self.call(node, TIMEOUT + reading, call).await) }
         };
-        let replies: Vec<_> = stream::iter(questions)
-            .map(ask)
-            .buffer_unordered((descriptors::limit() / 8).clamp(1, NODES_AT_ONCE))
-            .collect()
-            .await;
+        let replies = join_all(questions.into_iter().map(ask)).await;
         let mut found: HashMap<BlockId, Vec<(NodeId, Holding)>> = HashMap::new();
         for (node, ids, reply) in replies {
-            for (id, holding) in ids.into_iter().zip(self.heard(node, reply)?) {
+            for (id, holding) in ids.into_iter().zip(reply?) {
                 found
                     .entry(id)
                     .or_default()
@@ -111,26 +108,34 @@ impl ReplicaSurvey {
     }
 
     /// The next of a node's replicas; none at the end, or if it does not answer.
-    pub async fn list(&mut self, node: NodeId, from: BlockId) -> Result<Vec<BlockId>> {
+    pub async fn list(&self, node: NodeId, from: BlockId) -> Result<Vec<BlockId>> {
         let call = |client: AuditClient, context| async move { client.list(context, from).await };
-        let reply = self.call(node, TIMEOUT, call).await;
-        self.heard(node, reply)
+        self.call(node, TIMEOUT, call).await
     }
 
     /// What a node has of each block; nothing if it does not answer.
-    pub async fn holdings(
-        &mut self,
-        node: NodeId,
-        blocks: &[BlockId],
-    ) -> Result<Vec<Option<Holding>>> {
+    pub async fn holdings(&self, node: NodeId, blocks: &[BlockId]) -> Result<Vec<Option<Holding>>> {
         let call = |client: AuditClient, context| async move {
             client.survey(context, blocks.to_vec(), false).await
         };
-        let reply = self.call(node, TIMEOUT, call).await;
-        self.heard(node, reply)
+        self.call(node, TIMEOUT, call).await
     }
 
+    /// The time counts from the call's turn, and a silence is noted before the next turn.
     async fn call<T, F>(
+        &self,
+        node: NodeId,
+        timeout: Duration,
+        call: impl FnOnce(AuditClient, tarpc::context::Context) -> F,
+    ) -> Result<Vec<T>>
+    where
+        F: Future<Output = Result<Result<Vec<T>>, tarpc::client::RpcError>>,
+    {
+        let call = async { self.heard(node, self.call_now(node, timeout, call).await) };
+        self.queues.in_turn(node, call).await
+    }
+
+    async fn call_now<T, F>(
         &self,
         node: NodeId,
         timeout: Duration,
@@ -140,7 +145,10 @@ impl ReplicaSurvey {
         F: Future<Output = Result<Result<T>, tarpc::client::RpcError>>,
     {
         let map = self.map();
-        let Some(known) = map.node(node).filter(|_| !self.silent.contains_key(&node)) else {
+        let Some(known) = map
+            .node(node)
+            .filter(|_| !self.silent.lock().contains_key(&node))
+        else {
             return Err(ErrorKind::Unavailable.because("it has left the cluster"));
         };
         // The map may not have heard yet that a node is back, so one that is down gets a short try.
@@ -151,7 +159,7 @@ impl ReplicaSurvey {
     }
 
     /// A refusal ends the check, since it says nothing about the replicas.
-    fn heard<T>(&mut self, node: NodeId, reply: Result<Vec<T>>) -> Result<Vec<T>> {
+    fn heard<T>(&self, node: NodeId, reply: Result<Vec<T>>) -> Result<Vec<T>> {
         reply.or_else(|error| {
             if matches!(
                 error.kind(),
@@ -164,6 +172,7 @@ impl ReplicaSurvey {
                 .node(node)
                 .map_or(node.to_string(), |node| node.address.to_string());
             self.silent
+                .lock()
                 .entry(node)
                 .or_insert(format!("{name}: {error}"));
             Ok(Vec::new())

@@ -122,7 +122,7 @@ async fn recover(cluster: &Cluster, lost: &BTreeSet<NodeId>) -> Result<()> {
                 .copied()
                 .filter(|it| map.metaservers.contains_key(it));
             let members = members.collect();
-            let order = admin::recover(client.map_cache(), &members, false);
+            let order = admin::recover(client.map_cache(), &members);
             tokio::time::timeout(dice::millis(1, 20_000), order).await??;
         }
         ensure!(
