@@ -48,9 +48,10 @@ impl Agenda {
 
     pub fn looked(&mut self, first: BlockId, work: Option<PageWork>) {
         // The store reports new replicas, but not erased ones.
-        if !work.as_ref().is_some_and(|work| work.may_be_erased) {
-            self.changed.remove(&first);
-        }
+        match work.as_ref().is_some_and(|work| work.may_be_erased) {
+            true => self.changed.insert(first),
+            false => self.changed.remove(&first),
+        };
         match work {
             Some(work) => self.unfinished.insert(first, work),
             None => self.unfinished.remove(&first),
