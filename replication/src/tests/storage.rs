@@ -14,10 +14,11 @@ use tempfile::TempDir;
 use super::rig::{Change, GROUP, KeyValues, Rig, folder_bytes, has, put, wait_for};
 use crate::{
     MemoryStore, Store, StoreView,
+    group_records::GroupRecords,
     health::HostHealth,
     log::{GroupLog, GroupRecord, Log},
     state::{self, GroupState, RaftMachine, Tables},
-    types::{Entry, LogId, Types},
+    types::{Entry, LogId, Types, Vote},
 };
 
 fn record(stay: u32) -> GroupRecord {
@@ -251,6 +252,37 @@ async fn an_oversized_command_is_refused() {
     let change = Change::Put("big".into(), vec![0; 17 << 20].into());
     let refusal = rig.group(1).propose(&change).await.unwrap_err();
     assert!(matches!(refusal, Refusal::Failed(error) if error.kind() == ErrorKind::LimitExceeded));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replica_that_stops_between_its_first_vote_and_its_first_entry_starts_again() {
+    let mut rig = Rig::empty();
+    rig.start(1).await;
+    rig.stop(1).await;
+    let (folder, health) = (rig.dir(1).join("raft"), HostHealth::new(rig.dir(1)));
+    let log = Log::open(&folder, ClusterLevel::default(), health).unwrap();
+    let record = GroupRecords::load(log.clone()).await.unwrap().of(GROUP);
+    let group = GroupLog::open(log.clone(), record, Arc::default()).await;
+    let vote = Vote::new_committed(1, 2);
+    group.unwrap().save_vote(&vote).await.unwrap();
+    log.close().await;
+    rig.start(1).await;
+    assert_eq!(rig.host(1).stored_groups(), [GROUP]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restored_group_that_has_lost_its_table_is_refused() {
+    let rig = Rig::empty();
+    let host = rig.open_host(1).await.unwrap();
+    let record = (b"key".to_vec(), b"value".to_vec());
+    host.import(GROUP, 1, [Ok(record)].into_iter())
+        .await
+        .unwrap();
+    host.shutdown().await;
+    drop(host);
+    std::fs::remove_dir_all(rig.dir(1).join("tables")).unwrap();
+    let error = rig.open_host(1).await.err().unwrap();
+    assert!(error.to_string().contains("is gone"), "{error}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

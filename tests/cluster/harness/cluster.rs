@@ -364,6 +364,14 @@ impl ClusterBuilder {
     pub async fn start(self) -> Cluster {
         let cluster = self.prepare().await;
         cluster.start_all().await;
+        if cluster.datanodes().is_empty() {
+            wait_for("every bucket is founded", async || {
+                let status = cluster.client().await.map_cache().status().await.ok()?;
+                let mut buckets = status.buckets.iter();
+                buckets.all(|it| it.primary.is_some()).then_some(())
+            })
+            .await;
+        }
         cluster
     }
 }

@@ -12,7 +12,7 @@ use std::{
 
 use futures::future::try_join_all;
 use reckonfs_common::{
-    Error, ErrorKind, Result, host::atomic_file::write_atomic, level::ClusterLevel,
+    Error, ErrorKind, Result, host::atomic_file::write_atomic, ids::NodeId, level::ClusterLevel,
 };
 
 use self::tables::{Logged, tables_folder};
@@ -49,6 +49,7 @@ pub struct FolderOpening {
     pub has_peers: bool,
     pub incident: Incident,
     pub health: HostHealth,
+    node: NodeId,
     level: ClusterLevel,
 }
 
@@ -75,6 +76,7 @@ pub async fn open(config: &HostConfig, health: HostHealth) -> Result<Opened> {
         dir: config.dir.clone(),
         has_peers: config.has_peers,
         incident: config.incidents.take(),
+        node: config.node,
         level: config.connector.cluster_level().clone(),
         health,
     });

@@ -14,7 +14,7 @@ use crate::{
     log::GroupRecord,
     recovery::aside::{Aside, Fate},
     state::{Tables, check},
-    types::LogId,
+    types::{LogId, NOBODY, Vote},
 };
 
 pub fn tables_folder(dir: &Path) -> PathBuf {
@@ -72,8 +72,11 @@ impl FolderOpening {
         let mut stranded = Vec::new();
         for (Logged { remains, purged }, applied) in groups.iter().zip(applied) {
             let id = remains.group;
-            // A restored group has a table and no log until its first start.
-            let is_lost = applied.is_none() && remains.floor.is_none() && remains.vote.is_some();
+            // A restored group has a table, a vote and no log until its first start. A blank one
+            // that has only heard from a primary lacks the table too, but its vote is for another.
+            let is_own = |vote: Vote| [self.node.0, NOBODY].contains(&vote.leader_id.voted_for);
+            let is_restored = remains.floor.is_none() && remains.vote.is_some_and(is_own);
+            let is_lost = applied.is_none() && is_restored;
             if *purged > applied || is_lost && !self.has_peers || diverged.contains_key(&id) {
                 let gone = format!("the table of {id} in {} is gone", folder.display());
                 why.get_or_insert(headless.take().unwrap_or(ErrorKind::Corrupt.because(gone)));
