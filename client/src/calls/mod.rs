@@ -20,6 +20,7 @@ use reckonfs_common::{
     net::{Channel, security::Capability},
     path::FsPath,
     protocol::{
+        limits,
         namespace::{
             Answer, Attempt, CallId, Change, ChangeReply, ChangeRequest, MAX_BATCH,
             NamespaceClient, PathChange, Query, ReadReply, ReadRequest, Renewal, WriteHandle,
@@ -245,11 +246,13 @@ impl Calls {
                 };
                 match trip.attempt(send).await {
                     Ok(None) => {
-                        if let Change::At(path, _) = change
+                        if let Change::At(path, at_path) = change
                             && detour.is_due(&trip)
                         {
                             let found = Box::pin(self.detour(vnode, path, &Query::Stat, deadline));
-                            let found = found.await;
+                            // The bucket would object to an argument before it looked at the path.
+                            let first = |error| limits::check(path, at_path).err().unwrap_or(error);
+                            let found = found.await.map_err(first);
                             // Only its own bucket knows what came of an unanswered attempt.
                             if !(is_repeat || trip.unanswered())
                                 && let Some(hints) = found?

@@ -13,6 +13,7 @@ pub mod datanode_control;
 pub mod health;
 pub mod history;
 pub mod ledger;
+pub mod limits;
 pub mod namespace;
 pub mod problem;
 pub mod recovery;

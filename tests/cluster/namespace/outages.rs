@@ -117,6 +117,26 @@ async fn a_path_is_found_though_its_first_guess_is_a_dead_bucket() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_change_is_refused_for_the_same_reason_while_its_bucket_is_down() {
+    let scene = Scene::start().await;
+    let top = scene.directory("/top").await;
+    let path = scene.file(&top, true).await;
+    scene.client.remove_all(&top).await.unwrap();
+    let reasons = async || {
+        let client = scene.cluster.client().await;
+        let results = tokio::join!(
+            client.set_mode(&path, 0o600),
+            client.set_mode(&path, 0o7777)
+        );
+        [results.0, results.1].map(|result| result.unwrap_err().kind())
+    };
+    let expected = [ErrorKind::NotFound, ErrorKind::InvalidInput];
+    assert_eq!(reasons().await, expected);
+    scene.victim.kill();
+    assert_eq!(reasons().await, expected);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn chores_go_on_around_a_dead_bucket_and_finish_when_it_is_back() {
     let scene = Scene::start().await;
     let client = &scene.client;

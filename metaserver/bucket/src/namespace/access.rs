@@ -9,7 +9,6 @@ pub const READ: u8 = 4;
 pub const WRITE: u8 = 2;
 pub const EXECUTE: u8 = 1;
 pub const STICKY: u16 = 0o1000;
-pub const MAX_MODE: u16 = 0o1777;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Permissions {

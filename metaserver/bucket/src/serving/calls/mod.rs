@@ -4,7 +4,6 @@
 //! Start with `change.rs`, and then `prepare.rs`.
 
 pub mod change;
-pub mod limits;
 pub mod prepare;
 pub mod read;
 pub mod recency;

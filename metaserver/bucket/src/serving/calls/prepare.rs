@@ -9,6 +9,7 @@ use reckonfs_common::{
     path::FsPath,
     placement::load::Preference,
     protocol::{
+        limits,
         namespace::{
             Answer, Change, Content, MAX_FILE_BLOCKS, PathChange, RecordKey, WriteHandle, WriteStep,
         },
@@ -17,7 +18,7 @@ use reckonfs_common::{
     ring::VNode,
 };
 
-use super::{limits, resolve::refuse};
+use super::resolve::refuse;
 use crate::{
     namespace::{
         BucketMachine,

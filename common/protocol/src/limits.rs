@@ -2,20 +2,17 @@
 
 use std::collections::HashSet;
 
-use reckonfs_common::{
-    ErrorKind, Result,
-    path::FsPath,
-    protocol::namespace::{
-        Attribute, MAX_CONCAT_SOURCES, MAX_LABEL_BYTES, MAX_XATTR_BYTES, PathChange,
-    },
-    ring::{
-        MAX_STRIPES,
-        settings::{MAX_BLOCK_SIZE, MIN_BLOCK_SIZE},
-    },
+use reckonfs_base::{ErrorKind, Result, path::FsPath};
+use reckonfs_ring::{
+    MAX_STRIPES,
+    settings::{MAX_BLOCK_SIZE, MIN_BLOCK_SIZE},
 };
 
-use crate::namespace::access::MAX_MODE;
+use crate::namespace::{
+    Attribute, MAX_CONCAT_SOURCES, MAX_LABEL_BYTES, MAX_XATTR_BYTES, PathChange,
+};
 
+const MAX_MODE: u16 = 0o1777;
 /// The end of the year 9999, past which tools cannot print a time.
 const MAX_TIME: u64 = 253_402_300_799_999;
 
