@@ -73,11 +73,22 @@ async fn without_a_majority_nothing_is_served_and_the_missing_servers_are_named(
 async fn stalls() {
     let stage = Stage::start(Cluster::builder()).await;
     let (client, everyone) = (stage.client().await, stage.cluster.nodes());
-    for fault in [Fault::Kill, Fault::Terminate, Fault::Freeze, Fault::Isolate] {
+    for server in stage.servers() {
+        server.disk.bypass(&server.node);
+    }
+    stage.cluster.kill_all();
+    stage.cluster.start_all().await;
+    stage.settle(&client).await.unwrap();
+    // With no fault, the figures show what the load and the relay alone cost.
+    let faults = [Fault::Kill, Fault::Terminate, Fault::Freeze, Fault::Isolate];
+    for fault in [None].into_iter().chain(faults.map(Some)) {
         let (mut files, mut directories) = (Vec::new(), Vec::new());
         for victim in stage.of_role(Role::Metaserver).iter().cycle().take(10) {
             let stalls = under_load(&client, async {
-                strike(&stage, fault, victim, &everyone, ABSENCE).await;
+                match fault {
+                    Some(fault) => strike(&stage, fault, victim, &everyone, ABSENCE).await,
+                    None => tokio::time::sleep(ABSENCE).await,
+                }
                 stage.settle(&client).await.unwrap();
             })
             .await;
@@ -86,7 +97,8 @@ async fn stalls() {
         }
         for (kind, stalls) in [("files", files), ("directories", directories)] {
             let median = median(stalls.clone());
-            println!("{fault:?}, {kind}: median {median:.2?} of {stalls:.2?}");
+            let fault = fault.map_or("No fault".into(), |it| format!("{it:?}"));
+            println!("{fault}, {kind}: median {median:.2?} of {stalls:.2?}");
         }
     }
 }

@@ -63,6 +63,14 @@ impl Disk {
         disk
     }
 
+    /// From the server's next start, a sync costs no copy of the file, and power cannot be cut.
+    pub fn bypass(&self, node: &Node) {
+        node.env(
+            "CHAOS_DATA",
+            self.data.with_file_name("nothing").to_str().unwrap(),
+        );
+    }
+
     fn slow_file(&self) -> PathBuf {
         self.data.with_file_name("slow")
     }
