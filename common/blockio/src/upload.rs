@@ -234,7 +234,7 @@ impl Upload {
                 "cannot write block {} to {} datanodes",
                 self.block, self.quorum
             );
-            return Err(combined(what, &self.failures, &TELLING));
+            return Err(failed_write(what, &self.failures));
         }
         let majority_done = Instant::now();
         self.release_durable();
@@ -356,6 +356,14 @@ impl Upload {
     }
 }
 
+/// A datanode calls any error of its medium `Corrupt`, but a failed write has damaged no stored byte.
+fn failed_write(what: String, failures: &[Error]) -> Error {
+    match combined(what, failures, &TELLING) {
+        error if error.kind() == ErrorKind::Corrupt => ErrorKind::Io.because(error.to_string()),
+        error => error,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -363,7 +371,15 @@ mod tests {
     #[test]
     fn a_bad_disk_does_not_hide_that_a_write_is_worth_repeating() {
         let failures = [ErrorKind::Io, ErrorKind::Unavailable].map(|kind| kind.because(""));
-        let error = combined(String::new(), &failures, &TELLING);
+        let error = failed_write(String::new(), &failures);
         assert_eq!(error.kind(), ErrorKind::Unavailable);
+    }
+
+    #[test]
+    fn a_write_to_failing_disks_does_not_call_the_file_corrupt() {
+        let failures = [ErrorKind::Corrupt, ErrorKind::Io].map(|kind| kind.because("its cause"));
+        let error = failed_write(String::new(), &failures);
+        assert_eq!(error.kind(), ErrorKind::Io);
+        assert!(error.to_string().contains("its cause"), "{error}");
     }
 }

@@ -58,6 +58,7 @@ mod found {
         a_bad_disk_does_not_stop_a_writer_from_waiting_for_another_datanode: "6 6",
         a_joiner_that_dies_leaves_no_bucket_that_cannot_start: "120 120",
         a_torn_write_beside_a_lost_folder_needs_only_consent: "22 23",
+        a_write_to_failing_disks_does_not_call_the_file_corrupt: "389 389",
     }
 }
 
