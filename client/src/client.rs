@@ -12,12 +12,11 @@ use reckonfs_common::{
         namespace::{MAX_BATCH, PathChange, Query, RETRY_WINDOW, ReadReply, ReadRequest},
         routing::MapCache,
     },
-    ring::DEFAULT_STRIPES,
 };
 
 use crate::{
     FileStatus, MkdirOptions,
-    calls::{Calls, unexpected_reply},
+    calls::{Calls, hints::Hints, unexpected_reply},
 };
 
 pub(crate) const MADE_ANCESTORS: &str = "directories above it were made";
@@ -39,11 +38,16 @@ impl fmt::Debug for Client {
 }
 
 impl Client {
-    pub(crate) fn new(map_cache: MapCache, credentials: Credentials, timeout: Duration) -> Self {
+    pub(crate) fn new(
+        map_cache: MapCache,
+        credentials: Credentials,
+        hints: Arc<Hints>,
+        timeout: Duration,
+    ) -> Self {
         let timeout = timeout.min(RETRY_WINDOW);
         Self {
             blocks: BlockIo::new(map_cache.clone()).with_patience(timeout),
-            calls: Arc::new(Calls::new(map_cache, timeout)),
+            calls: Arc::new(Calls::new(map_cache, hints, timeout)),
             credentials: Arc::new(credentials),
         }
     }
@@ -53,7 +57,7 @@ impl Client {
     pub fn over(map_cache: &MapCache, credentials: Credentials, timeout: Duration) -> Self {
         let connector = Connector::for_user(credentials.clone());
         let map_cache = map_cache.with_connector(connector);
-        Self::new(map_cache, credentials, timeout)
+        Self::new(map_cache, credentials, Arc::new(Hints::new()), timeout)
     }
 
     /// The name that this client acts under.
@@ -214,10 +218,7 @@ impl Client {
 
 impl MkdirOptions {
     fn change(&self) -> PathChange {
-        PathChange::Mkdir {
-            mode: self.mode,
-            stripes: self.stripes.unwrap_or(DEFAULT_STRIPES),
-            may_start_small: self.stripes.is_none(),
-        }
+        let Self { mode, stripes, .. } = *self;
+        PathChange::Mkdir { mode, stripes }
     }
 }

@@ -3,12 +3,8 @@
 use bytes::Bytes;
 use reckonfs_common::{
     ErrorKind, Result,
-    level::Since,
     path::FsPath,
-    protocol::{
-        inline::Inline,
-        namespace::{Content, PathChange},
-    },
+    protocol::namespace::{Content, PathChange},
 };
 
 use crate::{
@@ -30,9 +26,10 @@ impl Client {
     ) -> Result<FileWriter> {
         let path = FsPath::parse(path.as_ref())?;
         let opened = self.make_file(&path, options, Content::Unknown).await?;
-        let mut session = self.session(path, opened).await?;
-        session.is_blank = true;
-        Ok(FileWriter::new(self.blocks.clone(), session))
+        Ok(FileWriter::new(
+            self.blocks.clone(),
+            self.session(path, opened).await?,
+        ))
     }
 
     /// Opens a closed file for writing at its end.
@@ -65,19 +62,6 @@ impl Client {
                 .make_file(&path, options, Content::Empty)
                 .await
                 .map(drop);
-        }
-        let block_size = options.block_size.unwrap_or(u64::MAX);
-        if self
-            .map_cache()
-            .cluster_map()
-            .settings
-            .inlines(bytes.len(), block_size)
-        {
-            let content = Content::Inline(Inline::new(bytes.clone()), Since);
-            match self.make_file(&path, options, content).await {
-                Err(error) if error.kind() == ErrorKind::StorageFull => {}
-                made => return made.map(drop),
-            }
         }
         let opened = self
             .make_file(

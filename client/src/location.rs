@@ -5,7 +5,6 @@ use reckonfs_common::{
     ids::NodeId,
     path::FsPath,
     protocol::namespace::{EntryKind, Query, ReadReply},
-    ring::VNode,
 };
 
 use crate::{Client, open_file::OpenFile};
@@ -24,7 +23,7 @@ pub struct Location {
     pub blocks: Vec<BlockLocation>,
 }
 
-/// One block of a file, or all of a file that is [inline](Self::is_inline).
+/// One block of a file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BlockLocation {
@@ -36,28 +35,12 @@ pub struct BlockLocation {
     pub length: u64,
     /// Their addresses.
     pub datanodes: Vec<String>,
-    /// The file is tiny, and lies in its record. The id is 0, and the addresses are metaservers'.
-    pub is_inline: bool,
 }
 
 impl Client {
     /// The blocks of a file, and the datanodes that hold each.
     pub async fn block_locations(&self, path: impl AsRef<str>) -> Result<Vec<BlockLocation>> {
         let file = OpenFile::open(&self.calls, FsPath::parse(path.as_ref())?).await?;
-        if file.inline.is_some() {
-            let Location {
-                metaserver,
-                standbys,
-                ..
-            } = self.record_location(file.vnode);
-            return Ok(vec![BlockLocation {
-                id: 0,
-                offset: 0,
-                length: file.status.length(),
-                datanodes: [metaserver].into_iter().chain(standbys).collect(),
-                is_inline: true,
-            }]);
-        }
         let map = self.map_cache().datanode_map();
         let address = |node: &NodeId| Some(map.node(*node)?.address.to_string());
         let mut end = 0;
@@ -72,7 +55,6 @@ impl Client {
                 offset: end - block.length,
                 length: block.length,
                 datanodes: nodes.filter_map(address).collect(),
-                is_inline: false,
             }
         });
         Ok(locations.collect())
@@ -88,13 +70,6 @@ impl Client {
             }
             _ => Vec::new(),
         };
-        Ok(Location {
-            blocks,
-            ..self.record_location(vnode)
-        })
-    }
-
-    fn record_location(&self, vnode: VNode) -> Location {
         let map_cache = self.map_cache();
         let map = map_cache.cluster_map();
         let bucket = map_cache.owner(vnode);
@@ -106,13 +81,13 @@ impl Client {
             .filter(|&node| primary.as_ref().is_none_or(|(primary, _)| primary != node))
             .filter_map(|node| Some(map.metaservers.get(node)?.address.to_string()))
             .collect();
-        Location {
+        Ok(Location {
             vnode: vnode.0,
             metaserver: primary
                 .map(|(_, address)| address.to_string())
                 .unwrap_or_default(),
             standbys,
-            blocks: Vec::new(),
-        }
+            blocks,
+        })
     }
 }

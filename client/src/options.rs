@@ -2,6 +2,8 @@
 
 use std::ops::BitOr;
 
+use reckonfs_common::ring::DEFAULT_STRIPES;
+
 /// How to create a file. By default it must be new, its directory must exist, and its mode is 644.
 #[derive(Clone, Debug)]
 pub struct CreateOptions {
@@ -58,7 +60,7 @@ impl CreateOptions {
 pub struct MkdirOptions {
     pub(crate) parents: bool,
     pub(crate) mode: u16,
-    pub(crate) stripes: Option<u16>,
+    pub(crate) stripes: u16,
 }
 
 impl Default for MkdirOptions {
@@ -66,7 +68,7 @@ impl Default for MkdirOptions {
         Self {
             parents: false,
             mode: 0o755,
-            stripes: None,
+            stripes: DEFAULT_STRIPES,
         }
     }
 }
@@ -88,15 +90,10 @@ impl MkdirOptions {
         Self { mode, ..self }
     }
 
-    /// Over how many virtual nodes the entries spread, from 1 to 256, for good.
+    /// Over how many virtual nodes the entries spread, from 1 to 256; the default is 8.
     /// More stripes share a busy directory among more servers, and make listing it dearer.
-    ///
-    /// By default a directory starts with one, and gets eight once it is large or busy.
     pub fn stripes(self, stripes: u16) -> Self {
-        Self {
-            stripes: Some(stripes),
-            ..self
-        }
+        Self { stripes, ..self }
     }
 }
 

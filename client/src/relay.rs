@@ -34,12 +34,6 @@ pub struct SharedLease {
 /// Adds bytes to the file of a [`SharedLease`].
 pub struct Appender(Sink);
 
-/// Where a file's bytes are.
-pub enum Contents {
-    Blocks(Vec<ReadableBlock>),
-    Inline(Bytes),
-}
-
 impl Client {
     pub async fn create_shared(
         &self,
@@ -77,19 +71,17 @@ impl Client {
         self.change(path, PathChange::Recover(Since)).await
     }
 
-    pub async fn contents(&self, path: &FsPath) -> Result<(FileStatus, Contents)> {
+    pub async fn readable_blocks(&self, path: &FsPath) -> Result<(FileStatus, Vec<ReadableBlock>)> {
         let file = OpenFile::open(&self.calls, path.clone()).await?;
-        let contents = file
-            .inline
-            .map_or(Contents::Blocks(file.blocks), Contents::Inline);
-        Ok((file.status, contents))
+        Ok((file.status, file.blocks))
     }
 
-    /// The number of a directory's entries, unless they are many.
+    /// The number of a directory's entries, unless one round of calls cannot fetch them all.
     pub async fn count_entries(&self, path: &FsPath) -> Result<Option<usize>> {
-        Stripes::new(self.calls.clone(), path.clone(), String::new(), false)
-            .count()
-            .await
+        let mut pages = Stripes::new(self.calls.clone(), path.clone(), String::new(), false);
+        pages.fetch().await?;
+        let counts = pages.stripes.iter().map(|stripe| stripe.whole_count());
+        Ok(counts.sum())
     }
 
     fn share_opened(&self, path: &FsPath, opened: Answered) -> Result<SharedLease> {

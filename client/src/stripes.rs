@@ -22,6 +22,13 @@ pub(crate) struct Stripe {
     pub entries: VecDeque<(String, Status)>,
 }
 
+impl Stripe {
+    /// The entries at hand, if no page is left to fetch.
+    pub fn whole_count(&self) -> Option<usize> {
+        self.after.is_none().then_some(self.entries.len())
+    }
+}
+
 pub(crate) struct Stripes {
     calls: Arc<Calls>,
     path: FsPath,
@@ -49,20 +56,6 @@ impl Stripes {
             start,
             sum_files,
         }
-    }
-
-    /// The number of entries, if they are few enough to be fetched at once.
-    pub async fn count(mut self) -> Result<Option<usize>> {
-        let mut count = 0;
-        while self.is_starved() && count < WINDOW {
-            self.fetch().await?;
-            count += self
-                .stripes
-                .iter_mut()
-                .map(|it| it.entries.drain(..).len())
-                .sum::<usize>();
-        }
-        Ok((!self.is_starved()).then_some(count))
     }
 
     /// Whether some stripe has run dry before its end.
@@ -120,7 +113,7 @@ impl Stripes {
                 }
                 ReadReply::Page(_) => return Ok(false),
                 ReadReply::Elsewhere(hints) => {
-                    self.layout = self.calls.hints.learn(&self.path, &hints, true).layout;
+                    self.layout = self.calls.hints.learn(&self.path, &hints).layout;
                     self.stripes = unread(self.layout, &self.start);
                     return Ok(false);
                 }

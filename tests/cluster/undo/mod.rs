@@ -7,7 +7,7 @@ mod trash;
 use crate::harness::*;
 
 fn plan() -> ClusterBuilder {
-    let plan = Cluster::builder().default_settings();
+    let plan = Cluster::builder().default_reclaim();
     plan.flag(Role::Datanode, "--audit-interval", "200ms")
 }
 

@@ -14,7 +14,7 @@ use reckonfs_client::{Client, CreateOptions, ErrorKind, FileStatus, MkdirOptions
 pub enum Op {
     Mkdir {
         path: String,
-        stripes: Option<u16>,
+        stripes: u16,
     },
     Create {
         path: String,
@@ -113,10 +113,9 @@ impl Op {
     async fn call(&self, client: &Client) -> reckonfs_client::Result<Reply> {
         match self {
             Self::Mkdir { path, stripes } => {
-                let options = stripes
-                    .iter()
-                    .fold(MkdirOptions::new(), |it, &count| it.stripes(count));
-                client.mkdir_with(path, &options).await?;
+                client
+                    .mkdir_with(path, &MkdirOptions::new().stripes(*stripes))
+                    .await?;
             }
             Self::Create { path, overwrite } => {
                 client

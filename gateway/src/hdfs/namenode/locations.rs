@@ -3,11 +3,8 @@
 //! Each append starts one of our blocks, where HDFS fills its last. So small neighbours are shown as
 //! one, and the file gets the splits and the checksum that it would have in HDFS.
 
-use reckonfs_client::{FileStatus, relay::Contents};
-use reckonfs_common::{
-    ErrorKind,
-    ids::{BlockId, BlockTag},
-};
+use reckonfs_client::FileStatus;
+use reckonfs_common::{ErrorKind, protocol::namespace::ReadableBlock};
 
 use super::{
     call::{NameCall, NameReply},
@@ -16,7 +13,7 @@ use super::{
 use crate::{
     hadoop::{exception::Class, facts, paths},
     hdfs::{
-        block_token::{BlockBytes, BlockPiece, BlockRight},
+        block_token::{BlockPiece, BlockRight},
         messages::{
             replies::{BlocksReply, NumberReply},
             requests::GetBlockLocations,
@@ -68,24 +65,16 @@ fn join_small(pieces: impl Iterator<Item = BlockPiece>, block_size: u64) -> Vec<
 pub(super) fn locate(
     call: &NameCall<'_>,
     status: &FileStatus,
-    contents: &Contents,
+    blocks: &[ReadableBlock],
     start: u64,
     length: u64,
 ) -> NameReply<LocatedBlocks> {
-    let pieces = match contents {
-        Contents::Blocks(blocks) => Vec::from_iter(blocks.iter().map(|block| BlockPiece {
-            id: block.id,
-            tag: block.tag,
-            length: block.length,
-        })),
-        // It only names the block to the client.
-        Contents::Inline(_) => vec![BlockPiece {
-            id: BlockId(status.id()),
-            tag: BlockTag::NONE,
-            length: status.length(),
-        }],
-    };
-    let shown = join_small(pieces.into_iter(), status.block_size());
+    let pieces = blocks.iter().map(|block| BlockPiece {
+        id: block.id,
+        tag: block.tag,
+        length: block.length,
+    });
+    let shown = join_small(pieces, status.block_size());
     let signposts = Signposts::new(call);
     let pool = call.client.map_cache().cluster_map().cluster.to_string();
     let describe = |block: &ShownBlock| {
@@ -95,15 +84,8 @@ pub(super) fn locate(
             start: block.start,
             length: block.length,
         };
-        let (nodes, bytes) = match contents {
-            Contents::Blocks(_) => (
-                signposts.to_read(block.largest.id),
-                BlockBytes::Pieces(block.pieces.clone()),
-            ),
-            // Any data port can serve it, as any can take a write.
-            Contents::Inline(bytes) => (signposts.to_write(&[]), BlockBytes::Inline(bytes.clone())),
-        };
-        signposts.located(name, nodes, BlockRight::Read(bytes))
+        let nodes = signposts.to_read(block.largest.id);
+        signposts.located(name, nodes, BlockRight::Read(block.pieces.clone()))
     };
     let is_asked_for = |block: &&ShownBlock| {
         facts::is_asked_for(block.start..block.start + block.length, start, length)
@@ -129,9 +111,9 @@ pub(super) async fn of_range(
         );
     };
     let path = paths::well_formed(&request.path)?;
-    let opened = call.client.contents(&path).await;
-    let (status, contents) = opened.map_err(|error| paths::failed_lookup(&path, error))?;
-    let blocks = locate(call, &status, &contents, start, length)?;
+    let opened = call.client.readable_blocks(&path).await;
+    let (status, blocks) = opened.map_err(|error| paths::failed_lookup(&path, error))?;
+    let blocks = locate(call, &status, &blocks, start, length)?;
     Ok(BlocksReply { blocks })
 }
 
@@ -157,6 +139,7 @@ pub(super) async fn note_bad_blocks(call: &NameCall<'_>, (): ()) -> NameReply<()
 #[cfg(test)]
 mod tests {
     use proptest::{prelude::*, test_runner::RngSeed};
+    use reckonfs_common::ids::{BlockId, BlockTag};
 
     use super::*;
 

@@ -121,7 +121,6 @@ impl TestBucket {
             overwrite: false,
             writer,
             block,
-            inline: None,
         };
         self.call(sequence, create)
     }

@@ -12,6 +12,4 @@ pub mod ledger;
 pub mod memos;
 pub mod queues;
 pub mod reclaim;
-pub mod split;
-pub mod swap;
 pub mod tree;

@@ -173,10 +173,7 @@ fn likely(
                     *finished = grown;
                 }
                 WriteStep::Flush(end) | WriteStep::EndBlock(end, _) => *end = grown.unwrap_or(*end),
-                WriteStep::Abandon
-                | WriteStep::HandOver(..)
-                | WriteStep::CloseAt(..)
-                | WriteStep::CloseInline(..) => {}
+                WriteStep::Abandon | WriteStep::HandOver(..) | WriteStep::CloseAt(..) => {}
             }
         }
     }

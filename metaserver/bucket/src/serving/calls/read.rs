@@ -1,10 +1,7 @@
 //! Answers questions about the namespace.
 
-use std::sync::Arc;
-
 use reckonfs_common::{
     ids::BucketId,
-    level::Level,
     net::security::Access,
     path::FsPath,
     protocol::{
@@ -19,7 +16,7 @@ use crate::{
     namespace::{
         BucketMachine, Listed,
         access::{Caller, EXECUTE, READ},
-        busy, is_a_directory, not_found,
+        is_a_directory, not_found,
         record::{Body, Record},
     },
     serving::{
@@ -32,26 +29,17 @@ use crate::{
 /// The records that one page of a summary adds up, at most.
 const SUMMED_RECORDS: u64 = 2048;
 
-pub struct Scan {
+struct Scan {
     layout: Layout,
-    pub after: String,
-    pub limit: usize,
-    pub sum_files: bool,
-}
-
-/// A question about one record.
-struct Lookup {
-    vnode: VNode,
-    query: Query,
-    /// Of the caller's connection.
-    level: Level,
+    after: String,
+    limit: usize,
+    sum_files: bool,
 }
 
 impl Namespace {
     pub async fn inspect(
         &self,
         caller: &Caller,
-        level: Level,
         bucket: BucketId,
         request: ReadRequest,
     ) -> Routed<ReadReply> {
@@ -76,12 +64,7 @@ impl Namespace {
                 Box::pin(self.scan(&mut pins, caller, &bucket, vnode, &path, scan)).await
             }
             query => {
-                let lookup = Lookup {
-                    vnode,
-                    query,
-                    level,
-                };
-                self.look_up(&mut pins, caller, &bucket, &path, lookup)
+                self.look_up(&mut pins, caller, &bucket, vnode, &path, query)
                     .await
             }
         };
@@ -96,20 +79,15 @@ impl Namespace {
         &self,
         pins: &mut Pins,
         caller: &Caller,
-        bucket: &Arc<Bucket>,
+        bucket: &Bucket,
+        vnode: VNode,
         path: &FsPath,
-        lookup: Lookup,
+        query: Query,
     ) -> Routed<ReadReply> {
-        let Lookup {
-            vnode,
-            query,
-            level,
-        } = lookup;
         let (site, hints) = self.site(pins, caller, path).await?;
         if site.key.vnode != vnode {
             return Ok(ReadReply::Elsewhere(hints));
         }
-        self.watch_directory_of(path, &site, false);
         let mut record = pins
             .unless_revoked(bucket.record(&site.key))
             .await?
@@ -123,11 +101,6 @@ impl Namespace {
             .require(needed, &record.permissions, "it")
             .map_err(refuse)?;
         Ok(match query {
-            Query::Open if level == Level::FIRST && record.is_inline() => {
-                let spill = async { self.primary(bucket.clone()).await?.spill(&site.key).await };
-                pins.unless_revoked(Box::pin(spill)).await?;
-                return Err(busy("its bytes were being moved to a block"));
-            }
             Query::Open => self.open(record)?,
             Query::Xattrs => {
                 record.xattrs.retain(|name, _| caller.may_use_xattr(name));
@@ -156,16 +129,8 @@ impl Namespace {
                 capability: self.security.grant(block.id, Access::Read),
                 tag: block.tag,
             });
-        let map = self.map_cache.cluster_map();
-        let edition = match map.level {
-            Level::FIRST => 0,
-            // A restore or a recovery may take bytes away, as a truncate does.
-            _ => file.edition.wrapping_add(map.generation.into()) << 1 | 1,
-        };
         Ok(ReadReply::Opened {
             blocks: blocks.collect(),
-            inline: file.inline.clone(),
-            edition,
             status: record.into_status(),
             datanode_map: self.map_cache.datanode_map().version,
         })
@@ -184,51 +149,34 @@ impl Namespace {
         caller
             .require(READ | EXECUTE, &directory.permissions, "it")
             .map_err(refuse)?;
-        let layout = directory.directory_info.layout;
-        let page = if layout == scan.layout {
-            let after = RecordKey {
-                vnode,
-                parent: directory.id,
-                name: scan.after,
-            };
-            pins.unless_revoked(bucket.page(&after, scan.limit, scan.sum_files))
-                .await?
-        } else if layout.small() == scan.layout
-            && layout == layout.split()
-            && !scan.after.is_empty()
-        {
-            pins.unless_revoked(Box::pin(self.scan_all_stripes(&directory, &scan)))
-                .await?
-        } else {
+        if directory.directory_info.layout != scan.layout {
             return Ok(ReadReply::Elsewhere(hints));
+        }
+        let after = RecordKey {
+            vnode,
+            parent: directory.id,
+            name: scan.after,
         };
-        Ok(ReadReply::Page(page))
-    }
-}
-
-impl Bucket {
-    /// The entries of one stripe that follow `after`.
-    pub async fn page(&self, after: &RecordKey, limit: usize, sum_files: bool) -> Routed<Page> {
-        let read = self.read(Scope::Stripe(after.vnode, after.parent), |store| {
+        let read = bucket.read(Scope::Stripe(vnode, directory.id), |store| {
             let (mut entries, mut files, mut bytes) = (Vec::new(), 0, 0);
-            let resume = BucketMachine::children(store, after, Listed::All, |key, record| {
+            let resume = BucketMachine::children(store, &after, Listed::All, |key, record| {
                 match &record.body {
-                    Body::File(file) if sum_files => {
+                    Body::File(file) if scan.sum_files => {
                         files += 1;
                         bytes += file.length();
                     }
                     _ => entries.push((key.name, record.into_status())),
                 }
-                entries.len() < limit && files < SUMMED_RECORDS
+                entries.len() < scan.limit && files < SUMMED_RECORDS
             })?;
-            Ok(Page {
-                directory: after.parent,
+            Ok(ReadReply::Page(Page {
+                directory: directory.id,
                 entries,
                 files,
                 bytes,
                 resume,
-            })
+            }))
         });
-        read.await
+        pins.unless_revoked(read).await
     }
 }

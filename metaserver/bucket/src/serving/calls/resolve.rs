@@ -17,7 +17,7 @@ use crate::{
     namespace::{
         access::{Caller, Denied, EXECUTE},
         command::Site,
-        record::{Ancestor, Growth, root_key},
+        record::{Ancestor, root_key},
     },
     serving::{
         Namespace,
@@ -30,7 +30,7 @@ pub fn refuse(denied: Denied) -> Refusal {
     denied.0.into()
 }
 
-/// A directory, and the layouts on the way to it that are not natural.
+/// A directory, and the `mv` entries on the way to it.
 pub struct Reached {
     pub directory: Arc<Ancestor>,
     pub hints: Vec<Hint>,
@@ -90,9 +90,8 @@ impl Namespace {
                     Box::pin(self.fetch(pins, directory.child_key(name), path, above + 1)).await?
                 }
             };
-            let info = &directory.directory_info;
-            if info.displaced || info.growth != Growth::Fixed {
-                let (depth, layout) = (above as u16 + 1, info.layout);
+            if directory.directory_info.displaced {
+                let (depth, layout) = (above as u16 + 1, directory.directory_info.layout);
                 hints.push(Hint { depth, layout });
             }
         }

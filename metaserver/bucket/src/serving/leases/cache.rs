@@ -378,7 +378,11 @@ mod tests {
                 group: String::new(),
                 mode: 0,
             },
-            directory_info: DirectoryInfo::fixed(Layout::ROOT),
+            directory_info: DirectoryInfo {
+                layout: Layout::ROOT,
+                displaced: false,
+                times_set: 0,
+            },
         };
         let fetched = Fetched {
             ancestor,
