@@ -61,15 +61,26 @@ impl Client {
 
 /// Takes entries in order until a stripe runs dry, since its next name could be the least.
 fn merge(stripes: &mut Stripes) -> Vec<FileStatus> {
-    let mut run = Vec::new();
-    while !stripes.is_starved() {
-        let heads = stripes.stripes.iter().enumerate();
-        let least = heads.filter_map(|(index, stripe)| Some((&stripe.entries.front()?.0, index)));
-        let Some((_, index)) = least.min() else {
-            break;
-        };
-        let entry = stripes.stripes[index].entries.pop_front();
+    if stripes.is_starved() {
+        return Vec::new();
+    }
+    let stripes = &mut stripes.stripes;
+    let mut run = Vec::with_capacity(stripes.iter().map(|stripe| stripe.entries.len()).sum());
+    // The stripes that have entries, with the least head last.
+    let mut order: Vec<_> = (stripes.iter_mut())
+        .filter(|stripe| !stripe.entries.is_empty())
+        .collect();
+    order.sort_unstable_by(|one, other| other.head().cmp(&one.head()));
+    while let Some(stripe) = order.pop() {
+        let entry = stripe.entries.pop_front();
         run.extend(entry.map(|(name, status)| FileStatus::new(name, status)));
+        if stripe.is_starved() {
+            break;
+        }
+        if !stripe.entries.is_empty() {
+            let place = order.partition_point(|other| other.head() > stripe.head());
+            order.insert(place, stripe);
+        }
     }
     run
 }

@@ -41,6 +41,10 @@ impl Client {
     /// The blocks of a file, and the datanodes that hold each.
     pub async fn block_locations(&self, path: impl AsRef<str>) -> Result<Vec<BlockLocation>> {
         let file = OpenFile::open(&self.calls, FsPath::parse(path.as_ref())?).await?;
+        Ok(self.locate_blocks(&file))
+    }
+
+    fn locate_blocks(&self, file: &OpenFile) -> Vec<BlockLocation> {
         let map = self.map_cache().datanode_map();
         let address = |node: &NodeId| Some(map.node(*node)?.address.to_string());
         let mut end = 0;
@@ -57,7 +61,7 @@ impl Client {
                 datanodes: nodes.filter_map(address).collect(),
             }
         });
-        Ok(locations.collect())
+        locations.collect()
     }
 
     /// The servers that hold the record of a file or directory, and a file's blocks.

@@ -23,6 +23,16 @@ pub(crate) struct Stripe {
 }
 
 impl Stripe {
+    /// The least name at hand.
+    pub fn head(&self) -> Option<&str> {
+        self.entries.front().map(|(name, _)| name.as_str())
+    }
+
+    /// Whether it has run dry before its end.
+    pub fn is_starved(&self) -> bool {
+        self.after.is_some() && self.entries.is_empty()
+    }
+
     /// The entries at hand, if no page is left to fetch.
     pub fn whole_count(&self) -> Option<usize> {
         self.after.is_none().then_some(self.entries.len())
@@ -60,8 +70,7 @@ impl Stripes {
 
     /// Whether some stripe has run dry before its end.
     pub fn is_starved(&self) -> bool {
-        let starved = |stripe: &Stripe| stripe.after.is_some() && stripe.entries.is_empty();
-        self.stripes.iter().any(starved)
+        self.stripes.iter().any(Stripe::is_starved)
     }
 
     /// Fetches a page for every stripe that is running low.
@@ -132,7 +141,10 @@ impl Stripes {
         self.bytes += page.bytes;
         let stripe = &mut self.stripes[index];
         stripe.after = page.resume;
-        stripe.entries.extend(page.entries);
+        match stripe.entries.is_empty() {
+            true => stripe.entries = page.entries.into(),
+            false => stripe.entries.extend(page.entries),
+        }
     }
 }
 

@@ -152,14 +152,14 @@ impl Calls {
             }
             let batches = shares.values().flat_map(|share| share.chunks(MAX_BATCH));
             let replies = join_all(batches.map(|batch| self.inspect_batch(reads, batch, deadline)));
-            let mut found: HashMap<_, _> = replies.await.into_iter().flatten().collect();
-            let results = reads.iter().enumerate().map(|(index, read)| {
-                let result = found.remove(&index);
-                async move {
-                    match result {
-                        Some(result) => result,
-                        None => Box::pin(self.inspect_once(read, deadline)).await,
-                    }
+            let mut found: Vec<_> = reads.iter().map(|_| None).collect();
+            for (index, result) in replies.await.into_iter().flatten() {
+                found[index] = Some(result);
+            }
+            let results = reads.iter().zip(found).map(|(read, result)| async move {
+                match result {
+                    Some(result) => result,
+                    None => Box::pin(self.inspect_once(read, deadline)).await,
                 }
             });
             join_all(results).await

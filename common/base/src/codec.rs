@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Error, ErrorKind, Result,
-    level::{self, Level, Loss},
+    level::{self, Level, Loss, ScopeGuard},
 };
 
 /// Encodes a value for storage.
@@ -30,10 +30,13 @@ pub fn format_of(bytes: &[u8]) -> Level {
 }
 
 /// Decodes what [`encode`] wrote, in this version or an earlier one.
+#[inline]
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
-    let damaged = |how: &dyn std::fmt::Display| {
-        ErrorKind::Corrupt.because(format!("a stored value is damaged: {how}"))
-    };
+    let (format, body) = split_format(bytes)?;
+    decode_message(body, format).map_err(|error| damaged(&error))
+}
+
+fn split_format(bytes: &[u8]) -> Result<(Level, &[u8])> {
     match bytes {
         [] => Err(ErrorKind::Corrupt.because("a stored value is empty")),
         [0, ..] => Err(damaged(&"it has no format")),
@@ -43,8 +46,13 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
                 Level::NEWEST
             )))
         }
-        [format, body @ ..] => decode_message(body, Level(*format)).map_err(|it| damaged(&it)),
+        [format, body @ ..] => Ok((Level(*format), body)),
     }
+}
+
+#[cold]
+fn damaged(how: &dyn std::fmt::Display) -> Error {
+    ErrorKind::Corrupt.because(format!("a stored value is damaged: {how}"))
 }
 
 /// Adds a message for a peer at `level` to `bytes`. `Incompatible` means that it is too new.
@@ -63,11 +71,13 @@ pub fn append_message<T: Serialize + ?Sized>(
 }
 
 /// Decodes a message from a peer at `level`.
+#[inline]
 pub fn decode_message<'a, T: Deserialize<'a>>(
     bytes: &'a [u8],
     level: Level,
 ) -> postcard::Result<T> {
-    level::scoped(level, Loss::Allowed, || postcard::from_bytes(bytes)).0
+    let _scope = ScopeGuard::enter(level, Loss::Allowed);
+    postcard::from_bytes(bytes)
 }
 
 /// Passes `reply` on, unless it tells of a feature that a client at `level` does not know.

@@ -143,16 +143,32 @@ thread_local! {
     };
 }
 
+/// Puts the outer scope back when it is dropped.
+pub(crate) struct ScopeGuard(LevelScope);
+
+impl ScopeGuard {
+    #[inline]
+    pub fn enter(level: Level, loss: Loss) -> Self {
+        let needed = None;
+        Self(SCOPE.replace(LevelScope {
+            level,
+            loss,
+            needed,
+        }))
+    }
+}
+
+impl Drop for ScopeGuard {
+    #[inline]
+    fn drop(&mut self) {
+        SCOPE.set(self.0);
+    }
+}
+
 /// Encodes or decodes at `level`. If that failed on a newer addition, also gives its level.
 pub fn scoped<T>(level: Level, loss: Loss, work: impl FnOnce() -> T) -> (T, Option<Level>) {
-    let needed = None;
-    let outer = SCOPE.replace(LevelScope {
-        level,
-        loss,
-        needed,
-    });
-    let outcome = work();
-    (outcome, SCOPE.replace(outer).needed)
+    let _scope = ScopeGuard::enter(level, loss);
+    (work(), SCOPE.get().needed)
 }
 
 /// Encodes or decodes with every addition.

@@ -62,11 +62,13 @@ impl BucketMachine {
         let mut resume = None;
         store.scan(&start, &end, &mut |stored, value| {
             let key = keys::parse_record(stored)?;
-            let record = match listed {
-                Listed::All => Some(codec::decode(value)?),
-                Listed::Directories => Self::record(store, &key)?,
+            let goes_on = match listed {
+                Listed::All => visit(key, codec::decode(value)?),
+                Listed::Directories => {
+                    Self::record(store, &key)?.is_none_or(|record| visit(key, record))
+                }
             };
-            if !record.is_none_or(|record| visit(key, record)) {
+            if !goes_on {
                 resume = Some(keys::parse_record(stored)?.name);
             }
             Ok(resume.is_none())

@@ -28,6 +28,8 @@ use crate::{
 
 /// The records that one page of a summary adds up, at most.
 const SUMMED_RECORDS: u64 = 2048;
+/// The entries that a page has room for at first.
+const USUAL_PAGE: usize = 16;
 
 struct Scan {
     layout: Layout,
@@ -158,7 +160,8 @@ impl Namespace {
             name: scan.after,
         };
         let read = bucket.read(Scope::Stripe(vnode, directory.id), |store| {
-            let (mut entries, mut files, mut bytes) = (Vec::new(), 0, 0);
+            let mut entries = Vec::with_capacity(scan.limit.min(USUAL_PAGE));
+            let (mut files, mut bytes) = (0, 0);
             let resume = BucketMachine::children(store, &after, Listed::All, |key, record| {
                 match &record.body {
                     Body::File(file) if scan.sum_files => {

@@ -37,7 +37,9 @@ pub enum Revocation {
 pub struct Lease {
     pub owner: BucketId,
     pub grant: LeaseGrant,
-    expires: Mutex<Instant>,
+    began: Instant,
+    /// How long it lasts from then. Every call reads this, so it has no lock.
+    nanos: AtomicU64,
     idle_renewals: AtomicU64,
     /// On all its entries. A call may take longer to prepare than an idle lease lasts.
     pins: AtomicUsize,
@@ -46,12 +48,16 @@ pub struct Lease {
 impl Lease {
     /// Counted from when the request was sent, which is before the owner starts counting.
     pub fn extend(&self, asked: Instant) {
-        let mut expires = self.expires.lock();
-        *expires = (*expires).max(asked + LEASE);
+        let lasts = (asked + LEASE).saturating_duration_since(self.began);
+        self.nanos.fetch_max(lasts.as_nanos() as u64, SeqCst);
+    }
+
+    fn expiry(&self) -> Instant {
+        self.began + Duration::from_nanos(self.nanos.load(SeqCst))
     }
 
     fn holds_at(&self, now: Instant) -> bool {
-        now < *self.expires.lock()
+        now < self.expiry()
     }
 }
 
@@ -109,7 +115,8 @@ impl CacheState {
             None => Arc::new(Lease {
                 owner,
                 grant,
-                expires: Mutex::new(asked),
+                began: asked,
+                nanos: AtomicU64::new(0),
                 idle_renewals: AtomicU64::new(0),
                 pins: AtomicUsize::new(0),
             }),
@@ -232,11 +239,15 @@ impl Pins {
         let state = self.cache.state.lock();
         let entry = state.entries.get(&slot(parent, name))?;
         let key = &entry.ancestor.place.key;
-        let usable = (key.parent, key.name.as_str()) == (parent, name) && entry.lease.holds_at(now);
+        // `memcmp` is slow on an empty string, and every call asks for the root's.
+        let is_same = key.parent == parent && key.name.bytes().eq(name.bytes());
+        let usable = is_same && entry.lease.holds_at(now);
         if !usable || entry.asked < self.term_began {
             return None;
         }
-        entry.lease.idle_renewals.store(0, SeqCst);
+        if entry.lease.idle_renewals.load(SeqCst) > 0 {
+            entry.lease.idle_renewals.store(0, SeqCst);
+        }
         entry.lease.pins.fetch_add(1, SeqCst);
         entry.pins.fetch_add(1, SeqCst);
         self.entries.push(entry.clone());
@@ -306,8 +317,7 @@ impl Pins {
 
     /// When the first of their leases lapses, unless it is renewed.
     pub fn expiry(&self) -> Option<Instant> {
-        let leases = self.entries.iter().map(|entry| &entry.lease);
-        leases.map(|lease| *lease.expires.lock()).min()
+        self.entries.iter().map(|entry| entry.lease.expiry()).min()
     }
 
     /// Fails if a lease has lapsed, so that what was pinned may have changed.
