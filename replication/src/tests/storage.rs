@@ -197,11 +197,19 @@ async fn deleted_keys_and_removed_groups_give_their_space_back() {
 async fn the_log_stops_growing() {
     let mut rig = Rig::found(1).await;
     let (group, log) = (rig.group(1), rig.dir(1).join("raft"));
-    for _ in 0..800 {
-        let change = Change::Put("same".into(), vec![7; 256 << 10].into());
-        group.propose(&change).await.unwrap();
-    }
-    assert!(folder_bytes(&log) < 150 << 20, "{}", folder_bytes(&log));
+    let change = Change::Put("same".into(), vec![7; 256 << 10].into());
+    let write = async |count| {
+        for _ in 0..count {
+            group.propose(&change).await.unwrap();
+        }
+    };
+    write(800).await;
+    // A cut takes a few ticks, in which a fast disk writes all of that. The group stays busy.
+    wait_for("a cut of the log", async || {
+        write(2).await;
+        (folder_bytes(&log) < 150 << 20).then_some(())
+    })
+    .await;
     rig.write(put("last")).await;
     rig.stop(1).await;
     rig.start(1).await;
