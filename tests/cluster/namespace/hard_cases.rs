@@ -173,3 +173,26 @@ async fn a_chmod_binds_every_server_once_it_returns() {
         }
     }
 }
+
+/// A new primary has all that it leased dropped, and that takes the rename's own ancestors too.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rename_that_must_revoke_its_own_ancestors_still_ends() {
+    let cluster = small_cluster().await;
+    // Deep enough for an ancestor in almost every bucket.
+    let parent = "/above".repeat(48);
+    let client = cluster.client().await;
+    for index in 0..8 {
+        let path = format!("{parent}/old-{index}");
+        client.mkdir_all(path).await.unwrap();
+    }
+    cluster.arm("primary-before-flush");
+    for server in cluster.metaservers() {
+        server.restart().await;
+    }
+    for index in 0..8 {
+        let [from, to] = ["old", "new"].map(|name| format!("{parent}/{name}-{index}"));
+        client.rename(from, to).await.unwrap();
+    }
+    let expected: Vec<_> = (0..8).map(|index| format!("new-{index}")).collect();
+    assert_eq!(names(&client, &parent).await, expected);
+}

@@ -59,6 +59,7 @@ mod found {
         a_joiner_that_dies_leaves_no_bucket_that_cannot_start: "120 120",
         a_torn_write_beside_a_lost_folder_needs_only_consent: "22 23",
         a_write_to_failing_disks_does_not_call_the_file_corrupt: "389 389",
+        a_rename_does_not_cancel_the_flush_that_it_waits_for: "389 389",
     }
 }
 

@@ -14,6 +14,8 @@ mod throttle;
 
 use std::sync::Arc;
 
+use reckonfs_common::host::failpoint;
+
 use super::{Namespace, bucket::Bucket, primary::Primary};
 
 pub async fn run_while_leading(namespace: Arc<Namespace>, bucket: Arc<Bucket>) {
@@ -56,7 +58,10 @@ impl Primary {
     async fn run_background_work(&self) {
         tokio::join!(
             // Now, so that the first directory change does not have to wait for it.
-            async { self.note("flush", self.flush().await) },
+            async {
+                failpoint::hit("primary-before-flush").await;
+                self.note("flush", self.flush().await);
+            },
             self.deliver_messages(),
             self.reap_unlinked(),
             self.reclaim_in_time(),

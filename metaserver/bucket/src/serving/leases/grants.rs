@@ -2,6 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -56,7 +57,7 @@ pub struct Grants {
     pub leases: Mutex<Leases>,
     /// Signalled when a busy mark is lifted.
     pub freed: Notify,
-    pub flushing: tokio::sync::Mutex<()>,
+    pub flushing: Arc<tokio::sync::Mutex<()>>,
     pub evicting: tokio::sync::Mutex<()>,
 }
 
@@ -75,7 +76,7 @@ impl Grants {
         Self {
             leases: Mutex::new(leases),
             freed: Notify::new(),
-            flushing: tokio::sync::Mutex::default(),
+            flushing: Arc::default(),
             evicting: tokio::sync::Mutex::default(),
         }
     }

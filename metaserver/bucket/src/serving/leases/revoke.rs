@@ -11,7 +11,10 @@ use reckonfs_common::{
         refusal::{Refusal, Routed},
     },
 };
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::{
+    sync::OwnedMutexGuard,
+    time::{Instant, sleep, timeout, timeout_at},
+};
 
 use super::{
     cache::Revocation,
@@ -155,17 +158,23 @@ impl Primary {
     /// Has every holder drop all that it has from this bucket, if some of that is not tracked.
     pub async fn flush(&self) -> Routed<()> {
         let grants = &self.term_state.grants;
-        let _alone = grants.flushing.lock().await;
+        let alone = grants.flushing.clone().lock_owned().await;
         let Some(due) = grants.leases.lock().flush_due() else {
             return Ok(());
         };
+        // In a task of its own, since it revokes the caller's pins too, and the caller then gives up.
+        let flush = tokio::spawn(self.clone().revoke_all(due, alone));
+        flush.await.map_err(|_| busy_stopping())?
+    }
+
+    async fn revoke_all(self, due: u64, _alone: OwnedMutexGuard<()>) -> Routed<()> {
         let holders: Vec<_> = self
             .bucket
             .group
             .read(|machine, _| machine.holders.keys().copied().collect());
         self.revoke_from(&holders, Revocation::AllFrom(self.bucket.id))
             .await?;
-        grants.leases.lock().flushed(due);
+        self.term_state.grants.leases.lock().flushed(due);
         Ok(())
     }
 
