@@ -50,6 +50,11 @@ impl Drop for BusyMark {
     }
 }
 
+struct FlushTurn {
+    due: u64,
+    _alone: OwnedMutexGuard<()>,
+}
+
 impl TermState {
     /// Repeats `attempt` as busy marks are lifted, until it gives something.
     async fn when_free<T>(&self, mut attempt: impl FnMut() -> Routed<Option<T>>) -> Routed<T> {
@@ -146,7 +151,7 @@ impl Primary {
             let interest = self.term_state.grants.leases.lock().interest(key);
             match interest {
                 Some(interest) => break interest,
-                None => self.flush().await?,
+                None => self.flush_in_task().await?,
             }
         };
         self.revoke_from(&interest.holders, Revocation::Record(key.clone()))
@@ -157,24 +162,37 @@ impl Primary {
 
     /// Has every holder drop all that it has from this bucket, if some of that is not tracked.
     pub async fn flush(&self) -> Routed<()> {
-        let grants = &self.term_state.grants;
-        let alone = grants.flushing.clone().lock_owned().await;
-        let Some(due) = grants.leases.lock().flush_due() else {
+        match self.flush_turn().await {
+            Some(turn) => self.clone().revoke_all(turn).await,
+            None => Ok(()),
+        }
+    }
+
+    /// For a call. The flush revokes that call's own pins too, and must go on when it gives up.
+    async fn flush_in_task(&self) -> Routed<()> {
+        let Some(turn) = self.flush_turn().await else {
             return Ok(());
         };
-        // In a task of its own, since it revokes the caller's pins too, and the caller then gives up.
-        let flush = tokio::spawn(self.clone().revoke_all(due, alone));
+        let flush = tokio::spawn(self.clone().revoke_all(turn));
         flush.await.map_err(|_| busy_stopping())?
     }
 
-    async fn revoke_all(self, due: u64, _alone: OwnedMutexGuard<()>) -> Routed<()> {
+    /// Waits for any flush under way, and says whether another is due.
+    async fn flush_turn(&self) -> Option<FlushTurn> {
+        let grants = &self.term_state.grants;
+        let _alone = grants.flushing.clone().lock_owned().await;
+        let due = grants.leases.lock().flush_due()?;
+        Some(FlushTurn { due, _alone })
+    }
+
+    async fn revoke_all(self, turn: FlushTurn) -> Routed<()> {
         let holders: Vec<_> = self
             .bucket
             .group
             .read(|machine, _| machine.holders.keys().copied().collect());
         self.revoke_from(&holders, Revocation::AllFrom(self.bucket.id))
             .await?;
-        self.term_state.grants.leases.lock().flushed(due);
+        self.term_state.grants.leases.lock().flushed(turn.due);
         Ok(())
     }
 
