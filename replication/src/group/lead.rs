@@ -128,9 +128,14 @@ impl Lead {
         }
     }
 
-    /// No vote may count before this.
     pub fn promised_until(&self) -> Instant {
         self.facts.lock().promise.1
+    }
+
+    /// Until when a vote in `term` must wait. Once that term has a primary, the vote elects nobody.
+    pub fn vote_held_until(&self, term: u64) -> Option<Instant> {
+        let (promised_in, until) = self.facts.lock().promise;
+        (promised_in < term && until > Instant::now()).then_some(until)
     }
 
     /// The primary of `term` is handing over, and so has given up its lease.

@@ -15,7 +15,7 @@ use openraft::{
 use parking_lot::Mutex;
 use raft_engine::{Command, Engine};
 use reckonfs_common::Result;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::sleep_until;
 
 use super::{GroupRecord, Log, LogJob, StoredEntry, get, put};
 use crate::{
@@ -250,9 +250,9 @@ impl RaftLogStorage<Types> for GroupLog {
         // Here the read lease ends before the vote can help another primary to power.
         self.lead.end_terms_before(vote.leader_id.term);
         // The old primary may have been heard since the vote was decided on, and is heeded no more.
-        let promised_until = self.lead.promised_until();
-        if !vote.committed && promised_until > Instant::now() {
-            sleep_until(promised_until).await;
+        let held_until = self.lead.vote_held_until(vote.leader_id.term);
+        if let Some(until) = held_until.filter(|_| !vote.committed) {
+            sleep_until(until).await;
         }
         let (region, vote) = (self.region, Some(*vote));
         self.log
