@@ -185,7 +185,7 @@ async fn a_rename_that_must_revoke_its_own_ancestors_still_ends() {
         let path = format!("{parent}/old-{index}");
         client.mkdir_all(path).await.unwrap();
     }
-    cluster.arm("primary-before-flush");
+    cluster.arm("primary-before-recall");
     for server in cluster.metaservers() {
         server.restart().await;
     }

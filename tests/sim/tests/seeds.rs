@@ -46,7 +46,7 @@ mod promises {
 
     pass! {
         a_seed_gives_the_same_trace_in_two_processes: "1 4 --twice",
-        failovers_keep_their_limits: "1 10 --failover",
+        failovers_keep_their_limits: "1 20 --failover",
     }
 }
 
@@ -58,8 +58,7 @@ mod found {
         a_bad_disk_does_not_stop_a_writer_from_waiting_for_another_datanode: "6 6",
         a_joiner_that_dies_leaves_no_bucket_that_cannot_start: "120 120",
         a_torn_write_beside_a_lost_folder_needs_only_consent: "22 23",
-        a_write_to_failing_disks_does_not_call_the_file_corrupt: "389 389",
-        a_rename_does_not_cancel_the_flush_that_it_waits_for: "389 389",
+        failing_disks_are_not_corruption_and_a_rename_does_not_cancel_its_recall: "389 389",
     }
 }
 

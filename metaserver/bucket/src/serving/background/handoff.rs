@@ -187,7 +187,7 @@ impl Primary {
         self.send_records(batch, Part::Everything, Some(throttle))
             .await?;
         // Silent lease holders are waited out now, and not while the virtual nodes are frozen.
-        self.flush_all().await?;
+        self.forget_and_recall().await?;
         failpoint::hit("handoff-before-freeze").await;
         let (mut vnodes, began) = (batch.vnodes.clone(), Instant::now());
         while let Outcome::Unfinished = self
@@ -205,15 +205,15 @@ impl Primary {
         Ok(())
     }
 
-    async fn flush_all(&self) -> Routed<()> {
+    async fn forget_and_recall(&self) -> Routed<()> {
         self.term_state.grants.leases.lock().forget();
-        self.flush().await
+        self.recall_all().await
     }
 
     async fn activate(&self, batch: &HandoffBatch) -> Routed<()> {
         // The target knows nothing of this bucket's leases, so none may outlast the handoff.
         let tail = self.send_records(batch, Part::ChangedSinceCopy, None);
-        tokio::try_join!(tail, self.flush_all())?;
+        tokio::try_join!(tail, self.forget_and_recall())?;
         let mut page = Vec::new();
         for prefix in memos::prefixes(&batch.vnodes) {
             let (end, mut from) = (prefix_end(&prefix), prefix);

@@ -59,8 +59,8 @@ impl Primary {
         tokio::join!(
             // Now, so that the first directory change does not have to wait for it.
             async {
-                failpoint::hit("primary-before-flush").await;
-                self.note("flush", self.flush().await);
+                failpoint::hit("primary-before-recall").await;
+                self.note("recall", self.recall_all().await);
             },
             self.deliver_messages(),
             self.reap_unlinked(),

@@ -2,7 +2,6 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -50,14 +49,14 @@ pub struct Leases {
     busy: HashSet<RecordKey>,
     /// While these differ, holders may have entries that `interests` does not show.
     forgettings: u64,
-    flushes: u64,
+    recalls: u64,
 }
 
 pub struct Grants {
     pub leases: Mutex<Leases>,
     /// Signalled when a busy mark is lifted.
     pub freed: Notify,
-    pub flushing: Arc<tokio::sync::Mutex<()>>,
+    pub recalling: tokio::sync::Mutex<()>,
     pub evicting: tokio::sync::Mutex<()>,
 }
 
@@ -71,12 +70,12 @@ impl Grants {
             interests: HashMap::new(),
             busy: HashSet::new(),
             forgettings: 1,
-            flushes: 0,
+            recalls: 0,
         };
         Self {
             leases: Mutex::new(leases),
             freed: Notify::new(),
-            flushing: Arc::default(),
+            recalling: tokio::sync::Mutex::default(),
             evicting: tokio::sync::Mutex::default(),
         }
     }
@@ -129,9 +128,9 @@ impl Leases {
         self.busy.remove(key);
     }
 
-    /// Who may have cached `key`, or `None` if all holders must be flushed first.
+    /// Who may have cached `key`, or `None` if everything must be recalled first.
     pub fn interest(&self, key: &RecordKey) -> Option<Interest> {
-        let known = self.flush_due().is_none();
+        let known = self.recall_due().is_none();
         known.then(|| self.interests.get(key).cloned().unwrap_or_default())
     }
 
@@ -151,13 +150,13 @@ impl Leases {
         self.forgettings += 1;
     }
 
-    /// What to pass to [`flushed`](Self::flushed) once every holder has dropped everything.
-    pub fn flush_due(&self) -> Option<u64> {
-        (self.flushes < self.forgettings).then_some(self.forgettings)
+    /// What to pass to [`recalled`](Self::recalled) once every holder has dropped everything.
+    pub fn recall_due(&self) -> Option<u64> {
+        (self.recalls < self.forgettings).then_some(self.forgettings)
     }
 
-    pub fn flushed(&mut self, due: u64) {
-        self.flushes = self.flushes.max(due);
+    pub fn recalled(&mut self, due: u64) {
+        self.recalls = self.recalls.max(due);
     }
 
     /// Stops renewing the holder's lease, and returns when it ends.

@@ -11,10 +11,7 @@ use reckonfs_common::{
         refusal::{Refusal, Routed},
     },
 };
-use tokio::{
-    sync::OwnedMutexGuard,
-    time::{Instant, sleep, timeout, timeout_at},
-};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{
     cache::Revocation,
@@ -48,11 +45,6 @@ impl Drop for BusyMark {
         self.term_state.grants.leases.lock().unmark(&self.key);
         self.term_state.grants.freed.notify_waiters();
     }
-}
-
-struct FlushTurn {
-    due: u64,
-    _alone: OwnedMutexGuard<()>,
 }
 
 impl TermState {
@@ -151,7 +143,7 @@ impl Primary {
             let interest = self.term_state.grants.leases.lock().interest(key);
             match interest {
                 Some(interest) => break interest,
-                None => self.flush_in_task().await?,
+                None => self.recall_all().await?,
             }
         };
         self.revoke_from(&interest.holders, Revocation::Record(key.clone()))
@@ -161,38 +153,25 @@ impl Primary {
     }
 
     /// Has every holder drop all that it has from this bucket, if some of that is not tracked.
-    pub async fn flush(&self) -> Routed<()> {
-        match self.flush_turn().await {
-            Some(turn) => self.clone().revoke_all(turn).await,
-            None => Ok(()),
-        }
+    pub async fn recall_all(&self) -> Routed<()> {
+        // This revokes the caller's own pins too, and must go on when that makes it give up.
+        let recall = tokio::spawn(self.clone().recall_if_due());
+        recall.await.map_err(|_| busy_stopping())?
     }
 
-    /// For a call. The flush revokes that call's own pins too, and must go on when it gives up.
-    async fn flush_in_task(&self) -> Routed<()> {
-        let Some(turn) = self.flush_turn().await else {
+    async fn recall_if_due(self) -> Routed<()> {
+        let grants = &self.term_state.grants;
+        let _alone = grants.recalling.lock().await;
+        let Some(due) = grants.leases.lock().recall_due() else {
             return Ok(());
         };
-        let flush = tokio::spawn(self.clone().revoke_all(turn));
-        flush.await.map_err(|_| busy_stopping())?
-    }
-
-    /// Waits for any flush under way, and says whether another is due.
-    async fn flush_turn(&self) -> Option<FlushTurn> {
-        let grants = &self.term_state.grants;
-        let _alone = grants.flushing.clone().lock_owned().await;
-        let due = grants.leases.lock().flush_due()?;
-        Some(FlushTurn { due, _alone })
-    }
-
-    async fn revoke_all(self, turn: FlushTurn) -> Routed<()> {
         let holders: Vec<_> = self
             .bucket
             .group
             .read(|machine, _| machine.holders.keys().copied().collect());
         self.revoke_from(&holders, Revocation::AllFrom(self.bucket.id))
             .await?;
-        self.term_state.grants.leases.lock().flushed(turn.due);
+        grants.leases.lock().recalled(due);
         Ok(())
     }
 
