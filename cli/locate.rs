@@ -33,6 +33,7 @@ impl Args {
                     "offset": block.offset,
                     "length": block.length,
                     "datanodes": block.datanodes,
+                    "inline": block.is_inline,
                 })
             });
             return output::json(&json!({
@@ -48,6 +49,9 @@ impl Args {
             .print()?;
         if location.blocks.is_empty() {
             return Ok(());
+        }
+        if location.blocks[0].is_inline {
+            return say!("\nIt has no block: its bytes are in its record, on those servers.");
         }
         let mut table = Columns::new(["BLOCK", "OFFSET", "LENGTH", "DATANODES"]);
         for block in &location.blocks {

@@ -71,6 +71,8 @@ fn differences(now: &Settings, wanted: &Settings) -> Result<Vec<Setting>> {
             Setting::TrashByDefault(Since, it.trash_by_default),
             Setting::BackupEvery(Since, it.backup_every()),
             Setting::BackupsKept(Since, it.backups_kept()),
+            Setting::InlineLimit(Since, it.inline_limit()),
+            Setting::SplitAt(Since, it.split_at()),
         ]
     };
     let now = list(now);
@@ -99,6 +101,8 @@ fn print_json(settings: &Settings) -> Result<()> {
         "trash_by_default": settings.trash_by_default,
         "backup_every": settings.backup_every().as_secs_f64(),
         "backups_kept": settings.backups_kept(),
+        "inline_limit": settings.inline_limit(),
+        "split_at": settings.split_at(),
     }))
 }
 
@@ -127,6 +131,8 @@ fn print_table(settings: &Settings) -> Result<()> {
         ("trash-by-default", switch(settings.trash_by_default)),
         ("backup-every", time(settings.backup_every())),
         ("backups-kept", settings.backups_kept().to_string()),
+        ("inline-limit", format_size(settings.inline_limit())),
+        ("split-at", settings.split_at().to_string()),
     ] {
         table.row([name, &value]);
     }

@@ -110,7 +110,7 @@ impl Workload {
             }
             BenchOp::StreamRead => Some((BenchCall::BenchOp(BenchOp::StreamWrite), self.files)),
             BenchOp::List => Some((BenchCall::MakeListed, LIST_DIRECTORIES * LIST_ENTRIES)),
-            BenchOp::RenameFile | BenchOp::Delete => {
+            BenchOp::RenameFile | BenchOp::RenameAcross | BenchOp::Delete => {
                 Some((BenchCall::BenchOp(BenchOp::Create), calls))
             }
             BenchOp::RenameDir => Some((BenchCall::MakeTree, calls)),
@@ -118,6 +118,9 @@ impl Workload {
         let entries = fixtures.map_or(0, |(_, count)| count).max(calls);
         let parents = entries.div_ceil(FILES_PER_DIRECTORY);
         driver.set_up(self, BenchCall::MakeParent, parents).await?;
+        if self.op == BenchOp::RenameAcross {
+            driver.set_up(self, BenchCall::MakeTarget, parents).await?;
+        }
         match fixtures {
             Some((step, count)) => driver.set_up(self, step, count).await,
             None => Ok(()),

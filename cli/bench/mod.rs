@@ -39,7 +39,7 @@ Examples:
   reckon bench --ops stream-write,stream-read"
 )]
 pub struct Args {
-    /// What to measure [default: all]
+    /// What to measure [default: all but rename-across]
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     ops: Vec<BenchOp>,
     /// Concurrent callers. Each op runs once for each number
@@ -103,13 +103,17 @@ impl Args {
         let stop = signals::stop_requested()?;
         let started = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
         let root = self.under.join(&format!("reckon-bench-{started}"))?;
-        let ops = if self.ops.is_empty() {
-            BenchOp::value_variants()
-        } else {
-            &self.ops
-        };
+        let mut ops = self.ops.clone();
+        if ops.is_empty() {
+            // Scripts count on the lines that 0.1.0 printed.
+            ops.extend(
+                BenchOp::value_variants()
+                    .iter()
+                    .filter(|&&op| op != BenchOp::RenameAcross),
+            );
+        }
         let mut failures = Failures::default();
-        for (run, (&op, tasks)) in pairs(ops, &self.tasks).enumerate() {
+        for (run, (&op, tasks)) in pairs(&ops, &self.tasks).enumerate() {
             let driver = Driver::new(&clients, tasks.get());
             let directory = root.join(&format!("{op}-{tasks}-{run}"))?;
             match stop

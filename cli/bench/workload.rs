@@ -43,6 +43,7 @@ pub enum BenchOp {
     Read4k,
     StreamWrite,
     StreamRead,
+    RenameAcross,
 }
 
 impl BenchOp {
@@ -68,6 +69,7 @@ impl Serialize for BenchOp {
 pub enum BenchCall {
     BenchOp(BenchOp),
     MakeParent,
+    MakeTarget,
     MakeListed,
     MakeTree,
 }
@@ -98,6 +100,11 @@ impl Workload {
                     .mkdir_all(format!("{}/d{index}", self.directory))
                     .await?
             }
+            BenchCall::MakeTarget => {
+                client
+                    .mkdir_all(format!("{}/t{index}", self.directory))
+                    .await?
+            }
             BenchCall::MakeTree => client.mkdir_all(self.entry('f', index) + "/child").await?,
             BenchCall::MakeListed => {
                 let path = format!("{}/f{index}", self.listed(index));
@@ -116,6 +123,15 @@ impl Workload {
             BenchOp::Mkdir => client.mkdir_all(own()).await?,
             BenchOp::RenameFile | BenchOp::RenameDir => {
                 client.rename(own(), self.entry('r', index)).await?
+            }
+            BenchOp::RenameAcross => {
+                let to = format!(
+                    "{}/t{}/r{}",
+                    self.directory,
+                    index / FILES_PER_DIRECTORY,
+                    10_000_000 + index
+                );
+                client.rename(own(), to).await?
             }
             BenchOp::Delete => client.remove(own()).await?,
             BenchOp::Stat => ensure!(client.stat(any()).await?.is_file(), "unexpected file type"),

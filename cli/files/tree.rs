@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 use reckonfs_client::{Client, Error, ErrorKind, MkdirOptions};
-use reckonfs_common::{path::FsPath, ring::DEFAULT_STRIPES, units::parse_size};
+use reckonfs_common::{path::FsPath, units::parse_size};
 use reckonfs_toolkit::{trash::Trash, walk::stat_if_exists};
 
 use super::{advise, for_each_path, mode::ModeChange};
@@ -21,10 +21,10 @@ pub struct Mkdir {
     /// Its permission bits
     #[arg(short, long, default_value = "755")]
     mode: ModeChange,
-    /// Over how many virtual nodes its entries spread. More suit a very busy directory
-    #[arg(long, value_name = "N", default_value_t = DEFAULT_STRIPES)]
+    /// Over how many virtual nodes its entries spread [default: 1, and 8 once it is large or busy]
+    #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=256))]
-    stripes: u16,
+    stripes: Option<u16>,
     #[command(flatten)]
     cluster: ClientArgs,
 }
@@ -32,10 +32,12 @@ pub struct Mkdir {
 impl Mkdir {
     pub async fn run(self) -> Result<()> {
         let client = self.cluster.connect().await?;
-        let options = MkdirOptions::new()
+        let mut options = MkdirOptions::new()
             .parents(self.parents)
-            .mode(self.mode.apply(0o755, true))
-            .stripes(self.stripes);
+            .mode(self.mode.apply(0o755, true));
+        if let Some(stripes) = self.stripes {
+            options = options.stripes(stripes);
+        }
         for_each_path(&self.paths, async |path| {
             let made = client.mkdir_with(path, &options).await;
             made.map_err(advise(ErrorKind::NotFound, "-p makes missing ancestors"))

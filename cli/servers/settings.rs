@@ -69,6 +69,12 @@ pub struct SettingsArgs {
     /// How many of those backups it keeps [default: 24]
     #[arg(long, value_name = "N")]
     backups_kept: Option<u16>,
+    /// The longest file that the metaservers keep themselves, with no block; 0 for none [default: 4KiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    inline_limit: Option<u64>,
+    /// The entries at which a directory spreads over more servers; 0 for from the start [default: 2048]
+    #[arg(long, value_name = "N")]
+    split_at: Option<u32>,
 }
 
 impl SettingsArgs {
@@ -104,6 +110,8 @@ impl SettingsArgs {
             trash_by_default: self.trash_by_default.unwrap_or(base.trash_by_default),
             backup_every: self.backup_every.or(base.backup_every),
             backups_kept: self.backups_kept.or(base.backups_kept),
+            inline_limit: self.inline_limit.or(base.inline_limit),
+            split_at: self.split_at.or(base.split_at),
         }
     }
 }

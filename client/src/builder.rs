@@ -1,6 +1,6 @@
 //! How a client is set up.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use reckonfs_common::{
     ErrorKind, Result,
@@ -10,7 +10,7 @@ use reckonfs_common::{
     protocol::routing::MapCache,
 };
 
-use crate::{calls::hints::Hints, client::Client};
+use crate::client::Client;
 
 /// The settings of a [`Client`] before it connects.
 #[derive(Clone)]
@@ -83,8 +83,7 @@ impl ClientBuilder {
             }
         };
         let map_cache = MapCache::connect(seeds, Connector::for_user(credentials.clone())).await?;
-        let hints = Arc::new(Hints::new());
-        Ok(Client::new(map_cache, credentials, hints, self.timeout))
+        Ok(Client::new(map_cache, credentials, self.timeout))
     }
 }
 

@@ -12,11 +12,12 @@ use reckonfs_common::{
         namespace::{MAX_BATCH, PathChange, Query, RETRY_WINDOW, ReadReply, ReadRequest},
         routing::MapCache,
     },
+    ring::DEFAULT_STRIPES,
 };
 
 use crate::{
     FileStatus, MkdirOptions,
-    calls::{Calls, hints::Hints, unexpected_reply},
+    calls::{Calls, unexpected_reply},
 };
 
 pub(crate) const MADE_ANCESTORS: &str = "directories above it were made";
@@ -38,16 +39,11 @@ impl fmt::Debug for Client {
 }
 
 impl Client {
-    pub(crate) fn new(
-        map_cache: MapCache,
-        credentials: Credentials,
-        hints: Arc<Hints>,
-        timeout: Duration,
-    ) -> Self {
+    pub(crate) fn new(map_cache: MapCache, credentials: Credentials, timeout: Duration) -> Self {
         let timeout = timeout.min(RETRY_WINDOW);
         Self {
             blocks: BlockIo::new(map_cache.clone()).with_patience(timeout),
-            calls: Arc::new(Calls::new(map_cache, hints, timeout)),
+            calls: Arc::new(Calls::new(map_cache, timeout)),
             credentials: Arc::new(credentials),
         }
     }
@@ -57,7 +53,7 @@ impl Client {
     pub fn over(map_cache: &MapCache, credentials: Credentials, timeout: Duration) -> Self {
         let connector = Connector::for_user(credentials.clone());
         let map_cache = map_cache.with_connector(connector);
-        Self::new(map_cache, credentials, Arc::new(Hints::new()), timeout)
+        Self::new(map_cache, credentials, timeout)
     }
 
     /// The name that this client acts under.
@@ -218,7 +214,10 @@ impl Client {
 
 impl MkdirOptions {
     fn change(&self) -> PathChange {
-        let Self { mode, stripes, .. } = *self;
-        PathChange::Mkdir { mode, stripes }
+        PathChange::Mkdir {
+            mode: self.mode,
+            stripes: self.stripes.unwrap_or(DEFAULT_STRIPES),
+            may_start_small: self.stripes.is_none(),
+        }
     }
 }

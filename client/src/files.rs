@@ -3,8 +3,12 @@
 use bytes::Bytes;
 use reckonfs_common::{
     ErrorKind, Result,
+    level::Since,
     path::FsPath,
-    protocol::namespace::{Content, PathChange},
+    protocol::{
+        inline::Inline,
+        namespace::{Content, PathChange},
+    },
 };
 
 use crate::{
@@ -26,10 +30,9 @@ impl Client {
     ) -> Result<FileWriter> {
         let path = FsPath::parse(path.as_ref())?;
         let opened = self.make_file(&path, options, Content::Unknown).await?;
-        Ok(FileWriter::new(
-            self.blocks.clone(),
-            self.session(path, opened).await?,
-        ))
+        let mut session = self.session(path, opened).await?;
+        session.is_blank = true;
+        Ok(FileWriter::new(self.blocks.clone(), session))
     }
 
     /// Opens a closed file for writing at its end.
@@ -62,6 +65,19 @@ impl Client {
                 .make_file(&path, options, Content::Empty)
                 .await
                 .map(drop);
+        }
+        let block_size = options.block_size.unwrap_or(u64::MAX);
+        if self
+            .map_cache()
+            .cluster_map()
+            .settings
+            .inlines(bytes.len(), block_size)
+        {
+            let content = Content::Inline(Inline::new(bytes.clone()), Since);
+            match self.make_file(&path, options, content).await {
+                Err(error) if error.kind() == ErrorKind::StorageFull => {}
+                made => return made.map(drop),
+            }
         }
         let opened = self
             .make_file(

@@ -5,6 +5,7 @@ use reckonfs_common::{
     ids::NodeId,
     path::FsPath,
     protocol::namespace::{EntryKind, Query, ReadReply},
+    ring::VNode,
 };
 
 use crate::{Client, open_file::OpenFile};
@@ -23,7 +24,7 @@ pub struct Location {
     pub blocks: Vec<BlockLocation>,
 }
 
-/// One block of a file.
+/// One block of a file, or all of a file that is [inline](Self::is_inline).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BlockLocation {
@@ -35,16 +36,28 @@ pub struct BlockLocation {
     pub length: u64,
     /// Their addresses.
     pub datanodes: Vec<String>,
+    /// The file is tiny, and lies in its record. The id is 0, and the addresses are metaservers'.
+    pub is_inline: bool,
 }
 
 impl Client {
     /// The blocks of a file, and the datanodes that hold each.
     pub async fn block_locations(&self, path: impl AsRef<str>) -> Result<Vec<BlockLocation>> {
         let file = OpenFile::open(&self.calls, FsPath::parse(path.as_ref())?).await?;
-        Ok(self.locate_blocks(&file))
-    }
-
-    fn locate_blocks(&self, file: &OpenFile) -> Vec<BlockLocation> {
+        if file.inline.is_some() {
+            let Location {
+                metaserver,
+                standbys,
+                ..
+            } = self.record_location(file.vnode);
+            return Ok(vec![BlockLocation {
+                id: 0,
+                offset: 0,
+                length: file.status.length(),
+                datanodes: [metaserver].into_iter().chain(standbys).collect(),
+                is_inline: true,
+            }]);
+        }
         let map = self.map_cache().datanode_map();
         let address = |node: &NodeId| Some(map.node(*node)?.address.to_string());
         let mut end = 0;
@@ -59,9 +72,10 @@ impl Client {
                 offset: end - block.length,
                 length: block.length,
                 datanodes: nodes.filter_map(address).collect(),
+                is_inline: false,
             }
         });
-        locations.collect()
+        Ok(locations.collect())
     }
 
     /// The servers that hold the record of a file or directory, and a file's blocks.
@@ -74,6 +88,13 @@ impl Client {
             }
             _ => Vec::new(),
         };
+        Ok(Location {
+            blocks,
+            ..self.record_location(vnode)
+        })
+    }
+
+    fn record_location(&self, vnode: VNode) -> Location {
         let map_cache = self.map_cache();
         let map = map_cache.cluster_map();
         let bucket = map_cache.owner(vnode);
@@ -85,13 +106,13 @@ impl Client {
             .filter(|&node| primary.as_ref().is_none_or(|(primary, _)| primary != node))
             .filter_map(|node| Some(map.metaservers.get(node)?.address.to_string()))
             .collect();
-        Ok(Location {
+        Location {
             vnode: vnode.0,
             metaserver: primary
                 .map(|(_, address)| address.to_string())
                 .unwrap_or_default(),
             standbys,
-            blocks,
-        })
+            blocks: Vec::new(),
+        }
     }
 }

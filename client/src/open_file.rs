@@ -1,11 +1,13 @@
-//! A file's blocks as they were when it was opened.
+//! A file's blocks, or its inline bytes, as they were when it was opened.
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use reckonfs_common::{
     Result,
     path::FsPath,
     protocol::namespace::{Query, ReadReply, ReadableBlock},
+    ring::VNode,
 };
 
 use crate::{
@@ -16,9 +18,14 @@ use crate::{
 pub(crate) struct OpenFile {
     calls: Arc<Calls>,
     pub path: FsPath,
+    /// Of its record.
+    pub vnode: VNode,
     pub status: FileStatus,
     /// None is empty.
     pub blocks: Vec<ReadableBlock>,
+    /// In place of blocks.
+    pub inline: Option<Bytes>,
+    edition: u32,
 }
 
 impl OpenFile {
@@ -27,24 +34,40 @@ impl OpenFile {
         Ok(Self::open(&self.calls, self.path.clone()).await?.blocks)
     }
 
+    /// The file as it is now, if it is still at its path and starts with the same bytes.
+    pub async fn reopen(&self) -> Option<Self> {
+        if self.edition == 0 {
+            return None;
+        }
+        let now = Self::open(&self.calls, self.path.clone()).await.ok()?;
+        ((now.status.id(), now.edition) == (self.status.id(), self.edition)).then_some(now)
+    }
+
     /// Also brings the datanode map up to the metaserver's.
     pub async fn open(calls: &Arc<Calls>, path: FsPath) -> Result<Self> {
-        let (_, finding) = calls.inspect(&path, Query::Open).await?;
+        let (vnode, finding) = calls.inspect(&path, Query::Open).await?;
         let ReadReply::Opened {
             status,
             blocks,
             datanode_map,
+            inline,
+            edition,
         } = finding
         else {
             return Err(unexpected_reply());
         };
         calls.require_datanode_map(datanode_map).await?;
+        let inline = inline.map(|inline| inline.verified()).transpose();
+        let inline = inline.map_err(|error| error.about(&path))?;
         let status = FileStatus::new(path.name(), status);
         Ok(Self {
             calls: calls.clone(),
             path,
+            vnode,
             status,
             blocks,
+            inline,
+            edition,
         })
     }
 }

@@ -2,8 +2,6 @@
 
 use std::ops::BitOr;
 
-use reckonfs_common::ring::DEFAULT_STRIPES;
-
 /// How to create a file. By default it must be new, its directory must exist, and its mode is 644.
 #[derive(Clone, Debug)]
 pub struct CreateOptions {
@@ -60,7 +58,7 @@ impl CreateOptions {
 pub struct MkdirOptions {
     pub(crate) parents: bool,
     pub(crate) mode: u16,
-    pub(crate) stripes: u16,
+    pub(crate) stripes: Option<u16>,
 }
 
 impl Default for MkdirOptions {
@@ -68,7 +66,7 @@ impl Default for MkdirOptions {
         Self {
             parents: false,
             mode: 0o755,
-            stripes: DEFAULT_STRIPES,
+            stripes: None,
         }
     }
 }
@@ -90,10 +88,15 @@ impl MkdirOptions {
         Self { mode, ..self }
     }
 
-    /// Over how many virtual nodes the entries spread, from 1 to 256; the default is 8.
+    /// Over how many virtual nodes the entries spread, from 1 to 256, for good.
     /// More stripes share a busy directory among more servers, and make listing it dearer.
+    ///
+    /// By default a directory starts with one, and gets eight once it is large or busy.
     pub fn stripes(self, stripes: u16) -> Self {
-        Self { stripes, ..self }
+        Self {
+            stripes: Some(stripes),
+            ..self
+        }
     }
 }
 

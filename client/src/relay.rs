@@ -34,6 +34,12 @@ pub struct SharedLease {
 /// Adds bytes to the file of a [`SharedLease`].
 pub struct Appender(Sink);
 
+/// Where a file's bytes are.
+pub enum Contents {
+    Blocks(Vec<ReadableBlock>),
+    Inline(Bytes),
+}
+
 impl Client {
     pub async fn create_shared(
         &self,
@@ -71,17 +77,19 @@ impl Client {
         self.change(path, PathChange::Recover(Since)).await
     }
 
-    pub async fn readable_blocks(&self, path: &FsPath) -> Result<(FileStatus, Vec<ReadableBlock>)> {
+    pub async fn contents(&self, path: &FsPath) -> Result<(FileStatus, Contents)> {
         let file = OpenFile::open(&self.calls, path.clone()).await?;
-        Ok((file.status, file.blocks))
+        let contents = file
+            .inline
+            .map_or(Contents::Blocks(file.blocks), Contents::Inline);
+        Ok((file.status, contents))
     }
 
-    /// The number of a directory's entries, unless one round of calls cannot fetch them all.
+    /// The number of a directory's entries, unless they are many.
     pub async fn count_entries(&self, path: &FsPath) -> Result<Option<usize>> {
-        let mut pages = Stripes::new(self.calls.clone(), path.clone(), String::new(), false);
-        pages.fetch().await?;
-        let counts = pages.stripes.iter().map(|stripe| stripe.whole_count());
-        Ok(counts.sum())
+        Stripes::new(self.calls.clone(), path.clone(), String::new(), false)
+            .count()
+            .await
     }
 
     fn share_opened(&self, path: &FsPath, opened: Answered) -> Result<SharedLease> {

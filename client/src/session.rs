@@ -5,6 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result,
@@ -13,8 +14,9 @@ use reckonfs_common::{
     net::security::Capability,
     path::FsPath,
     placement::load::Preference,
-    protocol::namespace::{
-        Answer, BlockEnd, Change, Flushed, Place, Renewal, WriteHandle, WriteStep,
+    protocol::{
+        inline::Inline,
+        namespace::{Answer, BlockEnd, Change, Flushed, Place, Renewal, WriteHandle, WriteStep},
     },
 };
 use tokio_util::task::AbortOnDropHandle;
@@ -56,6 +58,8 @@ pub(crate) struct WriteSession {
     shared: bool,
     /// The bytes before the open block, if they must be checked against those processes' doings.
     settled: Option<u64>,
+    /// Whether the file is known to have no block.
+    pub is_blank: bool,
 }
 
 impl WriteSession {
@@ -94,6 +98,7 @@ impl WriteSession {
             outgrew_flush: false,
             shared: true,
             settled: None,
+            is_blank: false,
             hold,
         }
     }
@@ -155,6 +160,7 @@ impl WriteSession {
             preference,
             start,
         };
+        self.is_blank = false;
         let added = self.hold.step(step).await?;
         self.settled = start;
         self.outgrew_flush |=
@@ -196,6 +202,17 @@ impl WriteSession {
         self.end(WriteStep::Close { finished }).await
     }
 
+    /// Whether the file could be closed with this many bytes in its record.
+    pub fn inlines(&self, length: usize) -> bool {
+        let settings = &self.hold.calls.map_cache().cluster_map().settings;
+        self.is_blank && settings.inlines(length, self.block_size)
+    }
+
+    pub async fn close_inline(&mut self, bytes: Bytes) -> Result<()> {
+        self.end(WriteStep::CloseInline(Inline::new(bytes), Since))
+            .await
+    }
+
     /// Lets the file go with the bytes that were flushed.
     pub async fn abandon(&mut self) -> Result<()> {
         self.end(WriteStep::Abandon).await
@@ -227,7 +244,7 @@ impl Hold {
         while Instant::now() < deadline {
             let handle = self.handle.lock().clone();
             let vnode = handle.place.key.vnode;
-            let change = Change::Write(handle, step);
+            let change = Change::Write(handle, step.clone());
             match self.calls.change(vnode, &change, deadline).await {
                 Ok(Answered {
                     answer: Answer::Moved(place),

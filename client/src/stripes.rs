@@ -68,6 +68,20 @@ impl Stripes {
         }
     }
 
+    /// The number of entries, if they are few enough to be fetched at once.
+    pub async fn count(mut self) -> Result<Option<usize>> {
+        let mut count = 0;
+        while self.is_starved() && count < WINDOW {
+            self.fetch().await?;
+            count += self
+                .stripes
+                .iter_mut()
+                .map(|it| it.entries.drain(..).len())
+                .sum::<usize>();
+        }
+        Ok((!self.is_starved()).then_some(count))
+    }
+
     /// Whether some stripe has run dry before its end.
     pub fn is_starved(&self) -> bool {
         self.stripes.iter().any(Stripe::is_starved)
@@ -122,7 +136,7 @@ impl Stripes {
                 }
                 ReadReply::Page(_) => return Ok(false),
                 ReadReply::Elsewhere(hints) => {
-                    self.layout = self.calls.hints.learn(&self.path, &hints).layout;
+                    self.layout = self.calls.hints.learn(&self.path, &hints, true).layout;
                     self.stripes = unread(self.layout, &self.start);
                     return Ok(false);
                 }

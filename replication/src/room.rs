@@ -18,6 +18,9 @@ const RESERVE_SHARE: u64 = 4;
 /// An operator is told once the room above the reserve is under this, and under a tenth of the disk.
 const WARNING_BYTES: u64 = 8 << 30;
 const WARNING_SHARE: u64 = 10;
+/// What could lie elsewhere stays off the disk well before that.
+const AMPLE_BYTES: u64 = 32 << 30;
+const AMPLE_SHARE: u64 = 5;
 
 /// The free and the total bytes of the file system under `dir`.
 fn space(dir: &Path) -> Option<(u64, u64)> {
@@ -65,6 +68,11 @@ impl Room {
     pub fn is_low(&self) -> bool {
         let (free, total) = *self.own.lock();
         free < reserve(total) + WARNING_BYTES.min(total / WARNING_SHARE)
+    }
+
+    pub fn is_ample(&self) -> bool {
+        let (free, total) = *self.own.lock();
+        free >= reserve(total) + AMPLE_BYTES.min(total / AMPLE_SHARE)
     }
 
     pub fn note_peer(&self, peer: NodeId, is_short: bool) {

@@ -9,7 +9,7 @@ use reckonfs_model::Heirlooms;
 use crate::harness::*;
 
 fn plan() -> ClusterBuilder {
-    let plan = Cluster::builder().default_reclaim();
+    let plan = Cluster::builder().default_settings();
     plan.flag(Role::Datanode, "--audit-interval", "200ms")
 }
 

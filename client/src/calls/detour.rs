@@ -41,7 +41,7 @@ impl Detour {
 }
 
 impl Calls {
-    /// The `mv` entries on `path`, if they show that it is not in `vnode`.
+    /// The hints for `path`, if they show that it is not in `vnode`.
     /// An error, such as a missing ancestor, is the answer that the path's own bucket would give.
     pub async fn detour(
         &self,
@@ -68,7 +68,7 @@ impl Calls {
         match self.router.call(root, patience, send).await {
             Ok(Some(ReadReply::Elsewhere(hints))) => {
                 let is_scan = matches!(query, Query::Scan { .. });
-                let is_news = is_scan || self.hints.learn(path, &hints).vnode != vnode;
+                let is_news = is_scan || self.hints.learn(path, &hints, false).vnode != vnode;
                 Ok(is_news.then_some(hints))
             }
             Err(error) if error.kind() != ErrorKind::Unavailable => Err(error),

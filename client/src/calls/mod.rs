@@ -8,7 +8,6 @@ pub(crate) mod origin;
 
 use std::{
     collections::HashMap,
-    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -45,7 +44,7 @@ pub(crate) struct Answered {
 
 pub(crate) struct Calls {
     pub router: Router<NamespaceClient>,
-    pub hints: Arc<Hints>,
+    pub hints: Hints,
     pub timeout: Duration,
     spare_slots: Mutex<Vec<CallId>>,
 }
@@ -59,10 +58,10 @@ pub(crate) fn kept_moving() -> Error {
 }
 
 impl Calls {
-    pub fn new(map_cache: MapCache, hints: Arc<Hints>, timeout: Duration) -> Self {
+    pub fn new(map_cache: MapCache, timeout: Duration) -> Self {
         Self {
+            hints: Hints::new(map_cache.clone()),
             router: Router::new(map_cache, Channel::Namespace),
-            hints,
             timeout,
             spare_slots: Mutex::default(),
         }
@@ -107,7 +106,7 @@ impl Calls {
                         return Err(kept_moving().about(path));
                     }
                     Ok(ReadReply::Elsewhere(hints)) => {
-                        read.vnode = self.hints.learn(path, &hints).vnode;
+                        read.vnode = self.hints.learn(path, &hints, false).vnode;
                     }
                     Ok(finding) => return Ok((read.vnode, finding)),
                     Err(error) => return Err(error.about(path)),
@@ -198,8 +197,13 @@ impl Calls {
     pub async fn change_at(&self, path: &FsPath, change: PathChange) -> Result<Answered> {
         let deadline = self.deadline();
         let change = Change::At(path.clone(), change);
-        let mut vnode = self.hints.guess(path).vnode;
+        let is_repeat = Origin::current().is_some_and(|origin| origin.is_repeat());
+        let (mut guess, mut asked) = (self.hints.guess(path), None);
         loop {
+            // An earlier copy of a foreign call has its answer where the record lay then.
+            let before = (guess.before_split).filter(|&before| is_repeat && asked != Some(before));
+            let vnode = before.unwrap_or(guess.vnode);
+            asked = before.or(asked);
             let answered = self.change(vnode, &change, deadline).await?;
             let Answer::Elsewhere(hints) = &answered.answer else {
                 return Ok(answered);
@@ -207,7 +211,7 @@ impl Calls {
             if Instant::now() >= deadline {
                 return Err(kept_moving());
             }
-            vnode = self.hints.learn(path, hints).vnode;
+            guess = self.hints.learn(path, hints, false);
         }
     }
 

@@ -1,11 +1,13 @@
 //! Turns places in an open file into spans of its blocks.
 
-use std::{collections::HashMap, ops::Range, time::Instant};
+use std::{collections::HashMap, ops::Range, sync::Arc, time::Instant};
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use reckonfs_common::{
     ErrorKind, Result,
-    blockio::{BlockIo, checksum::RUN_BYTES, messages::Span},
+    blockio::{BlockIo, checksum::RUN_BYTES, messages::Span, packet::crc32c},
     ids::BlockId,
     net::security::Capability,
     protocol::namespace::ReadableBlock,
@@ -23,21 +25,26 @@ pub(super) struct Piece {
 pub(super) struct FileBlocks {
     io: BlockIo,
     file: OpenFile,
-    /// Where each block ends in the file.
+    /// Where each block ends in the file. Inline bytes count as one.
     ends: Vec<u64>,
     /// When capabilities were last asked for, and those that came after the opening.
     renewed: tokio::sync::Mutex<(Instant, HashMap<BlockId, Capability>)>,
+    /// The file as it was opened again, after some of these blocks were merged away.
+    successor: Mutex<Option<Arc<Self>>>,
 }
 
 impl FileBlocks {
     pub fn new(io: BlockIo, file: OpenFile) -> Self {
-        let ends = file.blocks.iter().scan(0, |end: &mut u64, block| {
-            *end = end.saturating_add(block.length);
+        let inline = file.inline.iter().map(|bytes| bytes.len() as u64);
+        let lengths = inline.chain(file.blocks.iter().map(|block| block.length));
+        let ends = lengths.scan(0, |end: &mut u64, length| {
+            *end = end.saturating_add(length);
             Some(*end)
         });
         Self {
             ends: ends.collect(),
             renewed: (Instant::now(), HashMap::new()).into(),
+            successor: Mutex::default(),
             io,
             file,
         }
@@ -55,9 +62,13 @@ impl FileBlocks {
     pub fn piece(&self, range: Range<u64>) -> Option<Piece> {
         let block = self.ends.partition_point(|&end| end <= range.start);
         let end = *self.ends.get(block)?;
-        let start = end - self.file.blocks[block].length;
+        let start = self.start_of(block);
         let span = Span::first_of(range.start - start..range.end.min(end).saturating_sub(start));
         (span.length > 0).then_some(Piece { block, span })
+    }
+
+    fn start_of(&self, block: usize) -> u64 {
+        block.checked_sub(1).map_or(0, |before| self.ends[before])
     }
 
     pub fn pieces(&self, mut range: Range<u64>) -> impl Iterator<Item = Piece> + Send {
@@ -70,7 +81,8 @@ impl FileBlocks {
 
     /// The whole file, in the pieces that [`Self::checksum`] takes.
     pub fn runs(&self) -> impl Iterator<Item = Piece> + Send + use<> {
-        let lengths = Vec::from_iter(self.file.blocks.iter().map(|block| block.length));
+        let lengths =
+            Vec::from_iter((0..self.ends.len()).map(|it| self.ends[it] - self.start_of(it)));
         lengths.into_iter().enumerate().flat_map(|(block, end)| {
             (0..end).step_by(RUN_BYTES as usize).map(move |offset| {
                 let length = (end - offset).min(RUN_BYTES.into()) as u32;
@@ -81,6 +93,27 @@ impl FileBlocks {
     }
 
     pub async fn read(&self, piece: Piece) -> Result<Bytes> {
+        if let Some(bytes) = &self.file.inline {
+            return Ok(bytes.slice(piece.span.offset as usize..piece.span.end() as usize));
+        }
+        let known = self.successor.lock().clone();
+        if let Some(known) = known
+            && let Ok(bytes) = Box::pin(known.read_range(self.range_of(piece))).await
+        {
+            return Ok(bytes);
+        }
+        match self.read_block(piece).await {
+            Ok(bytes) => Ok(bytes),
+            Err(error) => self.read_merged(piece).await.unwrap_or(Err(error)),
+        }
+    }
+
+    fn range_of(&self, piece: Piece) -> Range<u64> {
+        let start = self.start_of(piece.block);
+        start + piece.span.offset..start + piece.span.end()
+    }
+
+    async fn read_block(&self, piece: Piece) -> Result<Bytes> {
         let (io, span, tag) = (&self.io, piece.span, self.file.blocks[piece.block].tag);
         self.authorized(piece, |block, capability| async move {
             io.read(block, tag, &capability, span).await
@@ -89,11 +122,42 @@ impl FileBlocks {
     }
 
     pub async fn checksum(&self, piece: Piece) -> Result<u32> {
+        if self.file.inline.is_some() {
+            return Ok(crc32c(&self.read(piece).await?));
+        }
         let (io, span, tag) = (&self.io, piece.span, self.file.blocks[piece.block].tag);
-        self.authorized(piece, |block, capability| async move {
+        let summed = self.authorized(piece, |block, capability| async move {
             io.checksum_run(block, tag, &capability, span).await
+        });
+        match summed.await {
+            Ok(crc) => Ok(crc),
+            Err(error) => match self.read_merged(piece).await {
+                Some(bytes) => Ok(crc32c(&bytes?)),
+                None => Err(error),
+            },
+        }
+    }
+
+    /// Reads the piece from the block that its own was merged into, if that is why it is gone.
+    fn read_merged(&self, piece: Piece) -> BoxFuture<'_, Option<Result<Bytes>>> {
+        Box::pin(async move {
+            let (range, gone) = (self.range_of(piece), self.file.blocks[piece.block].id);
+            let now = self.file.reopen().await?;
+            if now.blocks.iter().any(|block| block.id == gone) || now.status.length() < range.end {
+                return None;
+            }
+            let now = Arc::new(Self::new(self.io.clone(), now));
+            *self.successor.lock() = Some(now.clone());
+            Some(now.read_range(range).await)
         })
-        .await
+    }
+
+    async fn read_range(&self, range: Range<u64>) -> Result<Bytes> {
+        let mut whole = Vec::new();
+        for piece in self.pieces(range) {
+            whole.extend_from_slice(&self.read_block(piece).await?);
+        }
+        Ok(whole.into())
     }
 
     /// A capability can go stale early, if a server's clock jumps or its keys are retired.

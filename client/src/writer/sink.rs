@@ -5,7 +5,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use reckonfs_common::{
-    Error, Result,
+    Error, ErrorKind, Result,
     blockio::{BlockIo, Retry, Upload, messages::Commit, packet::PACKET_BYTES},
     net::security::Capability,
     protocol::namespace::BlockEnd,
@@ -72,6 +72,13 @@ impl Sink {
     }
 
     async fn send(&mut self, goal: Goal) -> Result<()> {
+        if goal == Goal::Closed && self.session.inlines(self.backlog.len()) {
+            let bytes = self.backlog.take(usize::MAX);
+            match Box::pin(self.session.close_inline(bytes.clone())).await {
+                Err(error) if error.kind() == ErrorKind::StorageFull => self.backlog.push(bytes),
+                closed => return closed,
+            }
+        }
         while let Some((bytes, commit)) = self.next_packet(goal) {
             let mut upload = match self.upload.take() {
                 Some(upload) => self.renewed(upload).await?,

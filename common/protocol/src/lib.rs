@@ -12,6 +12,7 @@ pub mod control;
 pub mod datanode_control;
 pub mod health;
 pub mod history;
+pub mod inline;
 pub mod ledger;
 pub mod limits;
 pub mod namespace;

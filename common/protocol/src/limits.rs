@@ -18,7 +18,7 @@ const MAX_TIME: u64 = 253_402_300_799_999;
 
 pub fn check(path: &FsPath, change: &PathChange) -> Result<()> {
     match change {
-        PathChange::Mkdir { mode, stripes } => {
+        PathChange::Mkdir { mode, stripes, .. } => {
             require((1..=MAX_STRIPES).contains(stripes), || {
                 format!("a directory has 1 to {MAX_STRIPES} stripes, not {stripes}")
             })?;

@@ -14,12 +14,12 @@ use reckonfs_placement::load::Preference;
 use reckonfs_ring::{Layout, VNode};
 use serde::{Deserialize, Serialize};
 
-use crate::refusal::Routed;
+use crate::{inline::Inline, refusal::Routed};
 
 /// Inspections in one call, at most.
 pub const MAX_BATCH: usize = 256;
 /// Entries on one page of a listing, at most.
-pub const MAX_PAGE: usize = 256;
+pub const MAX_PAGE: usize = 1024;
 pub const MAX_FILE_BLOCKS: usize = 65_536;
 pub const MAX_CONCAT_SOURCES: usize = 1024;
 /// For the name of a user, a group or an extended attribute.
@@ -38,7 +38,7 @@ pub struct RecordKey {
     pub name: String,
 }
 
-/// A `mv` entry: the directory with `depth` names on the caller's path has this layout.
+/// The directory with `depth` names on the caller's path has this layout, and not its natural one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hint {
     pub depth: u16,
@@ -124,13 +124,19 @@ pub enum Query {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ReadReply {
-    /// The client computed the wrong place. These are all the `mv` entries on the path.
+    /// The client computed the wrong place. These are all the hints for the path.
     Elsewhere(Vec<Hint>),
     Status(Status),
     Opened {
         status: Status,
         blocks: Vec<ReadableBlock>,
         datanode_map: u64,
+        /// In place of blocks.
+        #[serde(with = "Required::<2>")]
+        inline: Option<Inline>,
+        /// Unless it is 0, the file still starts with these bytes for as long as it has this edition.
+        #[serde(with = "Optional::<2>")]
+        edition: u32,
     },
     Xattrs(BTreeMap<String, Bytes>),
     Allowed,
@@ -200,6 +206,9 @@ pub enum PathChange {
     Mkdir {
         mode: u16,
         stripes: u16,
+        /// The caller has not chosen `stripes`, so the directory may start small.
+        #[serde(with = "Optional::<2>")]
+        may_start_small: bool,
     },
     Create {
         mode: u16,
@@ -227,7 +236,7 @@ pub enum PathChange {
 }
 
 /// What the creator of a file knows about its bytes, which can save it a call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Content {
     /// There are none, so the file starts closed.
     Empty,
@@ -236,6 +245,8 @@ pub enum Content {
     Coming {
         preference: Preference,
     },
+    /// These are all, so the file starts closed. `StorageFull` if they must go to a block.
+    Inline(Inline, Since<2>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -310,7 +321,7 @@ pub struct Place {
 }
 
 /// A finished block is sealed on a majority, or has length 0 and is discarded.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum WriteStep {
     AddBlock {
         finished: Option<BlockEnd>,
@@ -332,6 +343,8 @@ pub enum WriteStep {
     HandOver(u64, Since<2>),
     /// Close the file with what was flushed, which must be this many bytes.
     CloseAt(u64, Since<2>),
+    /// Close an empty file with these bytes. `StorageFull` if they must go to a block.
+    CloseInline(Inline, Since<2>),
 }
 
 /// The result of a change, which a repeated call gets again.

@@ -25,6 +25,11 @@ const MAX_BACKUPS_KEPT: u16 = 1000;
 pub const MIN_BLOCK_SIZE: u64 = 4 << 10;
 
 pub const MAX_BLOCK_SIZE: u64 = 2 << 30;
+pub const DEFAULT_INLINE_LIMIT: u64 = 4 << 10;
+const MAX_INLINE_LIMIT: u64 = 16 << 10;
+pub const DEFAULT_SPLIT_AT: u32 = 2048;
+/// A directory pauses while this many entries move.
+const MAX_SPLIT_AT: u32 = 16_384;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
@@ -63,6 +68,11 @@ pub struct Settings {
     /// Whether `rm` moves to the trash unless it is told otherwise.
     #[serde(with = "Optional::<2>")]
     pub trash_by_default: bool,
+    /// `None` in a cluster of 0.1.0 until it is set, as is the next.
+    #[serde(with = "Optional::<2>")]
+    pub inline_limit: Option<u64>,
+    #[serde(with = "Optional::<2>")]
+    pub split_at: Option<u32>,
 }
 
 impl Settings {
@@ -85,14 +95,34 @@ impl Settings {
             backup_every: None,
             backups_kept: None,
             trash_by_default: false,
+            inline_limit: None,
+            split_at: None,
         }
     }
 
     /// What is on in a new cluster unless its founders say otherwise, and off in an upgraded one.
-    pub fn turn_safeguards_on(&mut self) {
+    pub fn turn_new_features_on(&mut self) {
         self.reclaim_after.get_or_insert(DAY);
         self.trash_after.get_or_insert(7 * DAY);
         self.backup_every.get_or_insert(HOUR);
+        self.inline_limit.get_or_insert(DEFAULT_INLINE_LIMIT);
+        self.split_at.get_or_insert(DEFAULT_SPLIT_AT);
+    }
+
+    /// The longest file that lives in its record.
+    pub fn inline_limit(&self) -> u64 {
+        self.inline_limit.unwrap_or_default()
+    }
+
+    /// Whether a file of this length lives in its record. That must not cost it any copies.
+    pub fn inlines(&self, length: usize, block_size: u64) -> bool {
+        self.meta_replicas >= self.replicas
+            && (1..=self.inline_limit().min(block_size)).contains(&(length as u64))
+    }
+
+    /// The entries at which a directory spreads over more stripes. With zero, it starts with them.
+    pub fn split_at(&self) -> u32 {
+        self.split_at.unwrap_or_default()
     }
 
     /// How long the blocks of deleted bytes stay whole.
@@ -158,6 +188,11 @@ impl Settings {
             "--backup-every must be from a second to a year; 0 means never"
         } else if !(1..=MAX_BACKUPS_KEPT).contains(&self.backups_kept()) {
             &format!("--backups-kept must be from 1 to {MAX_BACKUPS_KEPT}")
+        } else if self.inline_limit() > MAX_INLINE_LIMIT {
+            let most = format_size(MAX_INLINE_LIMIT);
+            &format!("--inline-limit must be at most {most}; 0 puts every file in blocks")
+        } else if self.split_at() > MAX_SPLIT_AT {
+            &format!("--split-at must be at most {MAX_SPLIT_AT}; 0 spreads every directory at once")
         } else {
             return Ok(());
         };
@@ -182,4 +217,6 @@ pub enum Setting {
     TrashByDefault(Since<2>, bool),
     BackupEvery(Since<2>, Duration),
     BackupsKept(Since<2>, u16),
+    InlineLimit(Since<2>, u64),
+    SplitAt(Since<2>, u32),
 }

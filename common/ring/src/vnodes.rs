@@ -54,6 +54,19 @@ impl Layout {
         }
     }
 
+    /// The layout of a directory that is still small. Its one stripe is the first of any other count.
+    pub fn small(self) -> Self {
+        Self { stripes: 1, ..self }
+    }
+
+    /// What a small directory's layout becomes.
+    pub fn split(self) -> Self {
+        Self {
+            stripes: DEFAULT_STRIPES,
+            ..self
+        }
+    }
+
     /// The virtual node that holds the record of the child `name`.
     pub fn place(self, name: &str) -> VNode {
         self.stripe(xxh3_64(name.as_bytes()) % u64::from(self.stripes.max(1)))

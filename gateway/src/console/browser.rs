@@ -147,7 +147,8 @@ fn blocks(location: &Location) -> Markup {
     html! {
         section #blocks .card {
             h2 { "Its blocks, whose datanodes are computed from their ids" }
-            @if blocks.is_empty() { p.muted { "An empty file has none." } } @else {
+            @if blocks.is_empty() { p.muted { "An empty file has none." } }
+            @else if blocks[0].is_inline { p.muted { "A tiny file has none. Its bytes are in its record." } } @else {
                 div.scroll { table {
                     thead { tr { th { "Id" } th.number { "Offset" } th.number { "Length" } th { "Datanodes" } } }
                     tbody { @for block in blocks.iter().take(BLOCKS_SHOWN) { tr {

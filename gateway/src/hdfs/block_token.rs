@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use bytes::Bytes;
 use reckonfs_common::{
     ErrorKind, Result, codec,
     ids::{BlockId, BlockTag},
@@ -26,8 +27,15 @@ pub(super) struct BlockToken {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum BlockRight {
-    Read(Vec<BlockPiece>),
+    Read(BlockBytes),
     Write(WriteRight),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum BlockBytes {
+    Pieces(Vec<BlockPiece>),
+    /// A tiny file travels in its token, since a Hadoop client takes bytes only from a data port.
+    Inline(Bytes),
 }
 
 /// One of the cluster's own blocks, as a part of the block that a Hadoop client sees.
@@ -98,7 +106,7 @@ mod tests {
             tag: BlockTag([1, 2, 3]),
             length: 1 << 27,
         };
-        let right = BlockRight::Read(vec![piece; 3]);
+        let right = BlockRight::Read(BlockBytes::Pieces(vec![piece; 3]));
         let token = BlockToken::new(Bearer::Name("ann".into()), true, right);
         let signed = token.sign(&Security::insecure()).unwrap();
         assert_eq!(

@@ -26,9 +26,19 @@ impl Block {
     }
 }
 
-/// The datanodes of a block that are up.
-fn holders(map: &DatanodeMap, block: u64) -> Vec<Holder> {
-    let placement = map.locate(BlockId(block));
+/// The datanodes of a block that are up, or the metaservers of an inline file.
+fn holders(map: &DatanodeMap, block: &BlockLocation) -> Vec<Holder> {
+    if block.is_inline {
+        let holder = |address: &String| {
+            Some(Holder {
+                id: address.clone(),
+                address: address.parse().ok()?,
+                rack: facts::rack_path(None),
+            })
+        };
+        return block.datanodes.iter().filter_map(holder).collect();
+    }
+    let placement = map.locate(BlockId(block.id));
     let nodes = placement
         .iter()
         .flat_map(|placement| placement.nodes.iter());
@@ -53,7 +63,7 @@ async fn find(call: &WebCall) -> Result<(Vec<Block>, Option<Block>), Exception> 
         id: block.id,
         offset: block.offset,
         length: block.length,
-        holders: holders(&map, block.id),
+        holders: holders(&map, block),
     };
     let overlapping = blocks.iter().filter(|block| {
         facts::is_asked_for(block.offset..block.offset + block.length, start, length)

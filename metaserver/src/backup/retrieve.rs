@@ -21,7 +21,7 @@ use reckonfs_toolkit::admin;
 use tokio::sync::mpsc;
 
 use super::{contents::Contents, draft::off_runtime};
-use crate::namespace::record::{File, ROOT_ID, Record};
+use crate::namespace::record::{File, Growth, ROOT_ID, Record};
 
 const FILES_AT_ONCE: usize = 16;
 const READS_AT_ONCE: usize = 4;
@@ -129,8 +129,13 @@ impl BackedUpTree {
             return Ok(retrieved);
         }
         for (below, record) in &self.directories {
-            let stripes = record.directory_info().map_or(1, |it| it.layout.stripes);
-            let options = MkdirOptions::new().mode(0o700).stripes(stripes);
+            let mut options = MkdirOptions::new().mode(0o700);
+            if let Some(fixed) = record
+                .directory_info()
+                .filter(|it| it.growth == Growth::Fixed)
+            {
+                options = options.stripes(fixed.layout.stripes);
+            }
             client.mkdir_with(format!("{top}{below}"), &options).await?;
         }
         let (sender, mut files) = mpsc::channel(4 * FILES_AT_ONCE);
@@ -205,6 +210,9 @@ impl Copier<'_> {
     async fn copy_bytes(&self, path: &str, file: &File) -> Result<()> {
         let options = CreateOptions::new().mode(0o600).block_size(file.block_size);
         let mut writer = self.client.create_with(path, &options).await?;
+        if let Some(inline) = &file.inline {
+            writer.write_bytes(inline.verified()?).await?;
+        }
         for &block in file.blocks.iter().filter(|block| block.length > 0) {
             let capability = &admin::grant_read(self.client.map_cache(), block.id).await?;
             let next =

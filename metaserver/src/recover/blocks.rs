@@ -70,11 +70,10 @@ impl Census<'_> {
         {
             for id in whole {
                 let (length, tag) = (replicas.lengths[&id], BlockTag::NONE);
-                let file = File {
-                    block_size: self.contents.map.settings.block_size,
-                    blocks: vec![BlockEnd { id, length, tag }],
-                    writer: None,
-                };
+                let file = File::closed(
+                    self.contents.map.settings.block_size,
+                    vec![BlockEnd { id, length, tag }],
+                );
                 let record = self.new_record(InodeId(0), 0o600, Body::File(file));
                 let key = home.child_key(&format!("block-{id}"));
                 warn!(

@@ -8,7 +8,6 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use reckonfs_common::{
     Result,
     ids::{BlockId, InodeId},
-    path::MAX_NAME_BYTES,
     placement::ledger::{BlockState, LedgerPage},
     protocol::namespace::RecordKey,
     ring::Layout,
@@ -21,7 +20,8 @@ use crate::{
     namespace::{
         access::Permissions,
         command::Amendment,
-        record::{Ancestor, Body, DirectoryInfo, ROOT_ID, Record, root_key},
+        ops::split::name_with_id,
+        record::{Ancestor, Body, DirectoryInfo, File, Growth, ROOT_ID, Record, root_key},
         tables::values::{Queue, Unlinked},
     },
 };
@@ -41,6 +41,8 @@ pub struct Census<'a> {
     contested: HashSet<BlockId>,
     twins: HashSet<InodeId>,
     parent_of: HashMap<InodeId, InodeId>,
+    /// Of the directories that a split may have changed, and is not changing.
+    layouts: HashMap<InodeId, Layout>,
     /// The directories that have entries, and whether a rewound bucket has one of those.
     parents: HashMap<InodeId, bool>,
     /// The directories whose own records are in rewound buckets.
@@ -60,6 +62,7 @@ impl<'a> Census<'a> {
             contested: HashSet::new(),
             twins: HashSet::new(),
             parent_of: HashMap::new(),
+            layouts: HashMap::new(),
             parents: HashMap::new(),
             rewound: HashSet::new(),
             top: BTreeMap::new(),
@@ -95,6 +98,12 @@ impl<'a> Census<'a> {
             }
         } else {
             self.parent_of.insert(record.id, key.parent);
+            let settled = record.directory_info().filter(|it| match it.growth {
+                Growth::Fixed => it.layout == it.layout.split(),
+                growth => growth == Growth::Small,
+            });
+            self.layouts
+                .extend(settled.map(|it| (record.id, it.layout)));
             self.rewound.extend(is_rewound.then_some(record.id));
         }
         if key == root_key() || key.parent == ROOT_ID && key.name.starts_with(LOST_AND_FOUND) {
@@ -127,9 +136,40 @@ impl<'a> Census<'a> {
         } else if !self.contested.is_empty() {
             self.cut_contested_files(&mut plan)?;
         } else {
-            self.adopt_orphans(&mut plan)?;
+            self.resume_splits(&mut plan)?;
+            if plan.is_empty() {
+                self.adopt_orphans(&mut plan)?;
+            }
         }
         Ok(plan)
+    }
+
+    /// A split whose mark is lost, or some of whose moves are, is marked again.
+    fn resume_splits(&self, plan: &mut Plan) -> Result<()> {
+        let mut unsettled = HashSet::new();
+        self.contents.records(|key, _| {
+            let place = self
+                .layouts
+                .get(&key.parent)
+                .map(|layout| layout.place(&key.name));
+            unsettled.extend(
+                place
+                    .filter(|&place| place != key.vnode)
+                    .map(|_| key.parent),
+            );
+            Ok(())
+        })?;
+        if unsettled.is_empty() {
+            return Ok(());
+        }
+        for (key, mut record) in self.select(|_, record| unsettled.contains(&record.id))? {
+            if let Body::Directory(directory_info) = &mut record.body {
+                directory_info.growth = Growth::Splitting;
+                directory_info.layout = directory_info.layout.small();
+            }
+            self.set(plan, key, Some(record));
+        }
+        Ok(())
     }
 
     fn set(&self, plan: &mut Plan, key: RecordKey, record: Option<Record>) {
@@ -171,18 +211,19 @@ impl<'a> Census<'a> {
         };
         let files = self.select(|_, record| is_contested(record))?;
         let claim = |key: &RecordKey, record: &Record, index: usize| {
-            let blocks = record.file().map(|file| file.blocks.len());
+            let blocks = record.file().map_or(&[][..], |file| &file.blocks);
             (
-                index,
+                blocks[..index].iter().map(|it| it.length).sum::<u64>(),
                 !self.is_rewound(key),
-                blocks,
+                record.file().map(File::length),
                 record.modified,
                 record.id,
             )
         };
         let mut best_claims = HashMap::new();
         for (key, record) in &files {
-            for (index, block) in blocks_of(record).into_iter().enumerate() {
+            let blocks = blocks_of(record).into_iter().enumerate();
+            for (index, block) in blocks.filter(|(_, it)| self.contested.contains(&it.id)) {
                 let claim = claim(key, record, index);
                 let best = best_claims.entry(block.id).or_insert(claim);
                 *best = claim.max(*best);
@@ -192,7 +233,9 @@ impl<'a> Census<'a> {
             let blocks = blocks_of(&record);
             let is_gone = |&index: &usize| {
                 let block = blocks[index].id;
-                best_claims.get(&block) != Some(&claim(&key, &record, index))
+                best_claims
+                    .get(&block)
+                    .is_some_and(|best| *best != claim(&key, &record, index))
                     || self.ledger_on(block).0 == BlockState::Dead
             };
             if let Some(cut) = (0..blocks.len()).find(is_gone)
@@ -250,8 +293,7 @@ impl<'a> Census<'a> {
             is_stray(&key.parent, self.is_rewound(key)) || in_circles.contains(&it.id)
         };
         for (key, mut record) in self.select(is_orphan)? {
-            let name = format!("{:x}-{}", record.id.0, key.name);
-            let new_key = home.child_key(&name[..name.floor_char_boundary(MAX_NAME_BYTES)]);
+            let new_key = home.child_key(&name_with_id(&record, &key.name));
             warn!(
                 name = new_key.name,
                 "recovery: moved to /{}", home.place.key.name
@@ -289,12 +331,7 @@ impl<'a> Census<'a> {
     }
 
     fn new_directory(&self, id: InodeId, layout: Layout, mode: u16) -> Record {
-        let directory_info = DirectoryInfo {
-            layout,
-            displaced: false,
-            times_set: 0,
-        };
-        self.new_record(id, mode, Body::Directory(directory_info))
+        self.new_record(id, mode, Body::Directory(DirectoryInfo::fixed(layout)))
     }
 
     pub fn new_record(&self, id: InodeId, mode: u16, body: Body) -> Record {

@@ -122,6 +122,11 @@ impl<M: Machine> Group<M> {
             .suffices(replica.node(), || replica.members().voters)
     }
 
+    /// Whether there is room for more than must be kept here.
+    pub fn has_ample_room(&self) -> bool {
+        self.handle.0.room.is_ample() && self.has_room()
+    }
+
     pub fn members(&self) -> Members {
         self.handle.0.members()
     }

@@ -174,7 +174,7 @@ async fn short_run_with_every_kind_of_fault() {
     use Fault::*;
 
     let seed = number_from("RECKON_CHAOS_SEED", 1);
-    let stage = Stage::start(Cluster::builder()).await;
+    let stage = Stage::start(Cluster::builder().small_thresholds()).await;
     let rounds = [
         &[Wipe, Kill, Mute][..],
         &[PowerLossEverywhere, Freeze, Deafen, Split],
@@ -195,7 +195,7 @@ async fn short_run_with_every_kind_of_fault() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "takes several minutes"]
 async fn soak() {
-    run_seeds(20, |_| Cluster::builder()).await;
+    run_seeds(20, |_| Cluster::builder().small_thresholds()).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

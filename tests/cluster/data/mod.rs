@@ -1,11 +1,13 @@
 //! The way of a file's bytes from its writer to the disks and back.
 
 mod adaptation;
+mod appends;
 mod benchmarks;
 mod checksums;
 mod descriptors;
 mod disks;
 mod failures;
+mod inline;
 mod relay;
 mod streams;
 
@@ -53,6 +55,15 @@ async fn assert_content(client: &Client, path: &str, expected: &[u8]) {
 async fn until_repaired(cluster: &Cluster) {
     wait_until("fsck is clean", async || {
         cluster.run(["fsck"]).await.code == Some(0)
+    })
+    .await;
+}
+
+/// Waits until each of three datanodes has this many blocks.
+async fn until_stored(client: &Client, blocks: u64) {
+    wait_until(&format!("{blocks} blocks are stored"), async || {
+        let status = client.map_cache().status().await.unwrap();
+        status.datanodes.nodes.iter().all(|it| it.blocks == blocks)
     })
     .await;
 }

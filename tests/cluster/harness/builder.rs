@@ -11,7 +11,7 @@ pub struct ClusterBuilder {
     pub(super) gateway: bool,
     pub(super) dev: bool,
     pub(super) secure: bool,
-    pub(super) delays_reclaim: bool,
+    pub(super) keeps_defaults: bool,
     pub(super) superuser: String,
     pub(super) settings: Vec<(String, String)>,
     flags: Vec<(Role, String, String)>,
@@ -27,7 +27,7 @@ impl Default for ClusterBuilder {
             datanodes: 3,
             gateway: false,
             dev: false,
-            delays_reclaim: false,
+            keeps_defaults: false,
             secure: env::var_os("RECKON_TEST_SECURE").is_some(),
             superuser: "admin".into(),
             settings: Vec::new(),
@@ -66,11 +66,17 @@ impl ClusterBuilder {
         self
     }
 
-    /// Leaves `--reclaim-after` at its default, as 0.1.0 needs. Otherwise it is 0, so that a test
-    /// sees its space come back.
-    pub fn default_reclaim(mut self) -> Self {
-        self.delays_reclaim = true;
+    /// Gives the founders no setting unasked, as 0.1.0 needs. Otherwise space comes back at once, each
+    /// file has blocks and each directory eight stripes, so that a test can aim at a server.
+    pub fn default_settings(mut self) -> Self {
+        self.keeps_defaults = true;
         self
+    }
+
+    /// Tiny files lie in their records, and directories split at a few entries.
+    pub fn small_thresholds(self) -> Self {
+        self.setting("--inline-limit", "1KiB")
+            .setting("--split-at", "4")
     }
 
     /// Whom clients and commands act as; `admin` by default.
@@ -100,7 +106,7 @@ impl ClusterBuilder {
     /// Every other server runs the released binary: the even ones if `seed` is even.
     pub fn mixed(mut self, seed: u64) -> Self {
         self.released_parity = Some(seed as usize % 2);
-        self.default_reclaim()
+        self.default_settings()
     }
 
     pub(super) fn configure(&self, node: &Node, index: usize) {

@@ -75,8 +75,10 @@ impl Cluster {
                 founder.flag("--peers", &self.meta());
             }
             founder.flag("--superuser", &self.plan.superuser);
-            if !self.plan.delays_reclaim {
-                founder.flag("--reclaim-after", "0");
+            if !self.plan.keeps_defaults {
+                for name in ["--reclaim-after", "--inline-limit", "--split-at"] {
+                    founder.flag(name, "0");
+                }
             }
             for (name, value) in &self.plan.settings {
                 founder.flag(name, value);

@@ -223,7 +223,7 @@ async fn a_datanodes_disk_turns_read_only() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn room_runs_short_for_deleted_bytes_and_for_backups() {
-    let plan = plan().default_reclaim().metaservers(1).datanodes(1);
+    let plan = plan().default_settings().metaservers(1).datanodes(1);
     let plan = plan
         .setting("--replicas", "1")
         .setting("--backup-every", "1s");

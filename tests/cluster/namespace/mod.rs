@@ -10,6 +10,7 @@ mod outages;
 mod random;
 mod renames;
 mod scale;
+mod splits;
 mod writers;
 
 use std::collections::BTreeSet;
@@ -24,6 +25,18 @@ use crate::harness::{Cluster, Node, wait_for, wait_until};
 async fn small_cluster() -> Cluster {
     let builder = Cluster::builder().datanodes(1);
     let cluster = builder.setting("--replicas", "1").start().await;
+    settled(&cluster).await;
+    cluster
+}
+
+/// The same, with tiny files in their records.
+async fn cluster_that_splits_at(entries: u32) -> Cluster {
+    let plan = Cluster::builder().datanodes(1).setting("--replicas", "1");
+    let plan = plan.setting("--inline-limit", "1KiB");
+    let cluster = plan
+        .setting("--split-at", &entries.to_string())
+        .start()
+        .await;
     settled(&cluster).await;
     cluster
 }

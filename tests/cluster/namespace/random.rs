@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use futures::future::join_all;
 use reckonfs_client::{Client, ErrorKind};
 
-use super::{holds_exactly, names, small_cluster};
+use super::{cluster_that_splits_at, holds_exactly, names};
 use crate::{
     harness::Cluster,
     model::{Dice, History, Op, Reply, Tree, User, Verdict, race},
@@ -37,7 +37,7 @@ async fn clients(cluster: &Cluster, users: &[User]) -> Vec<(User, Client)> {
 }
 
 async fn sequences_match_the_model(seeds: std::ops::Range<u64>, steps: usize) {
-    let cluster = small_cluster().await;
+    let cluster = cluster_that_splits_at(4).await;
     let clients = clients(&cluster, &[User::ADMIN, User::ADMIN, ALICE, ALICE, BOB]).await;
     let admin = &clients[0].1;
     let mut seen = BTreeSet::new();
@@ -97,7 +97,7 @@ async fn long_random_sequences_match_the_model() {
 }
 
 async fn concurrent_histories(seeds: std::ops::Range<u64>, steps: usize) {
-    let cluster = small_cluster().await;
+    let cluster = cluster_that_splits_at(4).await;
     let clients = clients(
         &cluster,
         &[User::ADMIN, User::ADMIN, User::ADMIN, ALICE, ALICE, BOB],
@@ -135,7 +135,7 @@ fn the_checker_rejects_a_stale_read_and_accepts_an_overlapping_one() {
         let early = history.now();
         let mkdir = Op::Mkdir {
             path: path.clone(),
-            stripes: 8,
+            stripes: None,
         };
         history.record(history.now(), User::ADMIN, mkdir, Ok(Reply::Done));
         let began = if overlapping { early } else { history.now() };
@@ -152,7 +152,7 @@ fn the_checker_rejects_two_winners_of_crossing_renames() {
     for path in ["/a", "/b"] {
         let mkdir = Op::Mkdir {
             path: path.into(),
-            stripes: 8,
+            stripes: None,
         };
         history.record(history.now(), User::ADMIN, mkdir, Ok(Reply::Done));
     }

@@ -456,7 +456,7 @@ async fn another_users_files(trial: &Trial) {
     let (handle, ..) = superuser.create("/open").await;
     for position in 0..variants::<WriteStep>().len() {
         let step: WriteStep = values.variant(position);
-        let reply = call(mallory.change(Change::Write(handle.clone(), step))).await;
+        let reply = call(mallory.change(Change::Write(handle.clone(), step.clone()))).await;
         assert!(
             format!("{reply:?}").contains("Failed"),
             "{step:?}: {reply:?}"

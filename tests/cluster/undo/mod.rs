@@ -7,7 +7,7 @@ mod trash;
 use crate::harness::*;
 
 fn plan() -> ClusterBuilder {
-    let plan = Cluster::builder().default_reclaim();
+    let plan = Cluster::builder().default_settings();
     plan.flag(Role::Datanode, "--audit-interval", "200ms")
 }
 

@@ -13,7 +13,7 @@ const NEWEST: u8 = Level::NEWEST.0;
 
 /// With its first metaserver and its first datanode old.
 async fn mixed_cluster() -> (Cluster, [Node; 2]) {
-    let cluster = Cluster::builder().default_reclaim().prepare().await;
+    let cluster = Cluster::builder().default_settings().prepare().await;
     let old = [cluster.metaserver(0), cluster.datanode(0)];
     old.iter().for_each(|node| node.arm(POSE));
     cluster.start_all().await;
@@ -172,7 +172,7 @@ async fn a_new_cluster_is_at_the_newest_level_and_keeps_old_servers_out() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn dev_finishes_by_itself_and_says_so() {
-    let cluster = Cluster::builder().default_reclaim().dev().prepare().await;
+    let cluster = Cluster::builder().default_settings().dev().prepare().await;
     let dev = cluster.metaserver(0);
     dev.arm(POSE);
     cluster.start_all().await;

@@ -32,7 +32,7 @@ fn source(copy: usize) -> PathBuf {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a released binary; run tools/upgrade/check"]
 async fn from_a_release_and_back_under_writes() {
-    let plan = Cluster::builder().default_reclaim().datanodes(4).gateway();
+    let plan = Cluster::builder().default_settings().datanodes(4).gateway();
     let cluster = plan.setting("--block-size", "64KiB").prepare().await;
     for node in cluster.nodes() {
         node.use_binary(released_binary());

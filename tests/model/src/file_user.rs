@@ -214,7 +214,8 @@ impl FileUser {
         file.acknowledged = file.sent.len();
         let id = self.client.stat(&file.path).await?.id();
         let blocks = self.client.block_locations(&file.path).await?;
-        let blocks = Vec::from_iter(blocks.iter().map(|it| (it.id, it.length)));
+        let blocks = blocks.iter().filter(|it| !it.is_inline);
+        let blocks = Vec::from_iter(blocks.map(|it| (it.id, it.length)));
         let noted = self.inventory.note(&file.first_path, id, &blocks);
         noted.map_err(Failure::Broken)
     }

@@ -1,5 +1,5 @@
 //! Files that are moved about and joined, but never deleted. Whatever part of that is forgotten,
-//! the bytes of each must be in the namespace exactly once.
+//! the bytes of each must be in the namespace, and in one block at most.
 
 use std::collections::BTreeSet;
 
@@ -121,13 +121,20 @@ impl Heirlooms {
                 }
                 // Others' files may be in /lost+found too, and lack their blocks.
                 let bytes = client.read(&path).await.unwrap_or_default();
+                let blocks = client.block_locations(&path).await.unwrap_or_default();
+                let is_inline = blocks.iter().any(|it| it.is_inline);
                 for piece in bytes.chunks(FILE_BYTES) {
                     let found = self.contents.iter().position(|it| it == piece);
-                    found.inspect(|&index| places[index].push(path.clone()));
+                    found.inspect(|&index| places[index].push((path.clone(), is_inline)));
                 }
             }
         }
-        match places.iter().enumerate().find(|(_, at)| at.len() != 1) {
+        // A concat copies an inline file, so one whose deletion is forgotten shares nothing.
+        let is_right = |at: &[(String, bool)]| match at {
+            [(_, first), (_, second)] => first != second,
+            at => at.len() == 1,
+        };
+        match places.iter().enumerate().find(|(_, at)| !is_right(at)) {
             Some((index, at)) => Err(format!("heirloom {index} of {} is in {at:?}", self.home)),
             None => Ok(()),
         }

@@ -142,7 +142,7 @@ pub async fn race_into(
     for op in [
         Op::Mkdir {
             path: top.to_owned(),
-            stripes: 8,
+            stripes: None,
         },
         Op::Chmod {
             path: top.to_owned(),

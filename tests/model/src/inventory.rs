@@ -1,6 +1,10 @@
 //! The ids that a cluster has given to files and blocks, as its users have seen them.
 
-use std::{collections::BTreeMap, sync::OnceLock, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::OnceLock,
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 
@@ -18,6 +22,8 @@ pub struct Inventory {
     kept: Mutex<BTreeMap<u64, (u64, String)>>,
     /// For each deleted file, the time until which its blocks must stay.
     deleted: Mutex<BTreeMap<String, Duration>>,
+    /// The blocks whose bytes are whole in a longer one.
+    pub merged: Mutex<BTreeSet<u64>>,
     /// A clock, and how long a delete must wait by it.
     pub delay: OnceLock<(fn() -> Duration, Duration)>,
 }
@@ -63,6 +69,6 @@ impl Inventory {
         let is_due = until
             .zip(self.delay.get())
             .is_some_and(|(until, (now, _))| now() >= until);
-        (!is_due).then_some((length, file))
+        (!is_due && !self.merged.lock().contains(&block)).then_some((length, file))
     }
 }

@@ -14,7 +14,7 @@ use reckonfs_client::{Client, CreateOptions, ErrorKind, FileStatus, MkdirOptions
 pub enum Op {
     Mkdir {
         path: String,
-        stripes: u16,
+        stripes: Option<u16>,
     },
     Create {
         path: String,
@@ -113,9 +113,10 @@ impl Op {
     async fn call(&self, client: &Client) -> reckonfs_client::Result<Reply> {
         match self {
             Self::Mkdir { path, stripes } => {
-                client
-                    .mkdir_with(path, &MkdirOptions::new().stripes(*stripes))
-                    .await?;
+                let options = stripes
+                    .iter()
+                    .fold(MkdirOptions::new(), |it, &count| it.stripes(count));
+                client.mkdir_with(path, &options).await?;
             }
             Self::Create { path, overwrite } => {
                 client

@@ -53,7 +53,7 @@ impl Dice {
         match self.0.random_range(0..20) {
             0..5 => Op::Mkdir {
                 path,
-                stripes: self.pick(&[8, 8, 2]),
+                stripes: self.pick(&[None, None, Some(2)]),
             },
             5..7 => Op::Create {
                 path,
@@ -108,7 +108,7 @@ impl Dice {
         match self.0.random_range(0..50) {
             0..7 => Op::Mkdir {
                 path: self.new_path(tree),
-                stripes: self.pick(&[8, 8, 8, 1, 20]),
+                stripes: self.pick(&[None, None, None, Some(1), Some(20)]),
             },
             7..13 => Op::Create {
                 path: self.new_path(tree),

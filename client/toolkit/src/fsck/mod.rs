@@ -193,7 +193,7 @@ async fn blocks_of(client: &Client, path: FsPath, status: FileStatus) -> Result<
     };
     Ok(locations
         .into_iter()
-        .filter(|location| location.length > 0)
+        .filter(|location| location.length > 0 && !location.is_inline)
         .map(block)
         .collect())
 }

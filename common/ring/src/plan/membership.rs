@@ -77,7 +77,7 @@ impl Membership {
             recovery: Recovery::default(),
         };
         if map.level > Level::FIRST {
-            map.settings.turn_safeguards_on();
+            map.settings.turn_new_features_on();
         }
         roles::assign_homes(&mut map, &mut BucketId(0));
         roles::assign_members(&mut map);
@@ -395,5 +395,7 @@ fn change(settings: &mut Settings, setting: Setting) {
         Setting::TrashByDefault(_, on) => settings.trash_by_default = on,
         Setting::BackupEvery(_, time) => settings.backup_every = Some(time),
         Setting::BackupsKept(_, count) => settings.backups_kept = Some(count),
+        Setting::InlineLimit(_, size) => settings.inline_limit = Some(size),
+        Setting::SplitAt(_, entries) => settings.split_at = Some(entries),
     }
 }

@@ -76,14 +76,10 @@ pub(super) async fn status(call: &NameCall<'_>, path: String) -> NameReply<Statu
 }
 
 pub(super) async fn located_status(call: &NameCall<'_>, path: String) -> NameReply<StatusReply> {
-    match if_found(
-        call.client
-            .readable_blocks(&paths::well_formed(&path)?)
-            .await,
-    )? {
-        Some((found, blocks)) => {
+    match if_found(call.client.contents(&paths::well_formed(&path)?).await)? {
+        Some((found, contents)) => {
             let mut status = describe("", &found, facts::replicas(call.client));
-            status.blocks = Some(locations::locate(call, &found, &blocks, 0, u64::MAX)?);
+            status.blocks = Some(locations::locate(call, &found, &contents, 0, u64::MAX)?);
             let status = Some(status);
             Ok(StatusReply { status })
         }
@@ -189,10 +185,10 @@ async fn add_blocks(call: &NameCall<'_>, listed: &FsPath, file: &mut HdfsStatus)
         "" => listed.clone(),
         name => listed.join(name)?,
     };
-    match call.client.readable_blocks(&path).await {
-        Ok((status, blocks)) => {
+    match call.client.contents(&path).await {
+        Ok((status, contents)) => {
             file.length = status.length();
-            file.blocks = Some(locations::locate(call, &status, &blocks, 0, u64::MAX)?);
+            file.blocks = Some(locations::locate(call, &status, &contents, 0, u64::MAX)?);
         }
         Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error.into()),
         // It has gone since, or the caller may list it and not read it.

@@ -3,8 +3,11 @@
 //! Each append starts one of our blocks, where HDFS fills its last. So small neighbours are shown as
 //! one, and the file gets the splits and the checksum that it would have in HDFS.
 
-use reckonfs_client::FileStatus;
-use reckonfs_common::{ErrorKind, protocol::namespace::ReadableBlock};
+use reckonfs_client::{FileStatus, relay::Contents};
+use reckonfs_common::{
+    ErrorKind,
+    ids::{BlockId, BlockTag},
+};
 
 use super::{
     call::{NameCall, NameReply},
@@ -13,7 +16,7 @@ use super::{
 use crate::{
     hadoop::{exception::Class, facts, paths},
     hdfs::{
-        block_token::{BlockPiece, BlockRight},
+        block_token::{BlockBytes, BlockPiece, BlockRight},
         messages::{
             replies::{BlocksReply, NumberReply},
             requests::GetBlockLocations,
@@ -65,16 +68,24 @@ fn join_small(pieces: impl Iterator<Item = BlockPiece>, block_size: u64) -> Vec<
 pub(super) fn locate(
     call: &NameCall<'_>,
     status: &FileStatus,
-    blocks: &[ReadableBlock],
+    contents: &Contents,
     start: u64,
     length: u64,
 ) -> NameReply<LocatedBlocks> {
-    let pieces = blocks.iter().map(|block| BlockPiece {
-        id: block.id,
-        tag: block.tag,
-        length: block.length,
-    });
-    let shown = join_small(pieces, status.block_size());
+    let pieces = match contents {
+        Contents::Blocks(blocks) => Vec::from_iter(blocks.iter().map(|block| BlockPiece {
+            id: block.id,
+            tag: block.tag,
+            length: block.length,
+        })),
+        // It only names the block to the client.
+        Contents::Inline(_) => vec![BlockPiece {
+            id: BlockId(status.id()),
+            tag: BlockTag::NONE,
+            length: status.length(),
+        }],
+    };
+    let shown = join_small(pieces.into_iter(), status.block_size());
     let signposts = Signposts::new(call);
     let pool = call.client.map_cache().cluster_map().cluster.to_string();
     let describe = |block: &ShownBlock| {
@@ -84,8 +95,15 @@ pub(super) fn locate(
             start: block.start,
             length: block.length,
         };
-        let nodes = signposts.to_read(block.largest.id);
-        signposts.located(name, nodes, BlockRight::Read(block.pieces.clone()))
+        let (nodes, bytes) = match contents {
+            Contents::Blocks(_) => (
+                signposts.to_read(block.largest.id),
+                BlockBytes::Pieces(block.pieces.clone()),
+            ),
+            // Any data port can serve it, as any can take a write.
+            Contents::Inline(bytes) => (signposts.to_write(&[]), BlockBytes::Inline(bytes.clone())),
+        };
+        signposts.located(name, nodes, BlockRight::Read(bytes))
     };
     let is_asked_for = |block: &&ShownBlock| {
         facts::is_asked_for(block.start..block.start + block.length, start, length)
@@ -111,9 +129,9 @@ pub(super) async fn of_range(
         );
     };
     let path = paths::well_formed(&request.path)?;
-    let opened = call.client.readable_blocks(&path).await;
-    let (status, blocks) = opened.map_err(|error| paths::failed_lookup(&path, error))?;
-    let blocks = locate(call, &status, &blocks, start, length)?;
+    let opened = call.client.contents(&path).await;
+    let (status, contents) = opened.map_err(|error| paths::failed_lookup(&path, error))?;
+    let blocks = locate(call, &status, &contents, start, length)?;
     Ok(BlocksReply { blocks })
 }
 
@@ -139,7 +157,6 @@ pub(super) async fn note_bad_blocks(call: &NameCall<'_>, (): ()) -> NameReply<()
 #[cfg(test)]
 mod tests {
     use proptest::{prelude::*, test_runner::RngSeed};
-    use reckonfs_common::ids::{BlockId, BlockTag};
 
     use super::*;
 

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     hdfs::{
-        block_token::BlockPiece,
+        block_token::BlockBytes,
         messages::transfer::{ReadBlock, ReadStart, TransferReply},
     },
     limits::TRANSFER_STEP_BYTES,
@@ -35,7 +35,7 @@ static SENT: LazyLock<Counter> =
 /// A read whose first bytes are at hand, so that a lost block is reported in the reply.
 pub(super) struct BlockRead<'a> {
     source: &'a BlockSource,
-    pieces: &'a [BlockPiece],
+    block: &'a BlockBytes,
     range: Range<u64>,
     first: Fetched,
 }
@@ -43,21 +43,21 @@ pub(super) struct BlockRead<'a> {
 impl<'a> BlockRead<'a> {
     pub async fn begin(
         source: &'a BlockSource,
-        pieces: &'a [BlockPiece],
+        block: &'a BlockBytes,
         request: &ReadBlock,
     ) -> Result<Self> {
-        let range = within(pieces, request.offset, request.length)?;
+        let range = within(block, request.offset, request.length)?;
         let first = match range.is_empty() {
             true => Fetched::default(),
             false => {
                 source
-                    .fetch(pieces, range.clone(), FIRST_FETCH_BYTES)
+                    .fetch(block, range.clone(), FIRST_FETCH_BYTES)
                     .await?
             }
         };
         Ok(Self {
             source,
-            pieces,
+            block,
             range,
             first,
         })
@@ -87,12 +87,12 @@ impl<'a> BlockRead<'a> {
             }
             fetch_bytes = (4 * fetch_bytes).min(PACKET_BYTES);
             bytes = if allowance.covers(2 * fetch_bytes as u64) {
-                let fetching = self.source.fetch(self.pieces, rest, fetch_bytes);
+                let fetching = self.source.fetch(self.block, rest, fetch_bytes);
                 tokio::try_join!(biased; outlet.send(bytes), fetching)?.1
             } else {
                 outlet.send(bytes).await?;
                 self.source
-                    .fetch(self.pieces, rest, TRANSFER_STEP_BYTES)
+                    .fetch(self.block, rest, TRANSFER_STEP_BYTES)
                     .await?
             };
         }

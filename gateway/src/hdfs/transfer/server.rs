@@ -164,8 +164,8 @@ impl TransferServer {
     async fn run(&self, checked: CheckedOperation, socket: &mut DataSocket) -> Result<bool> {
         let allowance = self.memory.allowance();
         let reply = match (&checked.operation, &checked.right) {
-            (BlockOperation::Read(request), BlockRight::Read(pieces)) => {
-                let read = BlockRead::begin(&self.source, pieces, request).await;
+            (BlockOperation::Read(request), BlockRight::Read(block)) => {
+                let read = BlockRead::begin(&self.source, block, request).await;
                 let read = socket.or_refuse(read).await?;
                 return read
                     .finish(&mut socket.writer, allowance)
@@ -186,8 +186,8 @@ impl TransferServer {
                 let warn = |error: &Error| tracing::warn!(path = %right.path, %error, "a write over hdfs:// failed");
                 return writing.boxed().await.inspect_err(warn).map(|()| false);
             }
-            (BlockOperation::Sum(request), BlockRight::Read(pieces)) => {
-                let sum = sum(&self.source, pieces, request, allowance).await;
+            (BlockOperation::Sum(request), BlockRight::Read(block)) => {
+                let sum = sum(&self.source, block, request, allowance).await;
                 sum.map(|sum| TransferReply {
                     sum: Some(sum),
                     ..TransferReply::default()

@@ -9,7 +9,7 @@ use reckonfs_common::{
     net::security::Capability,
 };
 
-use crate::hdfs::block_token::BlockPiece;
+use crate::hdfs::block_token::{BlockBytes, BlockPiece};
 
 pub(super) struct BlockSource {
     /// The server's own. The token has proved the caller's right.
@@ -34,13 +34,24 @@ impl Fetched {
 }
 
 impl BlockSource {
-    /// The first bytes of `range`, which lies within `pieces`: some, and at most `most`.
+    /// The first bytes of `range`, which lies within `block`: some, and at most `most`.
     pub async fn fetch(
         &self,
-        pieces: &[BlockPiece],
+        block: &BlockBytes,
         range: Range<u64>,
         most: usize,
     ) -> Result<Fetched> {
+        let pieces = match block {
+            BlockBytes::Pieces(pieces) => pieces,
+            BlockBytes::Inline(bytes) => {
+                let mut data = bytes.slice(range.start as usize..range.end as usize);
+                data.truncate(most);
+                return Ok(Fetched {
+                    data,
+                    sums: Bytes::new(),
+                });
+            }
+        };
         let mut offset = range.start;
         for piece in pieces {
             if offset < piece.length {
@@ -71,10 +82,13 @@ impl BlockSource {
     }
 }
 
-pub(super) fn within(pieces: &[BlockPiece], offset: u64, length: u64) -> Result<Range<u64>> {
-    let whole = pieces
-        .iter()
-        .fold(0u64, |sum, piece| sum.saturating_add(piece.length));
+pub(super) fn within(block: &BlockBytes, offset: u64, length: u64) -> Result<Range<u64>> {
+    let whole = match block {
+        BlockBytes::Pieces(pieces) => pieces
+            .iter()
+            .fold(0u64, |sum, piece| sum.saturating_add(piece.length)),
+        BlockBytes::Inline(bytes) => bytes.len() as u64,
+    };
     let end = offset.checked_add(length).filter(|&end| end <= whole);
     Ok(offset..end.ok_or_else(beyond_the_end)?)
 }

@@ -9,7 +9,7 @@ use super::source::{BlockSource, within};
 use crate::{
     hadoop::facts::{BYTES_PER_CHECKSUM, CRC32C},
     hdfs::{
-        block_token::BlockPiece,
+        block_token::BlockBytes,
         messages::transfer::{BlockSum, SumBlock, SumOptions},
     },
     limits::TRANSFER_STEP_BYTES,
@@ -55,12 +55,12 @@ impl ChunkDigest {
 /// The client shortens the block's length to sum a part of it.
 pub(super) async fn sum(
     source: &BlockSource,
-    pieces: &[BlockPiece],
+    block: &BlockBytes,
     request: &SumBlock,
     mut allowance: Allowance,
 ) -> Result<BlockSum> {
     let length = request.header.block.length;
-    let mut rest = within(pieces, 0, length)?;
+    let mut rest = within(block, 0, length)?;
     let is_composite = request.options.kind == COMPOSITE_CRC;
     let (mut digest, mut crc) = (ChunkDigest::default(), 0);
     while !rest.is_empty() {
@@ -68,7 +68,7 @@ pub(super) async fn sum(
             true => PACKET_BYTES,
             false => TRANSFER_STEP_BYTES,
         };
-        let bytes = source.fetch(pieces, rest.clone(), most).await?.data;
+        let bytes = source.fetch(block, rest.clone(), most).await?.data;
         rest.start += bytes.len() as u64;
         match is_composite {
             true => crc = crc32c_joined(crc, crc32c(&bytes), bytes.len() as u64),

@@ -6,8 +6,11 @@ use reckonfs_common::{
     ids::{BlockId, BucketId, InodeId},
     level::{Optional, Required, Since},
     placement::ledger::BlockState,
-    protocol::namespace::{Answer, Attribute, BlockEnd, CallId, RecordKey, WriteHandle, WriteStep},
-    ring::{Move, VNode},
+    protocol::{
+        inline::Inline,
+        namespace::{Answer, Attribute, BlockEnd, CallId, RecordKey, WriteHandle, WriteStep},
+    },
+    ring::{Layout, Move, VNode},
 };
 use serde::{Deserialize, Serialize};
 
@@ -97,6 +100,54 @@ pub enum Command {
         before: u64,
     },
     Amend(Since<2>, Amendments),
+    /// Issues a block that no file names until a swap.
+    Draft(Since<2>, BlockId),
+    Swap(Since<2>, Swap),
+    /// Lets drafts die, unless they were swapped in.
+    Discard(Since<2>, Vec<BlockId>),
+    Spread(Since<2>, Spread),
+}
+
+/// Bytes of a file that one block can take the place of.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Stretch {
+    Inline(Inline),
+    /// Neighbours, and none of them open.
+    Blocks(Vec<BlockEnd>),
+}
+
+impl Stretch {
+    pub fn blocks(&self) -> &[BlockEnd] {
+        match self {
+            Self::Inline(_) => &[],
+            Self::Blocks(blocks) => blocks,
+        }
+    }
+}
+
+/// Void unless the file still has `old`. `new` is a draft that is sealed with the same bytes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Swap {
+    pub key: RecordKey,
+    pub file: InodeId,
+    pub old: Stretch,
+    pub new: BlockEnd,
+}
+
+/// Moves entries of a splitting directory from its first stripe to their places in `layout`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Spread {
+    pub guard: Guard,
+    pub layout: Layout,
+    pub entries: Vec<SpreadEntry>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SpreadEntry {
+    pub key: RecordKey,
+    pub revoked: Option<InodeId>,
+    /// With the id of a record that lies there. Absent if the new place is in this bucket.
+    pub lock: Option<(Held, Option<InodeId>)>,
 }
 
 /// Changes that a recovery has worked out from a backup, while nothing else changes any bucket.
@@ -155,6 +206,9 @@ pub enum TermCommand {
         vnodes: Vec<VNode>,
         after: Option<RecordKey>,
     },
+    /// For a small directory that no server has cached any more.
+    BeginSplit(Since<2>, RecordKey, InodeId),
+    EndSplit(Since<2>, RecordKey, InodeId),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -209,6 +263,8 @@ pub enum Operation {
         site: Site,
         mode: u16,
         stripes: u16,
+        #[serde(with = "Required::<2>")]
+        starts_small: bool,
     },
     Create {
         site: Site,
@@ -217,6 +273,8 @@ pub enum Operation {
         overwrite: bool,
         writer: Option<u64>,
         block: Option<BlockId>,
+        #[serde(with = "Required::<2>")]
+        inline: Option<Inline>,
     },
     Append {
         site: Site,
@@ -238,6 +296,8 @@ pub enum Operation {
     Truncate {
         site: Site,
         length: u64,
+        #[serde(with = "Required::<2>")]
+        edition: u32,
     },
     Concat {
         site: Site,

@@ -30,7 +30,7 @@ use serde::{Deserialize, Serialize};
 
 use self::{
     access::Denied,
-    command::{Call, Command, Operation, Outcome, TermCommand},
+    command::{Call, Command, Guard, Operation, Outcome, TermCommand},
     tables::{
         keys::Table,
         memory_table::MemoryTable,
@@ -76,6 +76,10 @@ pub struct BucketMachine {
     /// The id of each open file's writer, and whether it is being recovered.
     pub open_files: MemoryTable<RecordKey, (u64, bool)>,
     pub dir_times: MemoryTable<InodeId, DirTime>,
+    /// Blocks that a primary is writing, to swap them into a file.
+    pub drafts: MemoryTable<BlockId, ()>,
+    /// The directories that are splitting.
+    pub splitting: MemoryTable<RecordKey, ()>,
     /// Ledger pages in the order of their changes since `recent_since`, with the latest version.
     recent_pages: VecDeque<(u64, BlockId)>,
     recent_since: u64,
@@ -144,6 +148,8 @@ impl Machine for BucketMachine {
             delivered: MemoryTable::load(Table::Delivered, store)?,
             open_files: MemoryTable::load(Table::OpenFiles, store)?,
             dir_times: MemoryTable::load(Table::DirTimes, store)?,
+            drafts: MemoryTable::load(Table::Drafts, store)?,
+            splitting: MemoryTable::load(Table::Splitting, store)?,
             recent_pages: VecDeque::new(),
             recent_since: header.ledger_version,
         })
@@ -175,6 +181,8 @@ impl Machine for BucketMachine {
         self.queues.save(store)?;
         self.delivered.save(store)?;
         self.open_files.save(store)?;
+        self.drafts.save(store)?;
+        self.splitting.save(store)?;
         self.dir_times.save(store)
     }
 }
@@ -222,6 +230,10 @@ impl Txn<'_> {
             Command::Beat(_) => self.state.header.beats += 1,
             Command::Reclaim { before, .. } => self.reclaim(before)?,
             Command::Amend(_, batch) => self.amend(batch)?,
+            Command::Draft(_, block) => self.draft(block)?,
+            Command::Swap(_, swap) => self.swap(swap)?,
+            Command::Discard(_, blocks) => self.discard(blocks)?,
+            Command::Spread(_, spread) => self.spread(term, spread)?,
             Command::Import(import) => self.import(import)?,
             Command::InTerm {
                 term: meant,
@@ -253,6 +265,8 @@ impl Txn<'_> {
             TermCommand::Freeze(vnodes) => return Ok(self.freeze(&vnodes)),
             TermCommand::Release(vnodes) => self.release(&vnodes),
             TermCommand::Purge { vnodes, after } => return Ok(self.purge(&vnodes, after)?),
+            TermCommand::BeginSplit(_, key, id) => self.begin_split(&key, id)?,
+            TermCommand::EndSplit(_, key, id) => self.end_split(&key, id)?,
         }
         Ok(Outcome::Done)
     }
@@ -262,9 +276,7 @@ impl Txn<'_> {
         if let Some(answer) = ops::memos::earlier_answer(self.store, &call.id)? {
             return Ok(Outcome::Repeated(answer));
         }
-        if (call.guard.term, call.guard.fence) != (term, self.state.header.fence) {
-            return Err(contended().into());
-        }
+        self.require_guard(term, call.guard)?;
         let header = &mut self.state.header;
         header.inodes_issued = header.inodes_issued.max(call.floor);
         header.ledger_version = header.ledger_version.max(call.floor);
@@ -275,6 +287,11 @@ impl Txn<'_> {
         };
         self.remember_answer(&id, &answer)?;
         Ok(Outcome::Answered(answer))
+    }
+
+    fn require_guard(&self, term: u64, guard: Guard) -> Routed<()> {
+        let holds = (guard.term, guard.fence) == (term, self.state.header.fence);
+        holds.then_some(()).ok_or_else(contended)
     }
 
     fn operate(&mut self, call: Call) -> Applying<Answer> {
@@ -292,7 +309,8 @@ impl Txn<'_> {
                 site,
                 mode,
                 stripes,
-            } => self.mkdir(who, now, &site, mode, stripes),
+                starts_small,
+            } => self.mkdir(who, now, &site, mode, (!starts_small).then_some(stripes)),
             Operation::Create {
                 site,
                 mode,
@@ -300,6 +318,7 @@ impl Txn<'_> {
                 overwrite,
                 writer,
                 block,
+                inline,
             } => {
                 let new = ops::files::FileSpec {
                     mode,
@@ -308,6 +327,7 @@ impl Txn<'_> {
                     writer,
                     relayed: id.relayed,
                     block,
+                    inline,
                 };
                 return self.create(who, now, site, new);
             }
@@ -333,7 +353,11 @@ impl Txn<'_> {
                 revoked,
                 recursive,
             } => self.remove(who, now, &site, revoked, recursive),
-            Operation::Truncate { site, length } => self.truncate(who, now, &site.key, length),
+            Operation::Truncate {
+                site,
+                length,
+                edition,
+            } => self.truncate(who, now, &site.key, length, edition),
             Operation::Concat { site, sources } => self.concat(who, now, &site.key, sources),
             Operation::Set {
                 site,

@@ -6,7 +6,10 @@ use bytes::Bytes;
 use reckonfs_common::{
     ids::InodeId,
     level::Required,
-    protocol::namespace::{BlockEnd, EntryKind, Place, RecordKey, Status},
+    protocol::{
+        inline::Inline,
+        namespace::{BlockEnd, EntryKind, Place, RecordKey, Status},
+    },
     ring::{Layout, VNode},
 };
 use serde::{Deserialize, Serialize};
@@ -46,6 +49,13 @@ pub struct File {
     pub block_size: u64,
     pub blocks: Vec<BlockEnd>,
     pub writer: Option<Writer>,
+    /// A file that has these has no blocks and no writer.
+    #[serde(with = "Required::<2>")]
+    pub inline: Option<Inline>,
+    /// An append sets it, and a truncate takes it back to 0. So a reader whose blocks were merged
+    /// can tell that the new ones have its bytes.
+    #[serde(with = "Required::<2>")]
+    pub edition: u32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -68,6 +78,38 @@ pub struct DirectoryInfo {
     pub displaced: bool,
     /// Raised when its time is set, so that older changes below do not overwrite that.
     pub times_set: u64,
+    #[serde(with = "Required::<2>")]
+    pub growth: Growth,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Growth {
+    /// It keeps its stripes.
+    #[default]
+    Fixed,
+    /// It has one stripe, until it grows large or busy.
+    Small,
+    /// Its entries are moving to their new stripes. Nothing else may use or change it.
+    Splitting,
+}
+
+impl DirectoryInfo {
+    pub fn fixed(layout: Layout) -> Self {
+        Self {
+            layout,
+            displaced: false,
+            times_set: 0,
+            growth: Growth::Fixed,
+        }
+    }
+
+    /// Notes the layout that its path gives it.
+    pub fn compare_with(&mut self, natural: Layout) {
+        self.displaced = match self.growth {
+            Growth::Fixed => self.layout != natural,
+            Growth::Small | Growth::Splitting => self.layout.split() != natural,
+        };
+    }
 }
 
 /// What other servers cache of a directory. Changing any of it needs a revocation.
@@ -90,8 +132,19 @@ impl Ancestor {
 }
 
 impl File {
+    pub fn closed(block_size: u64, blocks: Vec<BlockEnd>) -> Self {
+        Self {
+            block_size,
+            blocks,
+            writer: None,
+            inline: None,
+            edition: 0,
+        }
+    }
+
     pub fn length(&self) -> u64 {
-        self.blocks.iter().map(|block| block.length).sum()
+        let inline = self.inline.as_ref().map_or(0, Inline::length) as u64;
+        inline + self.blocks.iter().map(|block| block.length).sum::<u64>()
     }
 }
 
@@ -120,6 +173,14 @@ impl Record {
             Body::File(file) => Some(file),
             Body::Directory(_) => None,
         }
+    }
+
+    pub fn is_inline(&self) -> bool {
+        self.file().is_some_and(|file| file.inline.is_some())
+    }
+
+    pub fn growth(&self) -> Option<Growth> {
+        Some(self.directory_info()?.growth)
     }
 
     pub fn writer(&self) -> Option<&Writer> {

@@ -121,6 +121,7 @@ impl TestBucket {
             overwrite: false,
             writer,
             block,
+            inline: None,
         };
         self.call(sequence, create)
     }

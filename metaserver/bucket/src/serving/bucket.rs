@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     Result,
     host::wall_clock,
-    ids::{BucketId, InodeId},
+    ids::{BlockId, BucketId, InodeId},
     protocol::{
         namespace::RecordKey,
         refusal::{Refusal, Routed},
@@ -50,6 +50,7 @@ pub struct Bucket {
     pub unlocked: Notify,
     pub outbox_filled: Notify,
     pub tree_unlinked: Notify,
+    pub split_begun: Notify,
     pub dir_time_batch: Mutex<DirTimeBatch>,
     pub underway: Underway,
 }
@@ -70,6 +71,11 @@ pub struct TermState {
     pub delivered: Mutex<HashMap<BucketId, u64>>,
     /// How many checks each writer has missed.
     pub silent_writers: Mutex<HashMap<u64, u32>>,
+    /// The drafts that this primary is writing.
+    pub drafting: Mutex<HashSet<BlockId>>,
+    pub merging: Mutex<HashSet<RecordKey>>,
+    /// Two requests to spread one stripe would keep taking each other's locks.
+    pub spreading: Arc<tokio::sync::Mutex<()>>,
 }
 
 /// The transactions whose locks need no resolving.
@@ -121,6 +127,7 @@ impl Bucket {
             unlocked: Notify::new(),
             outbox_filled: Notify::new(),
             tree_unlinked: Notify::new(),
+            split_begun: Notify::new(),
             dir_time_batch: Mutex::default(),
             underway: Underway::default(),
         }
@@ -148,6 +155,9 @@ impl Bucket {
             transactions: Mutex::default(),
             delivered: Mutex::default(),
             silent_writers: Mutex::default(),
+            drafting: Mutex::default(),
+            merging: Mutex::default(),
+            spreading: Arc::default(),
         };
         Ok(current.insert(Arc::new(term_state)).clone())
     }

@@ -17,3 +17,15 @@ pub static PEER_REQUESTS: LazyLock<Counter> = LazyLock::new(|| {
 });
 pub static RECOVERED_FILES: LazyLock<Counter> =
     LazyLock::new(|| counter("recovered_files", "Files taken from a silent writer"));
+pub static MERGED_BLOCKS: LazyLock<Counter> = LazyLock::new(|| {
+    counter(
+        "merged_blocks",
+        "Short blocks that were copied into longer ones",
+    )
+});
+pub static SPLIT_DIRECTORIES: LazyLock<Counter> = LazyLock::new(|| {
+    counter(
+        "split_directories",
+        "Directories that spread over more stripes",
+    )
+});

@@ -13,6 +13,7 @@ mod leases;
 mod metrics;
 mod primary;
 mod report;
+mod split;
 
 use std::{
     collections::BTreeMap,
@@ -22,6 +23,7 @@ use std::{
 
 use arc_swap::ArcSwap;
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use reckonfs_common::{
     Result,
     blockio::BlockIo,
@@ -53,11 +55,15 @@ use self::{
     },
     leases::cache::AncestorCache,
     primary::Primary,
+    split::SmallDirectories,
 };
 use crate::namespace::{BucketMachine, command::Command, tables::values::HolderId};
 
 /// Further changes wait their turn.
 const CHANGES_AT_ONCE: usize = 4096;
+const SPILLS_AT_ONCE: usize = 64;
+/// Each holds up to 16 MiB.
+const MERGES_AT_ONCE: usize = 4;
 
 #[derive(Clone)]
 struct Hosted {
@@ -79,6 +85,9 @@ pub struct Namespace {
     blocks: BlockIo,
     history: watch::Sender<history::LastHistory>,
     changes: Arc<Semaphore>,
+    spills: Semaphore,
+    merges: Semaphore,
+    small_directories: Mutex<SmallDirectories>,
     /// By virtual node.
     requests: Vec<AtomicU64>,
 }
@@ -124,6 +133,9 @@ impl Namespace {
             outages: Outages::default(),
             ancestors: Arc::default(),
             changes: Arc::new(Semaphore::new(CHANGES_AT_ONCE)),
+            spills: Semaphore::new(SPILLS_AT_ONCE),
+            merges: Semaphore::new(MERGES_AT_ONCE),
+            small_directories: Mutex::default(),
             requests: (0..VNODES).map(|_| AtomicU64::new(0)).collect(),
             shutdown: shutdown.clone(),
             map_cache,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use reckonfs_common::protocol::refusal::Routed;
+use reckonfs_common::protocol::refusal::{Refusal, Routed};
 
 use super::{
     Namespace,
@@ -17,6 +17,15 @@ pub struct Primary {
 }
 
 impl Primary {
+    /// An interrupted command may yet be committed, so its pins and marks must last out the term.
+    pub async fn outlast_if_interrupted<T>(&self, outcome: &Routed<T>) {
+        if matches!(outcome, Err(Refusal::Interrupted)) {
+            let (mut leadership, term) = (self.bucket.leadership.clone(), self.term_state.term);
+            let ended = leadership.wait_for(|now| !now.leading || now.term != term);
+            drop(ended.await);
+        }
+    }
+
     /// A task that fails is tried again at its next turn.
     pub fn note<T>(&self, task: &str, result: Routed<T>) {
         if let Err(refusal) = result {

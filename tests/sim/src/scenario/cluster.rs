@@ -37,7 +37,8 @@ pub struct Cluster {
     servers: RefCell<Vec<Rc<Server>>>,
     /// A founder that has lost its folder is started with the same `--peers`.
     founders: Vec<Address>,
-    planted: Vec<String>,
+    /// On in every server.
+    failpoints: Vec<String>,
     /// By how much the fastest clock may outrun the slowest.
     drift: f64,
     machines: Cell<u32>,
@@ -45,7 +46,9 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn new(planted: Vec<String>, erasures: Arc<Erasures>) -> Self {
+    pub fn new(mut failpoints: Vec<String>, erasures: Arc<Erasures>) -> Self {
+        // No file here gets a list that is long enough.
+        failpoints.extend(dice::one_in(2).then(|| "merge-pairs".to_owned()));
         let (metaservers, meta_replicas) =
             dice::pick([(3, 3); 14].into_iter().chain([(4, 3), (5, 5)]));
         let mut cluster = Self {
@@ -58,13 +61,15 @@ impl Cluster {
                 trash_after: Some(Duration::from_secs(10)),
                 backup_every: Some(Duration::from_secs(dice::pick([0, 30]))),
                 backups_kept: Some(2),
+                inline_limit: Some(dice::pick([0, 1 << 10, 4 << 10])),
+                split_at: Some(dice::pick([0, 3, 3, 6])),
                 ..Settings::new(User::ADMIN.name)
             },
             has_room: dice::one_in(2),
             erasures,
             servers: RefCell::default(),
             founders: Vec::new(),
-            planted,
+            failpoints,
             drift: dice::pick([0.05, 0.05, 0.18]),
             machines: Cell::default(),
             faults: Cell::default(),
@@ -95,7 +100,7 @@ impl Cluster {
             "data"
         };
         let server = Rc::new(Server::new(self.new_machine(role), kind));
-        (self.planted.iter()).for_each(|bug| server.set_failpoint(bug, true));
+        (self.failpoints.iter()).for_each(|name| server.set_failpoint(name, true));
         self.servers.borrow_mut().push(server.clone());
         server
     }

@@ -17,7 +17,7 @@ use tracing::{
 use super::verdict;
 use crate::kernel::{self, Machine};
 
-/// Of the events in which a datanode says what it stores and erases.
+/// Of the events in which a datanode says what it stores and erases, and a metaserver what it merges.
 pub const TARGET: &str = "replicas";
 const REPLICAS: usize = 3;
 
@@ -36,12 +36,14 @@ struct Fields {
     block: u64,
     /// `None` for an erasure.
     held: Option<u64>,
+    merged: Option<u64>,
 }
 
 impl Visit for Fields {
     fn record_u64(&mut self, field: &Field, value: u64) {
         match field.name() {
             "block" => self.block = value,
+            "merged" => self.merged = Some(value),
             _ => self.held = Some(value),
         }
     }
@@ -61,7 +63,11 @@ impl Erasures {
     pub fn hear(&self, machine: Machine, event: &Event<'_>) {
         let mut fields = Fields::default();
         event.record(&mut fields);
-        let (Fields { block, held }, mut replicas) = (fields, self.replicas.lock());
+        if let Some(block) = fields.merged {
+            self.inventory.merged.lock().insert(block);
+            return;
+        }
+        let (Fields { block, held, .. }, mut replicas) = (fields, self.replicas.lock());
         let holders = replicas.entry(block).or_default();
         if let Some(length) = held {
             // One that has rotted may have been vouched for just before.

@@ -5,6 +5,7 @@ use reckonfs_common::{
     ids::BlockId,
     placement::ledger::BlockState,
     protocol::{
+        inline::Inline,
         namespace::{Answer, BlockEnd, MAX_FILE_BLOCKS, Place, RecordKey, WriteHandle, WriteStep},
         refusal::{Refusal, Routed},
     },
@@ -17,7 +18,7 @@ use crate::namespace::{
     access::{Caller, WRITE},
     busy,
     command::{ConcatSource, Site},
-    failed,
+    contended, failed,
     record::{Body, File, Record, Writer},
     tables::values::Settlement,
 };
@@ -29,6 +30,7 @@ pub struct FileSpec {
     pub writer: Option<u64>,
     pub relayed: bool,
     pub block: Option<BlockId>,
+    pub inline: Option<Inline>,
 }
 
 /// What became of the file that a writer holds.
@@ -65,6 +67,15 @@ fn writable<'a>(caller: &Caller, record: &'a mut Record) -> Applying<&'a mut Fil
         Refusal::Failed(error) => EarlyEnd::Failed(error),
         refusal => refusal.into(),
     })
+}
+
+/// The primary spills an inline file before it asks for more blocks, but another may have come since.
+fn extensible<'a>(caller: &Caller, record: &'a mut Record) -> Applying<&'a mut File> {
+    let file = writable(caller, record)?;
+    match file.inline {
+        None => Ok(file),
+        Some(_) => Err(contended().into()),
+    }
 }
 
 fn check_block_count(blocks: usize) -> Applying<()> {
@@ -119,6 +130,10 @@ impl File {
             .as_ref()
             .filter(|writer| writer.has_open_block)?;
         self.blocks.last().copied()
+    }
+
+    pub fn sealed_blocks(&self) -> &[BlockEnd] {
+        &self.blocks[..self.blocks.len() - usize::from(self.open_block().is_some())]
     }
 
     fn require_length(&self, expected: Option<u64>) -> Applying<()> {
@@ -192,11 +207,14 @@ impl Txn<'_> {
             self.issue_block(block)?;
         }
         let file = File {
-            block_size: new.block_size,
-            blocks: Vec::from_iter(new.block.map(BlockEnd::empty)),
             writer: new
                 .writer
                 .map(|id| new_writer(id, new.relayed, caller, new.block.is_some())),
+            inline: new.inline,
+            ..File::closed(
+                new.block_size,
+                Vec::from_iter(new.block.map(BlockEnd::empty)),
+            )
         };
         let record = self.new_record(caller, now, parent, new.mode, Body::File(file));
         self.overwrite(&site.key, old.as_ref(), Some(&record))?;
@@ -211,7 +229,8 @@ impl Txn<'_> {
         relayed: bool,
     ) -> Applying<Answer> {
         let mut record = self.existing(&key)?;
-        writable(caller, &mut record)?.writer = Some(new_writer(writer, relayed, caller, false));
+        let file = extensible(caller, &mut record)?;
+        file.writer = Some(new_writer(writer, relayed, caller, false));
         self.update(&key, &record)?;
         Ok(opened(key, &record, None))
     }
@@ -255,6 +274,17 @@ impl Txn<'_> {
                 file.writer
                     .iter_mut()
                     .for_each(|writer| writer.has_open_block = true);
+            }
+            WriteStep::CloseInline(inline, _) => {
+                file.require_length(Some(0))?;
+                if inline.length() as u64 > file.block_size {
+                    return Err(failed(
+                        ErrorKind::StorageFull,
+                        "the bytes need more than one block",
+                    ));
+                }
+                self.close(file)?;
+                file.inline = Some(inline);
             }
             WriteStep::Abandon => self.shut_out(file)?,
             WriteStep::CloseAt(length, _) => {
@@ -333,6 +363,7 @@ impl Txn<'_> {
         now: u64,
         key: &RecordKey,
         length: u64,
+        edition: u32,
     ) -> Applying<()> {
         let mut record = self.existing(key)?;
         let file = writable(caller, &mut record)?;
@@ -343,6 +374,11 @@ impl Txn<'_> {
             );
             return Err(failed(ErrorKind::InvalidInput, message));
         }
+        if let Some(inline) = file.inline.take().filter(|_| length > 0) {
+            let bytes = inline.verified().map_err(EarlyEnd::Failed)?;
+            file.inline = Some(Inline::new(bytes.slice(..length as usize)));
+        }
+        file.edition = edition;
         let mut left = length;
         let cut = Vec::from_iter(file.blocks.extract_if(.., |block| {
             let kept = block.length.min(left);
@@ -364,7 +400,7 @@ impl Txn<'_> {
         sources: Vec<ConcatSource>,
     ) -> Applying<()> {
         let mut record = self.existing(key)?;
-        let file = writable(caller, &mut record)?;
+        let file = extensible(caller, &mut record)?;
         file.blocks
             .extend(sources.iter().flat_map(|source| &source.blocks));
         check_block_count(file.blocks.len())?;

@@ -12,4 +12,6 @@ pub mod ledger;
 pub mod memos;
 pub mod queues;
 pub mod reclaim;
+pub mod split;
+pub mod swap;
 pub mod tree;

@@ -91,6 +91,7 @@ impl Txn<'_> {
         let phase = self.state.vnodes.get(&key.vnode).map(|vnode| vnode.phase);
         match holder {
             Some(holder) if holder != transaction => return Ok(Outcome::Unfinished),
+            None if self.state.splitting.contains_key(&key) => return Ok(Outcome::Unfinished),
             None if matches!(phase, Some(VnodePhase::Closing(_))) => {
                 return Err(busy("its part of the ring was being handed over").into());
             }

@@ -13,7 +13,7 @@ use crate::namespace::{
     access::{Caller, Permissions, WRITE},
     command::{Held, Occupant, Site},
     contended, failed,
-    record::{Ancestor, Body, DirectoryInfo, ROOT_ID, Record, root_key},
+    record::{Ancestor, Body, DirectoryInfo, Growth, ROOT_ID, Record, root_key},
     tables::{
         keys,
         values::{Queue, Settlement, Unlinked, VnodeState},
@@ -68,11 +68,7 @@ impl Txn<'_> {
             return Ok(());
         }
         let permissions = Permissions::of_superuser(superuser, 0o755);
-        let directory_info = DirectoryInfo {
-            layout: Layout::ROOT,
-            displaced: false,
-            times_set: 0,
-        };
+        let directory_info = DirectoryInfo::fixed(Layout::ROOT);
         let root = Record::new(ROOT_ID, permissions, now, Body::Directory(directory_info));
         self.overwrite(&root_key(), None, Some(&root))
     }
@@ -109,13 +105,14 @@ impl Txn<'_> {
         Record::new(self.issue_inode(), permissions, now, body)
     }
 
+    /// Without `stripes`, it starts small.
     pub fn mkdir(
         &mut self,
         caller: &Caller,
         now: u64,
         site: &Site,
         mode: u16,
-        stripes: u16,
+        stripes: Option<u16>,
     ) -> Applying<()> {
         if self.claim(&site.key)?.is_some() {
             return Err(already_exists());
@@ -129,12 +126,14 @@ impl Txn<'_> {
             true => xxh3_64_with_seed(&self.issue_inode().0.to_be_bytes(), natural.seed),
             false => natural.seed,
         };
-        let layout = Layout { seed, stripes };
-        let directory_info = DirectoryInfo {
-            layout,
-            displaced: layout != natural,
-            times_set: 0,
+        let mut directory_info = DirectoryInfo {
+            growth: stripes.map_or(Growth::Small, |_| Growth::Fixed),
+            ..DirectoryInfo::fixed(Layout {
+                seed,
+                stripes: stripes.unwrap_or(1),
+            })
         };
+        directory_info.compare_with(natural);
         let record = self.new_record(caller, now, parent, mode, Body::Directory(directory_info));
         Ok(self.overwrite(&site.key, None, Some(&record))?)
     }
@@ -212,7 +211,6 @@ impl Txn<'_> {
         }
 
         let mut new = old.clone();
-        new.moves += 1;
         if let Body::Directory(directory_info) = &mut new.body {
             let seed = from
                 .directory_info
@@ -221,24 +219,35 @@ impl Txn<'_> {
                 .seed;
             self.store
                 .put(keys::vacated_seed(seed), seed.to_be_bytes().to_vec());
-            directory_info.displaced =
-                directory_info.layout != to.directory_info.layout.natural_child(&key.name);
-        }
-        if new.directory_info().is_some() || new.writer().is_some() {
-            let place = Place {
-                key: key.clone(),
-                moves: new.moves,
-            };
-            self.leave_forward(site.key.vnode, new.id, place)?;
+            directory_info.compare_with(to.directory_info.layout.natural_child(&key.name));
         }
         self.note_change_in(from, now);
         self.note_change_in(to, now);
         self.take(&site.key, Some(&old))?;
-        match held {
-            Some(held) => self.settle(held, key, Settlement::Replace(Box::new(new)))?,
-            None => self.overwrite(&key, replaced.as_ref(), Some(&new))?,
+        Ok(self.put_moved(site.key.vnode, new, key, held, replaced.as_ref())?)
+    }
+
+    /// Puts a record that was taken from `from` at `key`, here or through its lock.
+    pub fn put_moved(
+        &mut self,
+        from: VNode,
+        mut record: Record,
+        key: RecordKey,
+        held: Option<Held>,
+        replaced: Option<&Record>,
+    ) -> Result<()> {
+        record.moves += 1;
+        if record.directory_info().is_some() || record.writer().is_some() {
+            let place = Place {
+                key: key.clone(),
+                moves: record.moves,
+            };
+            self.leave_forward(from, record.id, place)?;
         }
-        Ok(())
+        match held {
+            Some(held) => self.settle(held, key, Settlement::Replace(Box::new(record))),
+            None => self.overwrite(&key, replaced, Some(&record)),
+        }
     }
 }
 

@@ -173,7 +173,10 @@ fn likely(
                     *finished = grown;
                 }
                 WriteStep::Flush(end) | WriteStep::EndBlock(end, _) => *end = grown.unwrap_or(*end),
-                WriteStep::Abandon | WriteStep::HandOver(..) | WriteStep::CloseAt(..) => {}
+                WriteStep::Abandon
+                | WriteStep::HandOver(..)
+                | WriteStep::CloseAt(..)
+                | WriteStep::CloseInline(..) => {}
             }
         }
     }

@@ -33,6 +33,8 @@ pub enum Table {
     Condemned = 16,
     /// For a block, how many of its first mentions among the condemned are void.
     Pardons = 17,
+    Drafts = 18,
+    Splitting = 19,
 }
 
 const NAME_OFFSET: usize = 11;

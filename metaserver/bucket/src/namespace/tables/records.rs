@@ -12,7 +12,10 @@ use super::{
     keys::{self, Table},
     values::{TransactionId, VnodePhase},
 };
-use crate::namespace::{Applying, BucketMachine, Txn, contended, fetch, record::Record};
+use crate::namespace::{
+    Applying, BucketMachine, Txn, contended, fetch,
+    record::{Growth, Record},
+};
 
 /// Which children a scan visits.
 #[derive(Clone, Copy)]
@@ -101,7 +104,7 @@ impl BucketMachine {
 
     pub fn may_change(&self, key: &RecordKey) -> Routed<()> {
         self.serves(key.vnode)?;
-        match self.locks.contains_key(key) {
+        match self.locks.contains_key(key) || self.splitting.contains_key(key) {
             true => Err(contended()),
             false => Ok(()),
         }
@@ -165,6 +168,10 @@ impl Txn<'_> {
             None => self.state.open_files.remove(key),
             Some(writer) if self.state.open_files.get(key) == Some(&writer) => {}
             Some(writer) => self.state.open_files.put(key.clone(), writer),
+        }
+        match new.and_then(Record::growth) {
+            Some(Growth::Splitting) => self.state.splitting.put(key.clone(), ()),
+            _ => self.state.splitting.remove(key),
         }
         let Some(mut vnode) = self.state.vnodes.get(&key.vnode).copied() else {
             return Ok(());

@@ -66,6 +66,7 @@ impl Primary {
             self.reap_unlinked(),
             self.reclaim_in_time(),
             self.hand_off(),
+            self.finish_splits(),
             self.recover_files(),
             self.resolve_locks(),
             self.expire_memos(),

@@ -26,6 +26,7 @@ impl Primary {
         loop {
             wake_every(if delay().is_zero() { TICK } else { 5 * TICK }).await;
             self.note("reclaim", self.reclaim(delay()).await);
+            self.note("discard", self.discard_drafts().await);
         }
     }
 

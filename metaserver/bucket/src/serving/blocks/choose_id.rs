@@ -6,18 +6,22 @@
 use std::sync::Arc;
 
 use reckonfs_common::{
-    Result,
+    ErrorKind, Result,
     blockio::packet::PACKET_BYTES,
     ids::{BlockId, BucketId, NodeId},
     placement::{
         DatanodeMap,
         load::{Load, Loads, Preference, TREE_LEVELS},
     },
-    protocol::routing::MapCache,
+    protocol::{refusal::Routed, routing::MapCache},
     ring::settings::Settings,
 };
 
 use super::fresh_ids::FreeSequences;
+use crate::{
+    namespace::{BucketMachine, busy},
+    serving::primary::Primary,
+};
 
 const CANDIDATES: u64 = 32;
 /// A datanode drops a grade for each such factor by which its rate is below the typical one.
@@ -188,6 +192,23 @@ impl BlockIdChooser {
         }
         self.free.take(best.1.sequence());
         Ok(best.1)
+    }
+}
+
+impl Primary {
+    pub fn choose_block(&self, preference: Preference) -> Routed<BlockId> {
+        let is_blank =
+            |id| (self.bucket.group).read(|_, store| BucketMachine::is_page_blank(store, id));
+        let chosen = (self.term_state.block_ids.lock()).choose(
+            &self.namespace.map_cache,
+            preference,
+            is_blank,
+        );
+        chosen.map_err(|error| match error.kind() {
+            // Datanodes may be on their way up.
+            ErrorKind::Unavailable => busy(error.to_string()),
+            _ => error.into(),
+        })
     }
 }
 

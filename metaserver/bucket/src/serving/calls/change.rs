@@ -189,10 +189,8 @@ impl Primary {
         {
             transaction.hand_over();
         }
-        if matches!(outcome, Err(Refusal::Interrupted)) {
-            self.await_end_of_term().await;
-            return Err(Refusal::Interrupted);
-        }
+        self.outlast_if_interrupted(&outcome).await;
+        let outcome = outcome?;
         drop((admission, mark));
 
         if unlinks_tree {
@@ -201,7 +199,7 @@ impl Primary {
         if let Some(key) = abandoned.filter(|key| self.is_recovering(key)) {
             let _ = tokio::time::timeout(ABANDON_WAIT, Box::pin(self.finish_recovery(&key))).await;
         }
-        match outcome? {
+        match outcome {
             Outcome::Answered(answer) | Outcome::Repeated(answer) => {
                 Ok(self.namespace.reply(answer))
             }
@@ -212,12 +210,5 @@ impl Primary {
     fn is_recovering(&self, key: &RecordKey) -> bool {
         let group = &self.bucket.group;
         group.read(|machine, _| matches!(machine.open_files.get(key), Some((_, true))))
-    }
-
-    /// The call may yet be committed, so nothing more may be served in its term.
-    async fn await_end_of_term(&self) {
-        let (mut leadership, term) = (self.bucket.leadership.clone(), self.term_state.term);
-        let ended = leadership.wait_for(|now| !now.leading || now.term != term);
-        drop(ended.await);
     }
 }

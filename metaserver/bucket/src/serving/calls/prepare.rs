@@ -1,19 +1,21 @@
 //! All that a change needs before it is proposed: ancestors pinned, a directory revoked, and
 //! records in other buckets locked.
 
-use futures::future::try_join_all;
+use futures::{FutureExt, future::try_join_all};
 use reckonfs_common::{
     ErrorKind,
     host::failpoint,
-    ids::{BlockId, InodeId},
+    ids::InodeId,
+    level::{Level, Since},
     path::FsPath,
-    placement::load::Preference,
     protocol::{
+        inline::Inline,
         limits,
         namespace::{
             Answer, Change, Content, MAX_FILE_BLOCKS, PathChange, RecordKey, WriteHandle, WriteStep,
         },
         refusal::{Refusal, Routed},
+        routing::Target,
     },
     ring::VNode,
 };
@@ -21,15 +23,14 @@ use reckonfs_common::{
 use super::resolve::refuse;
 use crate::{
     namespace::{
-        BucketMachine,
         access::{Caller, Denied, READ, WRITE},
-        busy, closed_file,
+        closed_file,
         command::{ConcatSource, Occupant, Operation, Site},
         contended, is_cached, not_found,
-        record::{Ancestor, Record},
+        record::{Ancestor, Growth, Record},
     },
     serving::{
-        cross_bucket::two_phase::Transaction,
+        cross_bucket::{peer::PeerRequest, two_phase::Transaction},
         leases::{cache::Pins, revoke::BusyMark},
         primary::Primary,
     },
@@ -80,8 +81,15 @@ impl<'a> Preparation<'a> {
                 );
             }
             Change::Write(handle, step) => {
-                let block = match step {
-                    WriteStep::AddBlock { preference, .. } => Some(self.choose_block(preference)?),
+                let block = match &step {
+                    WriteStep::AddBlock { preference, .. } => {
+                        Some(self.primary.choose_block(*preference)?)
+                    }
+                    WriteStep::CloseInline(inline, _) => {
+                        // The file's own block size is checked when the step is applied.
+                        self.admit_inline(inline, u64::MAX)?;
+                        None
+                    }
                     _ => None,
                 };
                 return Ok(Operation::Write {
@@ -104,16 +112,24 @@ impl<'a> Preparation<'a> {
         if site.key.vnode != vnode {
             return Ok(Operation::Answer(Answer::Elsewhere(hints)));
         }
-        let caller = self.caller;
+        let (caller, namespace) = (self.caller, &self.primary.namespace);
+        let adds = matches!(change, PathChange::Mkdir { .. } | PathChange::Create { .. });
+        namespace.watch_directory_of(&path, &site, adds);
         let new_writer = |appends| match holder {
             Some(holder) => WriteHandle::relayed_writer(holder, appends, rand::random()),
             None => rand::random(),
         };
         Ok(match change {
-            PathChange::Mkdir { mode, stripes } => Operation::Mkdir {
+            PathChange::Mkdir {
+                mode,
+                stripes,
+                may_start_small,
+            } => Operation::Mkdir {
                 site,
                 mode,
                 stripes,
+                starts_small: may_start_small
+                    && namespace.map_cache.cluster_map().settings.split_at() > 0,
             },
             PathChange::Create {
                 mode,
@@ -121,19 +137,19 @@ impl<'a> Preparation<'a> {
                 overwrite,
                 content,
             } => {
-                let default = || {
-                    self.primary
-                        .namespace
-                        .map_cache
-                        .cluster_map()
-                        .settings
-                        .block_size
-                };
+                let default = || namespace.map_cache.cluster_map().settings.block_size;
                 let block_size = block_size.unwrap_or_else(default);
-                let writer = (content != Content::Empty).then(|| new_writer(false));
-                let block = match content {
-                    Content::Coming { preference } => Some(self.choose_block(preference)?),
-                    Content::Empty | Content::Unknown => None,
+                let (writer, block, inline) = match content {
+                    Content::Empty => (None, None, None),
+                    Content::Unknown => (Some(new_writer(false)), None, None),
+                    Content::Coming { preference } => {
+                        let block = self.primary.choose_block(preference)?;
+                        (Some(new_writer(false)), Some(block), None)
+                    }
+                    Content::Inline(inline, _) => {
+                        self.admit_inline(&inline, block_size)?;
+                        (None, None, Some(inline))
+                    }
                 };
                 Operation::Create {
                     site,
@@ -142,14 +158,19 @@ impl<'a> Preparation<'a> {
                     overwrite,
                     writer,
                     block,
+                    inline,
                 }
             }
-            PathChange::Append => Operation::Append {
-                site,
-                writer: new_writer(true),
-            },
+            PathChange::Append => Box::pin(self.append(site, new_writer(true))).await?,
             PathChange::Recover(since) => Operation::Recover { since, site },
-            PathChange::Truncate { length } => Operation::Truncate { site, length },
+            PathChange::Truncate { length } => Operation::Truncate {
+                site,
+                length,
+                edition: match namespace.map_cache.cluster_map().level {
+                    Level::FIRST => 0,
+                    _ => rand::random(),
+                },
+            },
             PathChange::Set(attribute) => {
                 let allowed = |record: &Record| caller.require_set(&attribute, record);
                 let revoked = match is_cached(&attribute) {
@@ -182,24 +203,39 @@ impl<'a> Preparation<'a> {
         })
     }
 
-    fn choose_block(&self, preference: Preference) -> Routed<BlockId> {
-        let Primary {
-            namespace,
-            bucket,
-            term_state,
-        } = self.primary;
-        let is_blank = |id| {
-            bucket
-                .group
-                .read(|_, store| BucketMachine::is_page_blank(store, id))
-        };
-        let chosen =
-            (term_state.block_ids.lock()).choose(&namespace.map_cache, preference, is_blank);
-        chosen.map_err(|error| match error.kind() {
-            // Datanodes may be on their way up.
-            ErrorKind::Unavailable => busy(error.to_string()),
-            _ => error.into(),
-        })
+    /// Refuses bytes that must go to a block.
+    fn admit_inline(&self, inline: &Inline, block_size: u64) -> Routed<()> {
+        let map = self.primary.namespace.map_cache.cluster_map();
+        if !map.settings.inlines(inline.length(), block_size)
+            || !self.primary.bucket.group.has_ample_room()
+        {
+            return fail(
+                ErrorKind::StorageFull,
+                "its record has no room for the bytes; write them to a block",
+            );
+        }
+        Ok(inline.verified().map(drop)?)
+    }
+
+    /// Makes sure that the caller may write the record, and that a file there can take more blocks.
+    async fn extensible(&self, key: &RecordKey) -> Routed<Record> {
+        let record = self.existing(key).await?;
+        self.caller
+            .require(WRITE, &record.permissions, "it")
+            .map_err(refuse)?;
+        if record.is_inline() {
+            self.pins.unless_revoked(self.primary.spill(key)).await?;
+        }
+        Ok(record)
+    }
+
+    async fn append(&self, site: Site, writer: u64) -> Routed<Operation> {
+        let record = self.extensible(&site.key).await?;
+        if let Some(file) = record.file() {
+            let merged = self.primary.keep_list_short(&site.key, file).map(Ok);
+            self.pins.unless_revoked(merged).await?;
+        }
+        Ok(Operation::Append { site, writer })
     }
 
     async fn existing(&self, key: &RecordKey) -> Routed<Record> {
@@ -230,7 +266,10 @@ impl<'a> Preparation<'a> {
         // Another change may have held the mark meanwhile.
         let record = self.existing(key).await?;
         allowed(&record).map_err(refuse)?;
-        Ok(record.ancestor(key))
+        match record.growth() {
+            Some(Growth::Splitting) => Err(contended()),
+            _ => Ok(record.ancestor(key)),
+        }
     }
 
     async fn remove(&mut self, site: &Site, recursive: bool) -> Routed<Option<InodeId>> {
@@ -288,6 +327,9 @@ impl<'a> Preparation<'a> {
                 caller.require(WRITE, &parent.permissions, "the target's directory")
             })
         };
+        if from.parent() != to.parent() {
+            primary.namespace.watch_directory_of(to, &target, true);
+        }
         failpoint::hit("rename-before-revocation").await;
         let revoked = self
             .seize(&site.key, allowed)
@@ -342,10 +384,7 @@ impl<'a> Preparation<'a> {
     }
 
     async fn concat(&mut self, target: &Site, paths: &[FsPath]) -> Routed<Vec<ConcatSource>> {
-        let record = self.existing(&target.key).await?;
-        self.caller
-            .require(WRITE, &record.permissions, "it")
-            .map_err(refuse)?;
+        let record = self.extensible(&target.key).await?;
         match self.lock_sources(paths).await {
             Err(refusal) => Err(self.unless_changed(&target.key, &record, refusal).await),
             sources => sources,
@@ -363,6 +402,15 @@ impl<'a> Preparation<'a> {
             let found = primary.namespace.site(&mut self.pins, caller, path).await;
             sites.push(found.map_err(|refusal| about(path, refusal))?.0);
         }
+        if primary.namespace.map_cache.cluster_map().level > Level::FIRST {
+            let spills = sites.iter().map(|Site { key, .. }| {
+                let request = PeerRequest::Spill(Since, key.clone());
+                primary
+                    .namespace
+                    .ask_peer(Target::VNode(key.vnode), request)
+            });
+            self.pins.unless_revoked(try_join_all(spills)).await?;
+        }
         let transaction = self.transaction.insert(Transaction::begin(primary));
         let locks = try_join_all(sites.iter().map(|site| transaction.lock(&site.key, false)));
         let locked = self.pins.unless_revoked(locks).await?;
@@ -374,6 +422,9 @@ impl<'a> Preparation<'a> {
                     .require(READ, &record.permissions, "it")
                     .map_err(refuse)?;
                 may_unlink(caller, &site, &record).map_err(refuse)?;
+                if record.is_inline() {
+                    return Err(contended());
+                }
                 Ok(std::mem::take(&mut closed_file(&mut record)?.blocks))
             };
             let taken = take_blocks().map_err(|refusal| about(path, refusal))?;

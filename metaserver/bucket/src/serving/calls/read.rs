@@ -1,7 +1,10 @@
 //! Answers questions about the namespace.
 
+use std::sync::Arc;
+
 use reckonfs_common::{
     ids::BucketId,
+    level::Level,
     net::security::Access,
     path::FsPath,
     protocol::{
@@ -16,7 +19,7 @@ use crate::{
     namespace::{
         BucketMachine, Listed,
         access::{Caller, EXECUTE, READ},
-        is_a_directory, not_found,
+        busy, is_a_directory, not_found,
         record::{Body, Record},
     },
     serving::{
@@ -31,17 +34,26 @@ const SUMMED_RECORDS: u64 = 2048;
 /// The entries that a page has room for at first.
 const USUAL_PAGE: usize = 16;
 
-struct Scan {
+pub struct Scan {
     layout: Layout,
-    after: String,
-    limit: usize,
-    sum_files: bool,
+    pub after: String,
+    pub limit: usize,
+    pub sum_files: bool,
+}
+
+/// A question about one record.
+struct Lookup {
+    vnode: VNode,
+    query: Query,
+    /// Of the caller's connection.
+    level: Level,
 }
 
 impl Namespace {
     pub async fn inspect(
         &self,
         caller: &Caller,
+        level: Level,
         bucket: BucketId,
         request: ReadRequest,
     ) -> Routed<ReadReply> {
@@ -66,7 +78,12 @@ impl Namespace {
                 Box::pin(self.scan(&mut pins, caller, &bucket, vnode, &path, scan)).await
             }
             query => {
-                self.look_up(&mut pins, caller, &bucket, vnode, &path, query)
+                let lookup = Lookup {
+                    vnode,
+                    query,
+                    level,
+                };
+                self.look_up(&mut pins, caller, &bucket, &path, lookup)
                     .await
             }
         };
@@ -81,15 +98,20 @@ impl Namespace {
         &self,
         pins: &mut Pins,
         caller: &Caller,
-        bucket: &Bucket,
-        vnode: VNode,
+        bucket: &Arc<Bucket>,
         path: &FsPath,
-        query: Query,
+        lookup: Lookup,
     ) -> Routed<ReadReply> {
+        let Lookup {
+            vnode,
+            query,
+            level,
+        } = lookup;
         let (site, hints) = self.site(pins, caller, path).await?;
         if site.key.vnode != vnode {
             return Ok(ReadReply::Elsewhere(hints));
         }
+        self.watch_directory_of(path, &site, false);
         let mut record = pins
             .unless_revoked(bucket.record(&site.key))
             .await?
@@ -103,6 +125,11 @@ impl Namespace {
             .require(needed, &record.permissions, "it")
             .map_err(refuse)?;
         Ok(match query {
+            Query::Open if level == Level::FIRST && record.is_inline() => {
+                let spill = async { self.primary(bucket.clone()).await?.spill(&site.key).await };
+                pins.unless_revoked(Box::pin(spill)).await?;
+                return Err(busy("its bytes were being moved to a block"));
+            }
             Query::Open => self.open(record)?,
             Query::Xattrs => {
                 record.xattrs.retain(|name, _| caller.may_use_xattr(name));
@@ -131,8 +158,16 @@ impl Namespace {
                 capability: self.security.grant(block.id, Access::Read),
                 tag: block.tag,
             });
+        let map = self.map_cache.cluster_map();
+        let edition = match map.level {
+            Level::FIRST => 0,
+            // A restore or a recovery may take bytes away, as a truncate does.
+            _ => file.edition.wrapping_add(map.generation.into()) << 1 | 1,
+        };
         Ok(ReadReply::Opened {
             blocks: blocks.collect(),
+            inline: file.inline.clone(),
+            edition,
             status: record.into_status(),
             datanode_map: self.map_cache.datanode_map().version,
         })
@@ -151,35 +186,52 @@ impl Namespace {
         caller
             .require(READ | EXECUTE, &directory.permissions, "it")
             .map_err(refuse)?;
-        if directory.directory_info.layout != scan.layout {
+        let layout = directory.directory_info.layout;
+        let page = if layout == scan.layout {
+            let after = RecordKey {
+                vnode,
+                parent: directory.id,
+                name: scan.after,
+            };
+            pins.unless_revoked(bucket.page(&after, scan.limit, scan.sum_files))
+                .await?
+        } else if layout.small() == scan.layout
+            && layout == layout.split()
+            && !scan.after.is_empty()
+        {
+            pins.unless_revoked(Box::pin(self.scan_all_stripes(&directory, &scan)))
+                .await?
+        } else {
             return Ok(ReadReply::Elsewhere(hints));
-        }
-        let after = RecordKey {
-            vnode,
-            parent: directory.id,
-            name: scan.after,
         };
-        let read = bucket.read(Scope::Stripe(vnode, directory.id), |store| {
-            let mut entries = Vec::with_capacity(scan.limit.min(USUAL_PAGE));
+        Ok(ReadReply::Page(page))
+    }
+}
+
+impl Bucket {
+    /// The entries of one stripe that follow `after`.
+    pub async fn page(&self, after: &RecordKey, limit: usize, sum_files: bool) -> Routed<Page> {
+        let read = self.read(Scope::Stripe(after.vnode, after.parent), |store| {
+            let mut entries = Vec::with_capacity(limit.min(USUAL_PAGE));
             let (mut files, mut bytes) = (0, 0);
-            let resume = BucketMachine::children(store, &after, Listed::All, |key, record| {
+            let resume = BucketMachine::children(store, after, Listed::All, |key, record| {
                 match &record.body {
-                    Body::File(file) if scan.sum_files => {
+                    Body::File(file) if sum_files => {
                         files += 1;
                         bytes += file.length();
                     }
                     _ => entries.push((key.name, record.into_status())),
                 }
-                entries.len() < scan.limit && files < SUMMED_RECORDS
+                entries.len() < limit && files < SUMMED_RECORDS
             })?;
-            Ok(ReadReply::Page(Page {
-                directory: directory.id,
+            Ok(Page {
+                directory: after.parent,
                 entries,
                 files,
                 bytes,
                 resume,
-            }))
+            })
         });
-        pins.unless_revoked(read).await
+        read.await
     }
 }

@@ -17,7 +17,7 @@ use crate::{
     namespace::{
         access::{Caller, Denied, EXECUTE},
         command::Site,
-        record::{Ancestor, root_key},
+        record::{Ancestor, Growth, root_key},
     },
     serving::{
         Namespace,
@@ -30,7 +30,7 @@ pub fn refuse(denied: Denied) -> Refusal {
     denied.0.into()
 }
 
-/// A directory, and the `mv` entries on the way to it.
+/// A directory, and the layouts on the way to it that are not natural.
 pub struct Reached {
     pub directory: Arc<Ancestor>,
     pub hints: Vec<Hint>,
@@ -90,8 +90,9 @@ impl Namespace {
                     Box::pin(self.fetch(pins, directory.child_key(name), path, above + 1)).await?
                 }
             };
-            if directory.directory_info.displaced {
-                let (depth, layout) = (above as u16 + 1, directory.directory_info.layout);
+            let info = &directory.directory_info;
+            if info.displaced || info.growth != Growth::Fixed {
+                let (depth, layout) = (above as u16 + 1, info.layout);
                 hints.push(Hint { depth, layout });
             }
         }

@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// Keeps the reply to a batch inside one frame.
-const BATCH_ENTRIES: usize = 16 * MAX_PAGE;
+const BATCH_ENTRIES: usize = 3 * MAX_PAGE;
 
 #[derive(Clone)]
 pub struct NamespaceServer {
@@ -51,7 +51,10 @@ impl NamespaceServer {
 
     async fn answer(&self, bucket: BucketId, request: ReadRequest) -> Routed<ReadReply> {
         let caller = self.caller()?;
-        let reply = self.namespace.inspect(&caller, bucket, request).await?;
+        let reply = self
+            .namespace
+            .inspect(&caller, self.level, bucket, request)
+            .await?;
         Ok(codec::within_level(reply, self.level)?)
     }
 

@@ -4,14 +4,18 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, future::try_join_all, stream::FuturesUnordered};
-use reckonfs_common::protocol::{namespace::RecordKey, refusal::Routed, routing::Target};
+use reckonfs_common::{
+    level::Since,
+    protocol::{namespace::RecordKey, refusal::Routed, routing::Target},
+};
 
 use super::resolve::refuse;
 use crate::{
     namespace::{
         BucketMachine, Listed,
         access::{Caller, EXECUTE, READ, WRITE},
-        record::Ancestor,
+        contended,
+        record::{Ancestor, Growth},
     },
     serving::{
         Namespace,
@@ -20,7 +24,7 @@ use crate::{
     },
 };
 
-const PAGE: usize = 512;
+const PAGE: u32 = 512;
 const SEARCHES_AT_ONCE: usize = 32;
 const FULL_ACCESS: u8 = READ | WRITE | EXECUTE;
 
@@ -69,12 +73,16 @@ impl Bucket {
         self.read(Scope::Stripe(after.vnode, after.parent), |store| {
             let (mut matched, mut directories, mut visited) = (false, Vec::new(), 0);
             let resume = BucketMachine::children(store, after, listed, |key, record| {
+                visited += 1;
                 match search {
+                    Search::AtLeast(_, least) => {
+                        matched = visited >= *least;
+                        return !matched;
+                    }
                     Search::AnyEntry => matched = true,
                     Search::EntryNotOwnedBy(user) => matched = record.permissions.owner != *user,
                     Search::Directories => directories.extend(record.ancestor(&key)),
                 }
-                visited += 1;
                 !matched && visited < PAGE
             })?;
             Ok(PeerReply::Searched {
@@ -111,9 +119,18 @@ impl Namespace {
     }
 
     pub async fn is_empty(&self, directory: Ancestor) -> Routed<bool> {
-        let mut leads = leads(&Arc::new(directory), Search::AnyEntry);
+        Ok(!self.any_stripe_matches(directory, Search::AnyEntry).await?)
+    }
+
+    pub async fn has_stripe_of(&self, directory: Ancestor, entries: u32) -> Routed<bool> {
+        self.any_stripe_matches(directory, Search::AtLeast(Since, entries))
+            .await
+    }
+
+    async fn any_stripe_matches(&self, directory: Ancestor, search: Search) -> Routed<bool> {
+        let mut leads = leads(&Arc::new(directory), search);
         let stripes = try_join_all(leads.iter_mut().map(|lead| self.follow(lead))).await?;
-        Ok(stripes.iter().all(|(matched, ..)| !matched))
+        Ok(stripes.iter().any(|(matched, ..)| *matched))
     }
 
     /// Fails unless the caller could delete everything below `top` one entry at a time.
@@ -141,6 +158,12 @@ impl Namespace {
                 let reason =
                     format!("does not own every entry of {what}, which has the sticky bit");
                 return Err(refuse(caller.denied(reason)));
+            }
+            if directories
+                .iter()
+                .any(|found| found.directory_info.growth == Growth::Splitting)
+            {
+                return Err(contended());
             }
             waiting.extend(more.then_some(lead));
             waiting.extend(

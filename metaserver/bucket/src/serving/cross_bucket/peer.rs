@@ -9,13 +9,15 @@ use futures::{FutureExt, future::BoxFuture};
 use reckonfs_common::{
     ErrorKind,
     host::failpoint,
-    ids::BucketId,
+    ids::{BucketId, InodeId},
     level::{Level, Since},
+    path::FsPath,
     protocol::{
-        namespace::RecordKey,
+        namespace::{Page, RecordKey},
         refusal::{Refusal, Routed},
         routing::Target,
     },
+    ring::Layout,
 };
 use serde::{Deserialize, Serialize};
 use tarpc::context::Context;
@@ -28,7 +30,7 @@ use crate::{
         tables::values::{DirTime, HolderId, TransactionId},
     },
     serving::{
-        Namespace,
+        Namespace, busy_stopping,
         leases::{cache::Revocation, grants::LeaseGrant},
         metrics,
     },
@@ -72,6 +74,13 @@ pub enum PeerRequest {
     ConfirmOther(Since<2>, HolderId),
     /// `Done` if every voter has all that the bucket has committed.
     AwaitEveryVoter(Since<2>),
+    /// Moves the bytes of an inline file to a block.
+    Spill(Since<2>, RecordKey),
+    BeginSplit(Since<2>, FsPath, InodeId),
+    /// Moves some entries beyond this key to their places in the layout. Answered as a search is.
+    Spread(Since<2>, RecordKey, Layout),
+    /// At most so many entries beyond this key.
+    Scan(Since<2>, RecordKey, u16),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -91,6 +100,7 @@ pub enum PeerReply {
         resume: Option<String>,
     },
     Unreaped(Vec<RecordKey>),
+    Scanned(Since<2>, Page),
 }
 
 #[tarpc::service]
@@ -257,6 +267,26 @@ impl Namespace {
                     };
                     Ok(PeerReply::Applied(outcome))
                 }
+                PeerRequest::Spill(_, key) => {
+                    self.primary(bucket).await?.spill(&key).await?;
+                    Ok(PeerReply::Applied(Outcome::Done))
+                }
+                // These two run in tasks of their own, since their caller may hang up.
+                PeerRequest::BeginSplit(_, path, id) => {
+                    let begun = tokio::spawn(self.primary(bucket).await?.begin_split(path, id));
+                    begun.await.map_err(|_| busy_stopping())??;
+                    Ok(PeerReply::Applied(Outcome::Done))
+                }
+                PeerRequest::Spread(_, after, layout) => {
+                    let primary = self.primary(bucket).await?;
+                    let turn = primary.term_state.spreading.clone().lock_owned().await;
+                    let spread = primary.spread(after, layout).inspect(|_| drop(turn));
+                    tokio::spawn(spread).await.map_err(|_| busy_stopping())?
+                }
+                PeerRequest::Scan(since, after, limit) => {
+                    let page = bucket.page(&after, limit.into(), false).await?;
+                    Ok(PeerReply::Scanned(since, page))
+                }
                 PeerRequest::Search { after, search } => bucket.search(&after, &search).await,
                 PeerRequest::Reap(stripes) => bucket.reap(stripes).await.map(PeerReply::Unreaped),
                 PeerRequest::DirTime(dir_times) => {
@@ -274,6 +304,8 @@ pub enum Search {
     EntryNotOwnedBy(String),
     /// Never matches, but lists them.
     Directories,
+    /// Matches if the stripe has this many entries.
+    AtLeast(Since<2>, u32),
 }
 
 #[cfg(test)]

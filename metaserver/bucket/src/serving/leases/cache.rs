@@ -388,11 +388,7 @@ mod tests {
                 group: String::new(),
                 mode: 0,
             },
-            directory_info: DirectoryInfo {
-                layout: Layout::ROOT,
-                displaced: false,
-                times_set: 0,
-            },
+            directory_info: DirectoryInfo::fixed(Layout::ROOT),
         };
         let fetched = Fetched {
             ancestor,

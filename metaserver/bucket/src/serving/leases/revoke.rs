@@ -94,6 +94,12 @@ impl Bucket {
         let lease = || {
             // Read under this lock, a change is either seen here or sees this grant.
             let mut leases = term_state.grants.leases.lock();
+            if self
+                .group
+                .read(|machine, _| machine.splitting.contains_key(key))
+            {
+                return Ok(None);
+            }
             let record = self.group.read(|machine, store| {
                 machine.may_change(key)?;
                 Routed::Ok(BucketMachine::record(store, key)?)
