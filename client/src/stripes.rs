@@ -32,11 +32,6 @@ impl Stripe {
     pub fn is_starved(&self) -> bool {
         self.after.is_some() && self.entries.is_empty()
     }
-
-    /// The entries at hand, if no page is left to fetch.
-    pub fn whole_count(&self) -> Option<usize> {
-        self.after.is_none().then_some(self.entries.len())
-    }
 }
 
 pub(crate) struct Stripes {

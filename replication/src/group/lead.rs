@@ -32,6 +32,8 @@ pub struct Lead {
     published: watch::Sender<Leadership>,
     /// Signalled when reads want the lease renewed.
     pub renewal_wanted: Notify,
+    /// The last term whose vote was split, with this replica as the better candidate.
+    pub split_vote: watch::Sender<u64>,
 }
 
 struct Facts {
@@ -67,6 +69,7 @@ impl Default for Lead {
             facts: Mutex::new(facts),
             published: watch::Sender::default(),
             renewal_wanted: Notify::new(),
+            split_vote: watch::Sender::default(),
         }
     }
 }

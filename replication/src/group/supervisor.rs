@@ -26,6 +26,8 @@ struct Supervisor {
     term_began: Instant,
     terms_without_primary: u32,
     announced_term: u64,
+    /// The last term whose split vote it has answered with a new campaign.
+    retried_term: u64,
     last_heartbeat: Instant,
     next_heartbeat: Instant,
     is_renewal_wanted: bool,
@@ -55,6 +57,7 @@ pub async fn run(replica: Arc<RaftNode>) {
         term_began: now,
         terms_without_primary: 0,
         announced_term: 0,
+        retried_term: 0,
         last_heartbeat: now,
         next_heartbeat: now,
         is_renewal_wanted: false,
@@ -90,6 +93,7 @@ impl Supervisor {
         let mut upkeep = Upkeep::new();
         let mut roles = replica.raft.server_metrics();
         let mut hang_ups = replica.peers.hang_ups();
+        let mut split_votes = replica.lead.split_vote.subscribe();
         let mut tick = Instant::now();
         loop {
             let now = Instant::now();
@@ -112,6 +116,7 @@ impl Supervisor {
                 () = sleep_until(self.alarm.take().map_or(tick, |alarm| alarm.min(tick))) => {}
                 () = replica.lead.renewal_wanted.notified() => self.is_renewal_wanted = true,
                 Ok(()) = hang_ups.changed() => {}
+                Ok(()) = split_votes.changed() => {}
                 // The call is answered after the full figures are published, or fails if Raft has.
                 _ = roles.changed() => drop(replica.raft.is_initialized().await?),
                 Some(()) = took_over, if taking_over => {}
@@ -135,6 +140,10 @@ impl Supervisor {
         }
         if raft.current_leader.is_some() {
             self.terms_without_primary = 0;
+        } else if self.retried_term < self.term
+            && *self.replica.lead.split_vote.borrow() == self.term
+        {
+            (self.retried_term, self.next_campaign) = (self.term, now);
         }
         if raft.state == ServerState::Leader {
             self.decide_as_primary(raft, now)

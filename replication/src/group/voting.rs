@@ -2,7 +2,10 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use openraft::{errors::Fatal, raft::VoteRequest};
+use openraft::{
+    errors::Fatal,
+    raft::{VoteRequest, VoteResponse},
+};
 use reckonfs_common::ErrorKind;
 use tokio::time::Instant;
 
@@ -30,6 +33,16 @@ impl RaftNode {
     /// A campaign is a vote for oneself.
     pub fn may_campaign(&self) -> bool {
         self.is_free_to_vote() && self.is_whole()
+    }
+
+    /// Of two candidates that have turned each other down, the better one tries again at once.
+    pub fn note_rival(&self, rival: &VoteRequest<Types>, own: &VoteResponse<Types>) {
+        let (term, node) = (rival.vote.leader_id.term, self.node().0);
+        if own.vote == Vote::new(term, node)
+            && (own.last_log_id, node) > (rival.last_log_id, rival.vote.leader_id.voted_for)
+        {
+            self.lead.split_vote.send_replace(term);
+        }
     }
 
     pub fn testimony(&self) -> PeerState {

@@ -115,7 +115,9 @@ async fn answer_for(replica: &RaftNode, request: RaftRequest) -> Option<RaftRepl
             if let Some(term) = replica.trust.term_to_skip(&ask) {
                 replica.spend_vote(term).await.ok()?;
             }
-            raft.vote(ask).await.map(RaftReply::Vote).ok()
+            let reply = raft.vote(ask.clone()).await.ok()?;
+            replica.note_rival(&ask, &reply);
+            Some(RaftReply::Vote(reply))
         }
         RaftRequest::PreVote(ask) => raft.pre_vote(ask).await.map(RaftReply::Vote).ok(),
         RaftRequest::Transfer(_) if !replica.is_whole() => None,
