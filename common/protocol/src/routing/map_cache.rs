@@ -90,6 +90,20 @@ impl Routes {
             .chain(self.map.buckets.get(&bucket)?.holders());
         candidates.find_map(|node| Some((node, self.address(node)?)))
     }
+
+    fn pass_over(&mut self, bucket: BucketId, node: NodeId) {
+        if self.primary(bucket).map(|(guess, _)| guess) != Some(node) {
+            return;
+        }
+        let next = self.map.buckets.get(&bucket).and_then(|group| {
+            let after = group.holders().skip_while(|&holder| holder != node).skip(1);
+            let mut in_turn = after.chain(group.holders());
+            in_turn.find(|&holder| self.address(holder).is_some())
+        });
+        if let Some(next) = next {
+            self.primaries.insert(bucket, next);
+        }
+    }
 }
 
 impl MapCache {
@@ -208,17 +222,14 @@ impl MapCache {
 
     /// If `node` is still the guess for this bucket, the guess moves to the next member.
     pub fn note_failure(&self, bucket: BucketId, node: NodeId) {
+        self.shared.routes.write().pass_over(bucket, node);
+    }
+
+    /// As a failure in every bucket. Where `node` still leads, that costs a redirect.
+    pub fn doubt(&self, node: NodeId) {
         let mut routes = self.shared.routes.write();
-        if routes.primary(bucket).map(|(guess, _)| guess) != Some(node) {
-            return;
-        }
-        let next = routes.map.buckets.get(&bucket).and_then(|group| {
-            let after = group.holders().skip_while(|&holder| holder != node).skip(1);
-            let mut in_turn = after.chain(group.holders());
-            in_turn.find(|&holder| routes.address(holder).is_some())
-        });
-        if let Some(next) = next {
-            routes.primaries.insert(bucket, next);
+        for &bucket in routes.map.clone().buckets.keys() {
+            routes.pass_over(bucket, node);
         }
     }
 

@@ -98,6 +98,8 @@ impl<C: RpcClient> Router<C> {
     async fn superseded(&self, bucket: BucketId, node: NodeId) {
         loop {
             if let Some(successor) = self.successor(bucket, node).await {
+                // If it hangs, each of its other buckets would cost as long a wait.
+                self.map_cache.doubt(node);
                 self.map_cache.note_primary(bucket, successor);
                 return;
             }
