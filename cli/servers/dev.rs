@@ -27,6 +27,7 @@ use super::{
     datanode::BlockArgs,
     flags::{ServerArgs, hdfs_address, http_address},
     gateway::AccessArgs,
+    memory::CacheArgs,
     settings::{FOUNDING_HEADING, SettingsArgs},
 };
 use crate::{
@@ -60,6 +61,8 @@ pub struct Args {
     #[command(flatten)]
     server: ServerArgs,
     #[command(flatten)]
+    cache: CacheArgs,
+    #[command(flatten)]
     blocks: BlockArgs,
     #[command(flatten)]
     access: AccessArgs,
@@ -86,6 +89,7 @@ impl Args {
         };
         let metaserver = reckonfs_metaserver::start(reckonfs_metaserver::Config {
             server: base.clone(),
+            cache_bytes: self.cache.bytes()?,
             entry: Entry::Found {
                 peers: Vec::new(),
                 settings,

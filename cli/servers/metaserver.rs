@@ -5,6 +5,7 @@ use reckonfs_metaserver::{Config, Entry};
 
 use super::{
     flags::{Addresses, StoreArgs},
+    memory::CacheArgs,
     settings::{FOUNDING_HEADING, SettingsArgs},
 };
 use crate::exit::usage;
@@ -24,6 +25,8 @@ pub struct Args {
     join: Option<Addresses>,
     #[command(flatten)]
     store: StoreArgs,
+    #[command(flatten)]
+    cache: CacheArgs,
     #[command(flatten, next_help_heading = FOUNDING_HEADING)]
     settings: SettingsArgs,
 }
@@ -39,8 +42,14 @@ impl Args {
             _ => return Err(usage("give either --peers, to found a cluster, or --join")),
         };
         let (Entry::Found { peers: others, .. } | Entry::Join(others)) = &entry;
+        let cache_bytes = self.cache.bytes()?;
         let server = self.store.config(others).await?;
-        let running = reckonfs_metaserver::start(Config { server, entry }).await?;
+        let running = reckonfs_metaserver::start(Config {
+            server,
+            entry,
+            cache_bytes,
+        })
+        .await?;
         let health = running.health();
         let run = async |stop| Ok(running.run(stop).await?);
         self.store.server.serve(health, run).await

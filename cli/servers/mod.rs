@@ -8,5 +8,6 @@ pub mod datanode;
 pub mod dev;
 pub mod flags;
 pub mod gateway;
+mod memory;
 pub mod metaserver;
 pub mod settings;

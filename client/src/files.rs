@@ -1,5 +1,7 @@
 //! The calls on a file's bytes.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use reckonfs_common::{
     ErrorKind, Result,
@@ -12,8 +14,11 @@ use reckonfs_common::{
 };
 
 use crate::{
-    Client, CreateOptions, FileReader, FileWriter, calls::Answered, client::MADE_ANCESTORS,
-    open_file::OpenFile, session::WriteSession,
+    Client, CreateOptions, FileReader, FileWriter,
+    calls::Answered,
+    client::MADE_ANCESTORS,
+    open_file::{OpenFile, WHOLE},
+    session::WriteSession,
 };
 
 impl Client {
@@ -95,7 +100,13 @@ impl Client {
 
     /// Opens a file for reading. The reader sees the bytes that were flushed by now.
     pub async fn open(&self, path: impl AsRef<str>) -> Result<FileReader> {
-        let file = OpenFile::open(&self.calls, FsPath::parse(path.as_ref())?).await?;
+        self.open_part(&FsPath::parse(path.as_ref())?, WHOLE).await
+    }
+
+    /// For a reader of these bytes alone, who may be given no others. No stable API.
+    #[doc(hidden)]
+    pub async fn open_part(&self, path: &FsPath, part: Range<u64>) -> Result<FileReader> {
+        let file = OpenFile::open(&self.calls, path.clone(), part).await?;
         Ok(FileReader::new(self.blocks.clone(), file))
     }
 

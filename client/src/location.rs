@@ -8,7 +8,10 @@ use reckonfs_common::{
     ring::VNode,
 };
 
-use crate::{Client, open_file::OpenFile};
+use crate::{
+    Client,
+    open_file::{OpenFile, WHOLE},
+};
 
 /// The servers that hold a file or directory, by address.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,7 +46,7 @@ pub struct BlockLocation {
 impl Client {
     /// The blocks of a file, and the datanodes that hold each.
     pub async fn block_locations(&self, path: impl AsRef<str>) -> Result<Vec<BlockLocation>> {
-        let file = OpenFile::open(&self.calls, FsPath::parse(path.as_ref())?).await?;
+        let file = OpenFile::open(&self.calls, FsPath::parse(path.as_ref())?, WHOLE).await?;
         if file.inline.is_some() {
             let Location {
                 metaserver,

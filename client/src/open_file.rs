@@ -1,10 +1,11 @@
 //! A file's blocks, or its inline bytes, as they were when it was opened.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use reckonfs_common::{
     Result,
+    level::{Level, Since},
     path::FsPath,
     protocol::namespace::{Query, ReadReply, ReadableBlock},
     ring::VNode,
@@ -14,6 +15,8 @@ use crate::{
     FileStatus,
     calls::{Calls, unexpected_reply},
 };
+
+pub(crate) const WHOLE: Range<u64> = 0..u64::MAX;
 
 pub(crate) struct OpenFile {
     calls: Arc<Calls>,
@@ -26,12 +29,18 @@ pub(crate) struct OpenFile {
     /// In place of blocks.
     pub inline: Option<Bytes>,
     edition: u32,
+    /// The bytes that can be read. Other blocks may have been skipped.
+    part: Range<u64>,
 }
 
 impl OpenFile {
     /// The blocks of whatever is at the path now, with fresh capabilities.
     pub async fn capabilities(&self) -> Result<Vec<ReadableBlock>> {
-        Ok(Self::open(&self.calls, self.path.clone()).await?.blocks)
+        Ok(
+            Self::open(&self.calls, self.path.clone(), self.part.clone())
+                .await?
+                .blocks,
+        )
     }
 
     /// The file as it is now, if it is still at its path and starts with the same bytes.
@@ -39,13 +48,19 @@ impl OpenFile {
         if self.edition == 0 {
             return None;
         }
-        let now = Self::open(&self.calls, self.path.clone()).await.ok()?;
+        let now = Self::open(&self.calls, self.path.clone(), self.part.clone())
+            .await
+            .ok()?;
         ((now.status.id(), now.edition) == (self.status.id(), self.edition)).then_some(now)
     }
 
     /// Also brings the datanode map up to the metaserver's.
-    pub async fn open(calls: &Arc<Calls>, path: FsPath) -> Result<Self> {
-        let (vnode, finding) = calls.inspect(&path, Query::Open).await?;
+    pub async fn open(calls: &Arc<Calls>, path: FsPath, part: Range<u64>) -> Result<Self> {
+        let query = match part != WHOLE && calls.map_cache().cluster_map().level > Level::FIRST {
+            true => Query::OpenPart(Since, part.clone()),
+            false => Query::Open,
+        };
+        let (vnode, finding) = calls.inspect(&path, query).await?;
         let ReadReply::Opened {
             status,
             blocks,
@@ -68,6 +83,7 @@ impl OpenFile {
             blocks,
             inline,
             edition,
+            part,
         })
     }
 }

@@ -3,7 +3,7 @@
 //! Such a writer opens its file through one process and sends its bytes through others, so its
 //! lease is shared, and none of them gives the file up by dropping it.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
 use bytes::Bytes;
 use reckonfs_common::{
@@ -77,8 +77,13 @@ impl Client {
         self.change(path, PathChange::Recover(Since)).await
     }
 
-    pub async fn contents(&self, path: &FsPath) -> Result<(FileStatus, Contents)> {
-        let file = OpenFile::open(&self.calls, path.clone()).await?;
+    /// Blocks may be skipped, unless they are the last or overlap `part`.
+    pub async fn contents(
+        &self,
+        path: &FsPath,
+        part: Range<u64>,
+    ) -> Result<(FileStatus, Contents)> {
+        let file = OpenFile::open(&self.calls, path.clone(), part).await?;
         let contents = file
             .inline
             .map_or(Contents::Blocks(file.blocks), Contents::Inline);

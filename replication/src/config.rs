@@ -10,6 +10,8 @@ use reckonfs_common::{
 
 use crate::recovery::Incidents;
 
+pub const LEAST_CACHE_BYTES: u64 = 16 << 20;
+
 pub struct HostConfig {
     /// The host keeps `raft` and `tables` in this folder.
     pub dir: PathBuf,
@@ -20,6 +22,8 @@ pub struct HostConfig {
     /// Whom a replica asks that has forgotten its group's members.
     pub holders: GroupHolders,
     pub failover_after: FailoverAfter,
+    /// For what has been read from the tables.
+    pub cache_bytes: u64,
     /// A host has been opened here before, so an empty folder means a loss.
     pub was_used: bool,
     /// Others hold each of its groups too. If not, damage is refused and no file is moved.

@@ -193,10 +193,18 @@ impl Shared {
             turns: Mutex::default(),
         });
         host.network.room.measure(&host.dir);
-        health.tasks.spawn(sweep(tables.clone()));
+        host.size_log().await;
+        health.tasks.spawn(sweep(host.clone()));
         health.tasks.spawn(compact(tables));
         health.tasks.spawn(scrub::run(host.clone()));
         Ok(host)
+    }
+
+    async fn size_log(&self) {
+        let tables = self.tables.clone();
+        if let Ok(bytes) = self.health.blocking(move || tables.bytes()).await {
+            (self.log.retention).follow(bytes, self.network.room.spare_bytes());
+        }
     }
 
     pub fn replicas(&self) -> Vec<Arc<RaftNode>> {
@@ -302,8 +310,8 @@ async fn compact(tables: Arc<Tables>) {
 }
 
 /// Sweeps after tables are written, and once more for the compactions that this set off.
-async fn sweep(tables: Arc<Tables>) {
-    let health = &tables.health;
+async fn sweep(host: Arc<Shared>) {
+    let (tables, health) = (&host.tables, &host.health);
     let mut written_before = false;
     let pause = || tokio::time::sleep(SWEEP_INTERVAL);
     while health.stop.run_until_cancelled(pause()).await.is_some() {
@@ -311,6 +319,7 @@ async fn sweep(tables: Arc<Tables>) {
         if std::mem::replace(&mut written_before, written) || written {
             let tables = tables.clone();
             drop(health.vital(move || tables.sweep()).await);
+            host.size_log().await;
         }
     }
 }

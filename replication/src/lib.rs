@@ -24,7 +24,7 @@ mod timing;
 mod types;
 
 pub use self::{
-    config::HostConfig,
+    config::{HostConfig, LEAST_CACHE_BYTES},
     group::{Digest, Group, Leadership, Members, Pause},
     host::Host,
     machine::{Machine, MemoryStore, Store, StoreView, Visitor, prefix_end},

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use parking_lot::Mutex;
 use reckonfs_client::Client;
 use reckonfs_model::Heirlooms;
+use tokio::io::AsyncWriteExt;
 
 use crate::harness::*;
 
@@ -26,8 +27,12 @@ async fn heirlooms(cluster: &Cluster, client: &Client) -> Heirlooms {
 }
 
 /// Returns its id, and that of its block.
-async fn write_one(client: &Client, path: &str) -> reckonfs_client::Result<[u64; 2]> {
-    client.write(path, path.to_owned()).await?;
+async fn write_one(client: &Client, path: &str) -> anyhow::Result<[u64; 2]> {
+    let mut writer = client.create(path).await?;
+    writer.write_all(path.as_bytes()).await?;
+    // A flush gives even a tiny file a block.
+    writer.flush().await?;
+    writer.close().await?;
     let block = client.block_locations(path).await?[0].id;
     Ok([client.stat(path).await?.id(), block])
 }

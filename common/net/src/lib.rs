@@ -31,7 +31,7 @@ pub use self::{
     handshake::Channel,
     listener::{Accepted, Listener, LocalIdentity, bind_socket},
     resolve::{is_loopback, resolve},
-    rpc::{CallError, Line, Pool, RpcClient, serve_rpc},
+    rpc::{CallError, Line, Pool, RpcClient, serve_rpc, spread},
     stream::Stream,
 };
 

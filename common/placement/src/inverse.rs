@@ -62,6 +62,22 @@ impl Share {
         });
     }
 
+    pub fn contains(&self, block: BlockId) -> bool {
+        let key = formula::key(block);
+        let group = formula::group(key, self.group_count);
+        let seat = self.seats.binary_search_by_key(&group, |&(group, _)| group);
+        seat.is_ok_and(|seat| self.uses(self.seats[seat].1, key))
+    }
+
+    /// The ids that the page shows as issued, and that belong here.
+    pub fn issued_on(&self, page: &LedgerPage) -> Vec<BlockId> {
+        let (last, mut issued) = (BlockId(page.first.0 | (PAGE_IDS - 1)), Vec::new());
+        self.visit(page.first..=last, |block, _| {
+            issued.extend((page.state(block) != BlockState::Unknown).then_some(block));
+        });
+        issued
+    }
+
     fn uses(&self, slot: u8, key: u64) -> bool {
         self.width == self.replicas
             || formula::slots(key, self.width, self.replicas).any(|used| used == usize::from(slot))

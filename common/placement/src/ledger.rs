@@ -1,6 +1,9 @@
 //! Pages of the ledger: the state of every block id, and no locations.
 
-use reckonfs_base::{ids::BlockId, level::Optional};
+use reckonfs_base::{
+    ids::BlockId,
+    level::{Optional, Since},
+};
 use serde::{Deserialize, Serialize};
 
 /// Ids on one page.
@@ -27,6 +30,8 @@ enum Bits {
     Full,
     /// Without its trailing zero bytes.
     Mixed(bytes::Bytes),
+    /// The set bits in order. Only an excerpt has this form.
+    Few(Since<2>, Box<[u16]>),
 }
 
 impl Bits {
@@ -35,6 +40,7 @@ impl Bits {
             Self::Clear => false,
             Self::Full => true,
             Self::Mixed(bytes) => bytes.get(bit / 8).is_some_and(|b| b >> (bit % 8) & 1 == 1),
+            Self::Few(_, bits) => bits.binary_search(&(bit as u16)).is_ok(),
         }
     }
 
@@ -46,6 +52,11 @@ impl Bits {
             Self::Clear => Vec::new(),
             Self::Full => vec![u8::MAX; PAGE_BYTES],
             Self::Mixed(bytes) => bytes.into(),
+            few @ Self::Few(..) => {
+                let byte =
+                    |at| (0..8).fold(0, |sum, bit| sum | u8::from(few.get(at * 8 + bit)) << bit);
+                (0..PAGE_BYTES).map(byte).collect()
+            }
         };
         bytes.resize(bytes.len().max(bit / 8 + 1), 0);
         bytes[bit / 8] ^= 1 << (bit % 8);
@@ -62,6 +73,25 @@ impl Bits {
             Self::Clear => 0,
             Self::Full => PAGE_IDS,
             Self::Mixed(bytes) => bytes.iter().map(|b| u64::from(b.count_ones())).sum(),
+            Self::Few(_, bits) => bits.len() as u64,
+        }
+    }
+
+    fn only(&self, kept: &[u16]) -> Self {
+        let set: Box<_> = (kept.iter().copied())
+            .filter(|&bit| self.get(bit.into()))
+            .collect();
+        match set.is_empty() {
+            true => Self::Clear,
+            false => Self::Few(Since, set),
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        match self {
+            Self::Clear | Self::Full => 0,
+            Self::Mixed(bytes) => bytes.len(),
+            Self::Few(_, bits) => 2 * bits.len(),
         }
     }
 }
@@ -146,6 +176,31 @@ impl LedgerPage {
         changes
     }
 
+    /// A page that is true of `blocks`. It may show any other as unknown, if that saves room.
+    pub fn excerpt(self, blocks: &[BlockId]) -> Self {
+        let size = |page: &Self| {
+            let all = [&page.issued, &page.writing, &page.live, &page.condemned];
+            all.map(Bits::bytes).iter().sum::<usize>()
+        };
+        if size(&self) <= 2 * blocks.len() {
+            return self;
+        }
+        let mut kept: Vec<_> = (blocks.iter().map(|it| (it.0 % PAGE_IDS) as u16)).collect();
+        kept.sort_unstable();
+        let excerpt = Self {
+            issued: self.issued.only(&kept),
+            writing: self.writing.only(&kept),
+            live: self.live.only(&kept),
+            condemned: self.condemned.only(&kept),
+            ..self
+        };
+        std::cmp::min_by_key(self, excerpt, size)
+    }
+
+    pub fn has_open_blocks(&self) -> bool {
+        self.writing != Bits::Clear
+    }
+
     /// The blocks that are being written or live.
     pub fn in_use(&self) -> u64 {
         self.writing.count() + self.live.count()
@@ -167,6 +222,28 @@ mod tests {
         assert!(!page.advance(block, BlockState::Live));
         assert_eq!(page.state(skipped), BlockState::Unknown);
         assert_eq!(page.state(BlockId(9)), BlockState::Unknown);
+    }
+
+    #[test]
+    fn an_excerpt_is_true_of_its_blocks_and_claims_nothing_of_the_others() {
+        use BlockState::*;
+
+        let mut page = LedgerPage::blank(BlockId(PAGE_IDS));
+        for id in page.ids() {
+            page.advance(id, [Unknown, Writing, Live, Dead][id.0 as usize % 4]);
+            page.set_condemned(id, id.0 % 3 == 0);
+        }
+        let kept: Vec<_> = page.ids().step_by(97).collect();
+        let mut excerpt = page.clone().excerpt(&kept);
+        for id in page.ids() {
+            let expected = match kept.contains(&id) {
+                true => (page.state(id), page.is_condemned(id)),
+                false => (Unknown, false),
+            };
+            assert_eq!((excerpt.state(id), excerpt.is_condemned(id)), expected);
+        }
+        assert!(excerpt.advance(kept[2], Dead));
+        assert_eq!([kept[2], kept[6]].map(|id| excerpt.state(id)), [Dead, Live]);
     }
 
     #[test]

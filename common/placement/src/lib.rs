@@ -3,7 +3,7 @@
 //! server stores a block map.
 //!
 //! Nothing here does I/O or reads a clock, and stored data depends on every constant of the formula.
-//! Start with `formula.rs`, and then `map.rs`.
+//! Start with `formula.rs`, and then `map/`.
 //!
 //! This crate promises no stable API. Applications use `reckonfs-client`.
 
@@ -24,7 +24,7 @@ mod tests;
 
 pub use self::{
     inverse::Share,
-    map::{Datanode, DatanodeMap, Holders, Placement, Role, Shape},
+    map::{Datanode, DatanodeMap, Holders, MapChange, Placement, Role, Shape},
     planner::plan,
     simulation::{Recovery, Simulation},
     table::{Plan, Row},

@@ -92,6 +92,27 @@ impl Load {
         lags(|load| load.read_micros_per_mib) || lags(|load| load.write_micros_per_mib)
     }
 
+    /// How wrong it would be to act on `self` in place of `now`: the largest factor between them.
+    pub fn error(&self, now: &Self) -> f64 {
+        let figures = |load: &Self| {
+            let times = [load.read_micros_per_mib, load.write_micros_per_mib];
+            let [read, write] = times.map(f64::from);
+            [
+                read,
+                write,
+                load.network_micros_per_mib(),
+                load.free_bytes as f64,
+            ]
+        };
+        let pairs = figures(self).into_iter().zip(figures(now));
+        match self.position == now.position {
+            true => pairs
+                .map(|(a, b)| (a.max(b) + 1.0) / (a.min(b) + 1.0))
+                .fold(1.0, f64::max),
+            false => f64::INFINITY,
+        }
+    }
+
     /// A new stream gets what is idle, or else an equal share with those that run.
     fn network_micros_per_mib(&self) -> f64 {
         let speed = self.network_peak.max(LEAST_NETWORK_SPEED);

@@ -1,6 +1,6 @@
 //! The calls of clients on the namespace.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, ops::Range, time::Duration};
 
 use bytes::Bytes;
 use reckonfs_base::{
@@ -95,6 +95,18 @@ pub struct ReadableBlock {
     pub tag: BlockTag,
 }
 
+impl ReadableBlock {
+    /// Stands for blocks that were not asked for. No datanode has it.
+    pub fn skipped(length: u64) -> Self {
+        Self {
+            id: BlockId(0),
+            length,
+            capability: Capability::default(),
+            tag: BlockTag::NONE,
+        }
+    }
+}
+
 /// A question about one path, put to the virtual node that the client computed for it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReadRequest {
@@ -120,6 +132,8 @@ pub enum Query {
     },
     /// The caller's own hold on an open file, for a process that takes its writer's place.
     Writer(Since<2>),
+    /// As `Open`, for these bytes and the file's last. Other blocks may be [skipped](ReadableBlock::skipped).
+    OpenPart(Since<2>, Range<u64>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use reckonfs_placement::{DatanodeMap, load::Loads};
+use reckonfs_base::{
+    ids::NodeId,
+    level::{Optional, Required},
+};
+use reckonfs_placement::{DatanodeMap, MapChange, load::Loads};
 use reckonfs_ring::cluster_map::ClusterMap;
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +16,26 @@ pub struct Versions {
     pub lineage: u64,
     pub cluster_map: u64,
     pub datanode_map: u64,
+    /// Given by a caller that can take changes, in place of a whole datanode map and all loads.
+    #[serde(with = "Optional::<2>")]
+    pub loads: Option<LoadMark>,
+}
+
+/// Names one state of the published loads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LoadMark {
+    /// Drawn by the primary that publishes them. With 0 they are of no known series.
+    pub series: u64,
+    pub number: u64,
+}
+
+/// Says what a view's loads are.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LoadNews {
+    pub mark: LoadMark,
+    /// If given, they are only those that changed after this number.
+    pub since: Option<u64>,
+    pub gone: Vec<NodeId>,
 }
 
 impl Versions {
@@ -20,6 +44,7 @@ impl Versions {
             lineage: cluster_map.lineage,
             cluster_map: cluster_map.version,
             datanode_map: datanode_map.version,
+            loads: None,
         }
     }
 
@@ -34,4 +59,9 @@ pub struct View {
     pub cluster_map: Option<Arc<ClusterMap>>,
     pub datanode_map: Option<Arc<DatanodeMap>>,
     pub loads: Arc<Loads>,
+    #[serde(with = "Required::<2>")]
+    pub load_news: LoadNews,
+    /// In order, and in place of `datanode_map`.
+    #[serde(with = "Required::<2>")]
+    pub datanode_map_changes: Vec<Arc<MapChange>>,
 }

@@ -24,6 +24,10 @@ impl Agenda {
         self.changed.is_empty() && self.unfinished.is_empty()
     }
 
+    pub fn has(&self, first: BlockId) -> bool {
+        self.changed.contains(&first) || self.unfinished.contains_key(&first)
+    }
+
     /// Every page that has changed or has work, in the order of its turn.
     pub fn pages(&self) -> Vec<BlockId> {
         let unchanged = (self.unfinished.keys()).filter(|first| !self.changed.contains(first));

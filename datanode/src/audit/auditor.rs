@@ -1,16 +1,16 @@
 //! The audit's rounds. Each looks only at the ledger pages that changed or still have work.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeMap, BTreeSet, HashSet},
     sync::{Arc, LazyLock},
     time::Duration,
 };
 
 use prometheus_client::metrics::{counter::Counter, gauge::Gauge};
 use reckonfs_common::{
-    Result,
+    Error, Result,
     host::{failpoint, telemetry},
-    ids::BlockId,
+    ids::{BlockId, BucketId},
     placement::{
         DatanodeMap, Share,
         ledger::{BlockState, LedgerPage},
@@ -30,8 +30,11 @@ use super::{
     open_blocks::{OpenBlocks, better_copy},
 };
 use crate::{
-    maintenance::Maintenance, membership::AuditSummary, peers::Survey, repair::Job,
-    store::replicas_on,
+    maintenance::Maintenance,
+    membership::AuditSummary,
+    peers::Survey,
+    repair::Job,
+    store::{pages_held, replicas_on},
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -59,6 +62,10 @@ pub(crate) struct Auditor {
     map: Arc<DatanodeMap>,
     share: Share,
     agenda: Agenda,
+    /// Buckets whose pages with replicas here have yet to be put on the agenda.
+    unlisted: BTreeSet<BucketId>,
+    /// Pages with replicas that belong elsewhere, of whose changes the ledger does not tell.
+    foreign: BTreeSet<BlockId>,
     catch_up: CatchUp,
     open: OpenBlocks,
     /// Found nowhere in the last round. A block that is being deleted looks the same for one round.
@@ -73,8 +80,10 @@ pub(crate) struct Auditor {
 
 impl Auditor {
     pub fn new(maintenance: Arc<Maintenance>) -> Self {
+        let mut ledger = LedgerCopy::new(maintenance.parts.map_cache.clone());
+        ledger.follow(&Share::default());
         Self {
-            ledger: LedgerCopy::new(maintenance.parts.map_cache.clone()),
+            ledger,
             backlog: Backlog::default(),
             audit: Audit::default(),
             looked: 0,
@@ -83,6 +92,8 @@ impl Auditor {
             map: Arc::default(),
             share: Share::default(),
             agenda: Agenda::default(),
+            unlisted: BTreeSet::new(),
+            foreign: BTreeSet::new(),
             catch_up: CatchUp::default(),
             open: OpenBlocks::default(),
             unfound: HashSet::new(),
@@ -164,6 +175,7 @@ impl Auditor {
         {
             self.awaited = map.version;
         }
+        self.ledger.follow(&share);
         self.catch_up.follow(&map, &share);
         (self.map, self.share) = (map, share);
         self.report();
@@ -187,14 +199,16 @@ impl Auditor {
         if awaits_ledger && ledger_read.is_ok() {
             self.catch_up.list_debts(&self.share, &self.ledger);
         }
-        let changed = maintenance.parts.store.take_changed().into_iter();
-        self.agenda
-            .changed
-            .extend(changed.map(LedgerPage::first_of));
+        self.note_local_changes().await?;
 
-        let mut findings = self.examine().await?;
+        let (mut findings, unread) = self.examine().await?;
         let behind = self.order_repairs(&mut findings).await?;
-        self.catch_up.conclude(&behind);
+        if unread.is_empty() {
+            self.catch_up.conclude(&behind);
+        }
+        let ledger_read = unread.into_values().next().map_or(ledger_read, Err);
+        let agenda = &self.agenda;
+        (self.ledger).retain(|page| agenda.has(page.first) || page.has_open_blocks());
         findings.backlog.surplus -= maintenance
             .erase_surplus(&self.map, &findings.surplus)
             .await?;
@@ -240,25 +254,56 @@ impl Auditor {
         self.catch_up.fenced(&self.map, fenced)
     }
 
-    async fn examine(&mut self) -> Result<Findings> {
-        let mut findings = Findings::default();
+    async fn note_local_changes(&mut self) -> Result<()> {
+        let (store, changed) = (&self.maintenance.parts.store, &mut self.agenda.changed);
+        changed.extend(store.take_changed().into_iter().map(LedgerPage::first_of));
+        changed.append(&mut self.foreign);
+        self.unlisted.append(&mut self.ledger.take_read_afresh());
+        if !self.unlisted.is_empty() {
+            let held = pages_held(store).await?.into_iter();
+            changed.extend(held.filter(|first| self.unlisted.contains(&first.bucket())));
+            self.unlisted.clear();
+        }
+        Ok(())
+    }
+
+    /// Also gives the buckets that did not answer. Their pages stay on the agenda.
+    async fn examine(&mut self) -> Result<(Findings, BTreeMap<BucketId, Error>)> {
+        let (mut findings, mut unread) = (Findings::default(), BTreeMap::new());
         for first in self.agenda.pages() {
             if !self.agenda.needs_look(first, &mut findings) {
                 continue;
             }
-            let mut work = None;
-            if let Some(page) = self.ledger.page(first) {
-                let here = replicas_on(&self.maintenance.parts.store, first).await?;
-                self.testify(page, here.keys().copied());
-                work = findings.examine(page, &self.share, here);
-                self.maintenance
-                    .erase_dead(std::mem::take(&mut findings.dead))
-                    .await?;
-                PAGES.inc();
+            let here = replicas_on(&self.maintenance.parts.store, first).await?;
+            let is_foreign = |block: &BlockId| !self.share.contains(*block);
+            let known = self.ledger.page(first).cloned();
+            let tells_all = |page: &LedgerPage| {
+                let is_told =
+                    |it: &BlockId| !is_foreign(it) && page.state(*it) != BlockState::Unknown;
+                here.keys().all(is_told)
+            };
+            let mut page = known.clone().filter(tells_all);
+            if page.is_none() && !unread.contains_key(&first.bucket()) {
+                let found = self.ledger.look_up(first).await;
+                page = (found.map_err(|error| unread.insert(first.bucket(), error))).ok();
             }
+            let is_current = page.is_some();
+            let page = page.or(known).unwrap_or_else(|| LedgerPage::blank(first));
+            self.testify(&page, here.keys().copied());
+            let stays = |it: &&BlockId| is_foreign(it) && page.state(**it) != BlockState::Dead;
+            let has_foreign = here.keys().any(|block| stays(&block));
+            let work = findings.examine(&page, &self.share, here);
+            self.foreign
+                .extend((has_foreign && work.is_none()).then_some(first));
+            (self
+                .maintenance
+                .erase_dead(std::mem::take(&mut findings.dead)))
+            .await?;
+            PAGES.inc();
             self.agenda.looked(first, work);
+            self.agenda.changed.extend((!is_current).then_some(first));
         }
-        Ok(findings)
+        Ok((findings, unread))
     }
 
     /// Notes what the ledger has most likely learnt last about these blocks.

@@ -70,8 +70,7 @@ impl Findings {
 
     /// Returns the page's work, if it needs another look after this round.
     ///
-    /// A replica whose id is unknown is left alone: the page comes up again when the ledger
-    /// changes its state.
+    /// A replica whose id is unknown is left alone.
     pub fn examine(
         &mut self,
         page: &LedgerPage,

@@ -45,7 +45,7 @@ use reckonfs_common::{
 use tokio::sync::{OwnedMutexGuard, oneshot};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::pages::replicas_on;
+pub(crate) use self::pages::{pages_held, replicas_on};
 pub use self::{
     block_file::{CachedPacket, Caching},
     entry::Replica,

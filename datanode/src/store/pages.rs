@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 
 use reckonfs_common::{
-    Result, ids::BlockId, placement::ledger::LedgerPage, protocol::audit::Holding,
+    Result,
+    ids::BlockId,
+    placement::ledger::{LedgerPage, PAGE_IDS},
+    protocol::audit::Holding,
 };
 
 use super::BlockStore;
@@ -32,4 +35,19 @@ pub(crate) async fn replicas_on(
             _ => return Ok(here),
         }
     }
+}
+
+/// The first ids of the pages on which there are replicas.
+pub(crate) async fn pages_held(store: &BlockStore) -> Result<Vec<BlockId>> {
+    let (mut pages, mut next) = (Vec::new(), Some(0));
+    while let Some(from) = next {
+        let listed = store.list(BlockId(from), LISTED_AT_ONCE).await?;
+        for &(block, _) in &listed {
+            let first = LedgerPage::first_of(block);
+            pages.extend((pages.last() != Some(&first)).then_some(first));
+        }
+        let last = pages.last().filter(|_| listed.len() == LISTED_AT_ONCE);
+        next = last.and_then(|last| last.0.checked_add(PAGE_IDS));
+    }
+    Ok(pages)
 }

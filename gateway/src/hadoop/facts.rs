@@ -48,7 +48,11 @@ pub(crate) fn rack_path(rack: Option<&str>) -> String {
 
 /// Whether a request for locations takes in `block`. An empty range names the block that it lies in.
 pub(crate) fn is_asked_for(block: Range<u64>, start: u64, length: u64) -> bool {
-    block.start < start.saturating_add(length.max(1)) && start < block.end
+    block.start < asked_for(start, length).end && start < block.end
+}
+
+pub(crate) fn asked_for(start: u64, length: u64) -> Range<u64> {
+    start..start.saturating_add(length.max(1))
 }
 
 pub(crate) async fn datanodes(client: &Client) -> Result<Vec<DatanodeStatus>, Exception> {

@@ -1,5 +1,7 @@
 //! A file's bytes, and their checksum.
 
+use std::ops::Range;
+
 use axum::http::header::USER_AGENT;
 use reckonfs_client::FileReader;
 use serde_json::json;
@@ -17,9 +19,9 @@ use crate::{
 };
 
 /// Both steps open the file, since Hadoop's `open` expects its errors from the first.
-async fn reader(call: &WebCall) -> Result<FileReader, Exception> {
+async fn reader(call: &WebCall, part: Range<u64>) -> Result<FileReader, Exception> {
     let path = paths::well_formed(&call.path_text)?;
-    let reader = call.client.open(&path).await;
+    let reader = call.client.open_part(&path, part).await;
     reader.map_err(|error| paths::failed_lookup(&path, error))
 }
 
@@ -27,7 +29,7 @@ pub(super) async fn open(call: &WebCall) -> WebReply {
     let offset = call.query.size("offset")?.unwrap_or(0);
     let length = call.query.size("length")?.unwrap_or(u64::MAX);
     call.query.number("buffersize", 1..=i32::MAX.into())?;
-    let reader = reader(call).await?;
+    let reader = reader(call, offset..offset.saturating_add(length)).await?;
     let end = reader.status().length();
     if offset > 0 && offset >= end {
         let class = if end == 0 { Class::Eof } else { Class::Io };
@@ -45,7 +47,7 @@ pub(super) async fn open(call: &WebCall) -> WebReply {
 
 /// The CRC32C of the whole content, whatever its blocks.
 pub(super) async fn checksum(call: &WebCall) -> WebReply {
-    let reader = reader(call).await?;
+    let reader = reader(call, 0..u64::MAX).await?;
     if call.is_first_step()? {
         return call.redirect();
     }

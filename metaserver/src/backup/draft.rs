@@ -4,7 +4,10 @@ use std::{
     fs::File,
     io::{self, Write},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use reckonfs_common::{Error, ErrorKind, Result, units::format_size};
@@ -18,6 +21,8 @@ pub struct Draft {
     file: Arc<NamedTempFile>,
     folder: PathBuf,
     bytes: u64,
+    /// With those of its parts.
+    all_bytes: Arc<AtomicU64>,
     most_bytes: u64,
 }
 
@@ -38,6 +43,7 @@ impl Draft {
             file: Arc::new(file),
             folder: folder.to_owned(),
             bytes: 0,
+            all_bytes: Arc::default(),
             most_bytes,
         })
     }
@@ -49,6 +55,20 @@ impl Draft {
         draft.map_err(|error| error.about(path.display()))
     }
 
+    /// Another file, which shares this one's limit.
+    pub fn part(&self) -> Result<Self> {
+        let part = Self::new(&self.folder, self.most_bytes);
+        Ok(Self {
+            all_bytes: self.all_bytes.clone(),
+            ..part.map_err(|error| error.about(self.folder.display()))?
+        })
+    }
+
+    /// Deletes a part. Its bytes count no more.
+    pub fn discard(self) {
+        self.all_bytes.fetch_sub(self.bytes, Relaxed);
+    }
+
     pub fn path(&self) -> &Path {
         self.file.path()
     }
@@ -58,8 +78,9 @@ impl Draft {
     }
 
     pub async fn append(&mut self, bytes: impl AsRef<[u8]> + Send + 'static) -> Result<()> {
-        self.bytes += bytes.as_ref().len() as u64;
-        if self.bytes > self.most_bytes {
+        let length = bytes.as_ref().len() as u64;
+        self.bytes += length;
+        if self.all_bytes.fetch_add(length, Relaxed) + length > self.most_bytes {
             let room = format_size(self.most_bytes);
             let message = format!("a backup needs more than the {room} that the disk can spare");
             return Err(ErrorKind::StorageFull.because(message));

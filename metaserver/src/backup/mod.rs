@@ -5,6 +5,7 @@
 mod contents;
 mod draft;
 mod file;
+mod gather;
 mod groups;
 mod restore;
 mod retrieve;

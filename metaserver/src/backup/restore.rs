@@ -15,7 +15,7 @@ use reckonfs_common::{
     net::{Connector, security::Security},
     ring::{events::Profile, settings::DEFAULT_FAILOVER_AFTER},
 };
-use reckonfs_replication::{Host, HostConfig, Incidents, MemoryStore};
+use reckonfs_replication::{Host, HostConfig, Incidents, LEAST_CACHE_BYTES, MemoryStore};
 
 use super::{
     Summary,
@@ -55,6 +55,7 @@ pub fn restore<'a>(backup: &'a Path, dir: &'a Path) -> BoxFuture<'a, Result<Summ
             addresses: Arc::new(|_| None),
             holders: Arc::new(|_| Vec::new()),
             failover_after: Arc::new(|| DEFAULT_FAILOVER_AFTER),
+            cache_bytes: LEAST_CACHE_BYTES,
             was_used: false,
             has_peers: false,
             incidents: Incidents::default(),

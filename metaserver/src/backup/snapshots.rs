@@ -17,8 +17,7 @@ use crate::any_group::AnyGroup;
 
 /// The longest that a backup can hold up writes, even if its command dies.
 pub const LONGEST_PAUSE: Duration = Duration::from_secs(3);
-/// Snapshots keep old files on disk, so those of an abandoned backup are let go. A server's turn
-/// may come late, since groups are copied one by one.
+/// Snapshots keep old files on disk, so those of an abandoned backup are let go.
 const IDLE_LIMIT: Duration = Duration::from_secs(1800);
 /// The oldest backup makes way for any further one.
 const MAX_BACKUPS: usize = 2;

@@ -1,16 +1,11 @@
 //! Takes a backup, as a client of the metaservers.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    mem,
-    path::Path,
-    time::Duration,
-};
+use std::{collections::BTreeSet, path::Path, time::Duration};
 
 use futures::{future::BoxFuture, future::join_all};
 use reckonfs_common::{
     Error, ErrorKind, Result,
-    ids::{BucketId, NodeId},
+    ids::NodeId,
     net::{Channel, Pool},
     protocol::{
         cluster::{BackupTicket, ClusterClient, ClusterStatus},
@@ -23,7 +18,7 @@ use tokio::time::{Instant, sleep};
 use super::{
     Summary,
     draft::Draft,
-    file::{BackupWriter, Frame},
+    gather::{Cut, gather},
     snapshots::LONGEST_PAUSE,
 };
 
@@ -31,9 +26,6 @@ use super::{
 const PATIENCE: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(500);
 const EXPORT_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// Where each group's snapshot is, and its term.
-type Cut = BTreeMap<BucketId, (NodeId, u64)>;
 
 struct BackupRun<'a> {
     map_cache: &'a MapCache,
@@ -65,24 +57,13 @@ pub async fn take_into(map_cache: &MapCache, draft: &mut Draft) -> Result<Summar
         }
     };
     let (map, ticket) = (map_cache.cluster_map(), run.ticket);
-    let mut writer = BackupWriter::new(Vec::new())?;
-    writer.write(&Frame::Cluster(map.cluster))?;
-    for (&id, &(node, term)) in &cut {
-        writer.write(&Frame::Group { id, term })?;
-        for index in 0.. {
-            let export = |client: ClusterClient, context| async move {
-                client.export(context, ticket, id, index).await
-            };
-            match run.call(node, EXPORT_TIMEOUT, export).await? {
-                Some(run) => writer.write(&Frame::Run(run))?,
-                None => break,
-            }
-            draft.append(mem::take(&mut writer.output)).await?;
-        }
-        writer.write(&Frame::EndOfGroup)?;
-    }
-    writer.finish()?;
-    draft.append(writer.output).await?;
+    let export = |node, id, index| {
+        let export = move |client: ClusterClient, context| async move {
+            client.export(context, ticket, id, index).await
+        };
+        run.call(node, EXPORT_TIMEOUT, export)
+    };
+    gather(map.cluster, &cut, draft, export).await?;
     Ok(Summary {
         cluster: map.cluster,
         level: map.level,

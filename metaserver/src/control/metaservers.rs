@@ -16,7 +16,6 @@ use reckonfs_common::{
         control::{ControlReport, HeartbeatReply, MetaserverHeartbeat},
         refusal::{Refusal, Routed},
         routing::MapCache,
-        view::View,
     },
     ring::{
         cluster_map::{ClusterMap, Duty, GroupStage},
@@ -54,6 +53,8 @@ pub struct MetaserverTracker {
     collector: ReportCollector,
     pub prober: Prober,
     hearing: Mutex<Hearing>,
+    /// When, and under which version of the datanode map.
+    loads_published: Mutex<Option<(Instant, u64)>>,
     ready: watch::Sender<BTreeSet<NodeId>>,
 }
 
@@ -108,6 +109,7 @@ impl MetaserverTracker {
             discovery,
             datanode_tracker,
             collector,
+            loads_published: Mutex::default(),
             hearing: Mutex::new(Hearing::new(0)),
             ready: watch::Sender::default(),
         }
@@ -143,6 +145,7 @@ impl MetaserverTracker {
         let missed = self.map_cache.view_since(heartbeat.known);
         let up_to_date = missed.cluster_map.is_none()
             && missed.datanode_map.is_none()
+            && missed.datanode_map_changes.is_empty()
             && heartbeat.known_ready.as_ref() == Some(&*ready.borrow_and_update());
         if up_to_date {
             tokio::select! {
@@ -151,14 +154,22 @@ impl MetaserverTracker {
                 () = wake_every(HOLD) => {}
             }
         }
-        self.map_cache.install(View {
-            cluster_map: None,
-            datanode_map: None,
-            loads: Arc::new(self.datanode_tracker.loads()),
-        });
+        self.publish_loads();
         let ready = ready.borrow().clone();
         let view = self.map_cache.view_since(heartbeat.known);
         Ok(HeartbeatReply::Member { view, ready })
+    }
+
+    /// Not at every heartbeat, or a large cluster would renew all loads all the time.
+    fn publish_loads(&self) {
+        let (mut last, version) = (
+            self.loads_published.lock(),
+            self.map_cache.datanode_map().version,
+        );
+        if last.is_none_or(|(at, then)| at.elapsed() >= TICK || then != version) {
+            *last = Some((Instant::now(), version));
+            self.map_cache.publish_loads(self.datanode_tracker.loads());
+        }
     }
 
     pub async fn obey(&self, order: &Order) -> Routed<Arc<ClusterMap>> {

@@ -28,7 +28,7 @@ use reckonfs_common::{
     },
     ring::{cluster_map::ClusterMap, events::Profile, settings::Settings},
 };
-use reckonfs_replication::Incidents;
+use reckonfs_replication::{Incidents, LEAST_CACHE_BYTES};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -39,6 +39,8 @@ use crate::{folder::MetaserverFolder, peers::discovery::Discovery};
 pub struct Config {
     pub server: ServerConfig,
     pub entry: Entry,
+    /// For records that were read from its disk.
+    pub cache_bytes: u64,
 }
 
 /// How a server with an empty folder finds its cluster. Later, the addresses only help it to find
@@ -117,10 +119,17 @@ pub struct Running {
     cached: Option<ClusterMap>,
     entry: Entry,
     security: Security,
+    cache_bytes: u64,
     front: Arc<Front>,
 }
 
-pub fn start(Config { server, entry }: Config) -> BoxFuture<'static, Result<Running>> {
+pub fn start(
+    Config {
+        server,
+        entry,
+        cache_bytes,
+    }: Config,
+) -> BoxFuture<'static, Result<Running>> {
     Box::pin(async move {
         if let Entry::Found { settings, .. } = &entry {
             settings.validate()?;
@@ -161,6 +170,7 @@ pub fn start(Config { server, entry }: Config) -> BoxFuture<'static, Result<Runn
             cached,
             entry,
             security: server.security,
+            cache_bytes: cache_bytes.max(LEAST_CACHE_BYTES),
             front,
         })
     })
@@ -214,8 +224,14 @@ impl Running {
                 loop {
                     let (folder, map, discovery) =
                         (folder.clone(), map.clone(), front.discovery.clone());
-                    let opened =
-                        Member::open(folder, map, discovery, &self.security, incidents.clone());
+                    let opened = Member::open(
+                        folder,
+                        map,
+                        discovery,
+                        &self.security,
+                        self.cache_bytes,
+                        incidents.clone(),
+                    );
                     let outcome = match opened.await {
                         Ok((member, groups)) => {
                             front.phase.send_replace(LifeStage::Member(member.clone()));

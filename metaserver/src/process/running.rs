@@ -59,6 +59,7 @@ impl Member {
         map: Arc<ClusterMap>,
         discovery: Arc<Discovery>,
         security: &Security,
+        cache_bytes: u64,
         incidents: Incidents,
     ) -> Result<(Arc<Self>, Groups)> {
         let Profile { node, address, .. } = discovery.profile().clone();
@@ -67,6 +68,7 @@ impl Member {
         let map = map_cache.cluster_map();
         refuse_if_lost(&map, node)?;
         map_cache.note_address(node, address);
+        map_cache.keep_map_history();
         let [book, plan, timing] = std::array::from_fn(|_| map_cache.clone());
         let mut held = map.buckets.values().filter(|it| it.is_held_by(node));
         let host = Host::open(HostConfig {
@@ -79,6 +81,7 @@ impl Member {
                 (map.buckets.get(&id)).map_or(Vec::new(), |it| it.holders().collect())
             }),
             failover_after: Arc::new(move || timing.cluster_map().settings.failover_after()),
+            cache_bytes,
             was_used: folder.has_map(),
             has_peers: held.all(|it| it.holders().any(|holder| holder != node)),
             incidents,

@@ -89,6 +89,14 @@ impl RaftNode {
         Ok(timeout(ANSWER_LIMIT, wait).await.is_ok() && all_keep_up(goal))
     }
 
+    /// True on a standby. A member that has just been sent a checkpoint lacks all that came since.
+    pub(super) fn all_that_answer_have(&self, index: u64) -> bool {
+        self.observe(|raft| {
+            let mut members = raft.membership_config.nodes().map(|(&node, _)| node);
+            members.all(|node| !keeps_up(raft, node, 0) || keeps_up(raft, node, index + 1))
+        })
+    }
+
     pub async fn initialize(&self, members: &[NodeId]) -> Result<()> {
         if !self.is_whole() {
             let message = format!("{} may have been founded already", self.id);

@@ -54,9 +54,13 @@ impl Upkeep {
         if self.wants_checkpoint(replica.state.backlog()) || self.cut > saved {
             trigger.snapshot().await?;
         }
+        let spares_members =
+            |cut: u64| !replica.log.has_slack() || replica.all_that_answer_have(cut);
         // A busy group wants a checkpoint at every tick, so the cut must not wait for a quiet one.
         if !replica.peers.is_sending_checkpoint()
-            && let Some(cut) = self.cut.take_if(|cut| Some(*cut) <= saved)
+            && let Some(cut) = self
+                .cut
+                .take_if(|cut| Some(*cut) <= saved && spares_members(*cut))
         {
             trigger.purge_log(cut).await?;
         }

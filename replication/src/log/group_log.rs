@@ -172,6 +172,10 @@ impl GroupLog {
         self.log.crowded.lock().remove(&self.region)
     }
 
+    pub fn has_slack(&self) -> bool {
+        self.log.retention.has_slack()
+    }
+
     /// Notes the commit point without an fsync, so that a restart replays to about there unaided.
     pub fn record_committed(&self) {
         let mut tail = self.tail.lock();

@@ -9,6 +9,7 @@ mod group_log;
 mod notes;
 mod reach;
 mod recorder;
+mod retention;
 mod writer;
 
 use std::{collections::BTreeSet, ops::Range, path::Path, sync::Arc};
@@ -26,6 +27,7 @@ use tokio::sync::{mpsc, oneshot};
 use self::{
     age::Age,
     recorder::{Recorder, Written},
+    retention::Retention,
     writer::{LogJob, LogWriter},
 };
 pub use self::{
@@ -42,9 +44,6 @@ use crate::{
 };
 
 const FILE_SIZE: ReadableSize = ReadableSize::mb(8);
-
-/// Past this size, groups with entries in the oldest files are asked to cut them.
-const TARGET_SIZE: ReadableSize = ReadableSize::mb(64);
 
 const QUEUED_JOBS: usize = 512;
 
@@ -94,6 +93,7 @@ type Crowded = Arc<Mutex<BTreeSet<u64>>>;
 pub struct Log {
     jobs: mpsc::Sender<LogJob>,
     crowded: Crowded,
+    pub retention: Arc<Retention>,
     reach: Arc<Mutex<Reach>>,
     age: Arc<Age>,
     health: HostHealth,
@@ -108,7 +108,7 @@ impl Log {
         let config = Config {
             dir: dir.into(),
             target_file_size: FILE_SIZE,
-            purge_threshold: TARGET_SIZE,
+            purge_threshold: ReadableSize(retention::LEAST_BYTES),
             recovery_threads: 1,
             batch_compression_threshold: ReadableSize(0),
             ..Config::default()
@@ -134,6 +134,7 @@ impl Log {
         let log = Self {
             jobs,
             crowded: Crowded::default(),
+            retention: Arc::default(),
             reach: recorder.durable.clone(),
             age: Arc::new(age),
             health,

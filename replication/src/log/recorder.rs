@@ -80,9 +80,6 @@ impl Recorder {
 
     /// Lets the engine drop old files. The append queue must have been synced.
     pub fn purge(&mut self, engine: &Engine) -> Result<Vec<u64>> {
-        if engine.get_used_size() as u64 <= super::TARGET_SIZE.0 {
-            return Ok(Vec::new());
-        }
         let mut open = *self.durable.lock();
         open.0.iter_mut().for_each(|span| span.first = 0);
         self.record(open)?;

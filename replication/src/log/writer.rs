@@ -6,7 +6,7 @@ use raft_engine::{Engine, LogBatch};
 use reckonfs_common::{Result, host::failpoint};
 use tokio::sync::mpsc;
 
-use super::{Age, Crowded, Log, Recorder, log_error};
+use super::{Age, Crowded, Log, Recorder, Retention, log_error};
 use crate::{health::contain_panic, metrics};
 
 const MAX_BATCH_BYTES: usize = 4 << 20;
@@ -29,6 +29,7 @@ pub struct LogWriter {
     recorder: Recorder,
     age: Arc<Age>,
     crowded: Crowded,
+    retention: Arc<Retention>,
     batch: LogBatch,
     waiting: Vec<Synced>,
     bytes_since_purge: usize,
@@ -47,6 +48,7 @@ impl LogWriter {
             recorder,
             age: log.age.clone(),
             crowded: log.crowded.clone(),
+            retention: log.retention.clone(),
             batch: LogBatch::default(),
             waiting: Vec::new(),
             bytes_since_purge: 0,
@@ -106,7 +108,13 @@ impl LogWriter {
         }
         if sync && self.bytes_since_purge >= PURGE_EVERY_BYTES {
             self.bytes_since_purge = 0;
-            let crowded = self.recorder.purge(&self.engine)?;
+            let crowded = match self
+                .retention
+                .is_exceeded_by(self.engine.get_used_size() as u64)
+            {
+                true => self.recorder.purge(&self.engine)?,
+                false => Vec::new(),
+            };
             *self.crowded.lock() = crowded.into_iter().collect();
         }
         Ok(())

@@ -37,7 +37,6 @@ pub type Table = fjall::Keyspace;
 /// Above every key of a machine.
 pub const MARKER_KEY: &[u8] = &[0xFF];
 
-const CACHE_BYTES: u64 = 128 << 20;
 const FILE_BYTES: usize = 4 << 20;
 const RUNS_BEFORE_COMPACTION: u8 = 6;
 
@@ -81,21 +80,21 @@ pub struct Tables {
 }
 
 impl Tables {
-    pub fn open(dir: &Path, health: HostHealth) -> Result<Arc<Self>> {
+    pub fn open(dir: &Path, cache_bytes: u64, health: HostHealth) -> Result<Arc<Self>> {
         // fjall cannot reopen a database whose creation was cut short, so it is made elsewhere.
         if !dir.try_exists()? {
             let unfinished = dir.with_extension("new");
             if unfinished.try_exists()? {
                 std::fs::remove_dir_all(&unfinished)?;
             }
-            drop(open_database(&unfinished)?);
+            drop(open_database(&unfinished, cache_bytes)?);
             starts::begin(&unfinished)?;
             sync_tree(&unfinished)?;
             std::fs::rename(&unfinished, dir)?;
             sync_folder(&dir.join(".."))?;
         }
         check::reset_scaffolding(dir)?;
-        let database = open_database(dir)?;
+        let database = open_database(dir, cache_bytes)?;
         starts::skip_used_sequence_numbers(&database, dir)?;
         Ok(Arc::new(Self {
             database: Mutex::new(Some(database)),
@@ -112,6 +111,15 @@ impl Tables {
 
     pub fn database(&self) -> Result<Database> {
         self.database.lock().clone().ok_or_else(stopped)
+    }
+
+    /// On disk.
+    pub fn bytes(&self) -> Result<u64> {
+        Ok(self
+            .tables_of(|_| true)?
+            .iter()
+            .map(Table::disk_space)
+            .sum())
     }
 
     /// The regions that have tables, in order.
@@ -260,9 +268,9 @@ fn region(table_name: &str) -> Option<u64> {
     u64::from_str_radix(table_name.split_once('-')?.0, 16).ok()
 }
 
-fn open_database(dir: &Path) -> Result<Database> {
+fn open_database(dir: &Path, cache_bytes: u64) -> Result<Database> {
     Database::builder(dir)
-        .cache_size(CACHE_BYTES)
+        .cache_size(cache_bytes)
         // With more, the first worker spins while the others compact.
         .worker_threads(1)
         .max_cached_files(Some(400))
@@ -371,7 +379,12 @@ mod tests {
     fn the_first_level_is_compacted_though_fjall_takes_no_step() {
         let dir = tempfile::tempdir().unwrap();
         let folder = dir.path().join("tables");
-        let tables = Tables::open(&folder, HostHealth::new(dir.path().into())).unwrap();
+        let tables = Tables::open(
+            &folder,
+            crate::LEAST_CACHE_BYTES,
+            HostHealth::new(dir.path().into()),
+        )
+        .unwrap();
         let table = tables.create(1).unwrap();
         // Past the keyspace, so that no step is queued: as if each had gone to a deeper level.
         for run in 0..20_u8 {
@@ -392,6 +405,7 @@ mod tests {
         let open = || {
             Tables::open(
                 &dir.path().join("tables"),
+                crate::LEAST_CACHE_BYTES,
                 HostHealth::new(dir.path().into()),
             )
             .unwrap()

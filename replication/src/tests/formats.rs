@@ -42,6 +42,7 @@ fn fuzz_checkpoint() {
     let dir = tempfile::tempdir().unwrap();
     let tables = Tables::open(
         &dir.path().join("tables"),
+        crate::LEAST_CACHE_BYTES,
         HostHealth::new(dir.path().into()),
     )
     .unwrap();

@@ -168,6 +168,7 @@ impl Rig {
             addresses: Arc::new(addresses),
             holders: Arc::new(move |_| holders.clone()),
             failover_after: Arc::new(|| DEFAULT_FAILOVER_AFTER),
+            cache_bytes: crate::LEAST_CACHE_BYTES,
             was_used: false,
             has_peers: self.founders > 1,
             incidents: self.incidents(node),

@@ -64,7 +64,7 @@ async fn run_openraft_suite(cached: bool) {
             health.clone(),
         )
         .unwrap(),
-        tables: Tables::open(&dir.path().join("tables"), health).unwrap(),
+        tables: Tables::open(&dir.path().join("tables"), crate::LEAST_CACHE_BYTES, health).unwrap(),
         cached,
     };
     Suite::test_all(stores).await.unwrap();

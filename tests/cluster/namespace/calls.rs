@@ -241,7 +241,7 @@ async fn listings_batches_and_summaries_span_many_pages() {
         .mkdir_with("/d", &MkdirOptions::new().stripes(2))
         .await
         .unwrap();
-    let paths: Vec<_> = (0..1200).map(|index| format!("/d/{index:04}")).collect();
+    let paths: Vec<_> = (0..2400).map(|index| format!("/d/{index:04}")).collect();
     let make = async |path: &String| match path.ends_with("00") {
         true => client.mkdir(path).await,
         false => client.write(path, "").await,
@@ -252,10 +252,10 @@ async fn listings_batches_and_summaries_span_many_pages() {
     let cold = cluster.client().await;
     let listed = names(&cold, "/d").await;
     assert!(listed.iter().eq(paths.iter().map(|path| &path[3..])));
-    let rest: Vec<_> = cold.list_after("/d", "1197").try_collect().await.unwrap();
-    assert!(rest.iter().map(|entry| entry.name()).eq(["1198", "1199"]));
+    let rest: Vec<_> = cold.list_after("/d", "2397").try_collect().await.unwrap();
+    assert!(rest.iter().map(|entry| entry.name()).eq(["2398", "2399"]));
     let total = cold.summary("/d").await.unwrap();
-    assert_eq!((total.files, total.directories, total.bytes), (1189, 13, 5));
+    assert_eq!((total.files, total.directories, total.bytes), (2377, 25, 5));
 
     let asked = [
         &paths[..],
@@ -264,12 +264,12 @@ async fn listings_batches_and_summaries_span_many_pages() {
     .concat();
     let found = cluster.client().await.stat_many(&asked).await;
     assert!(
-        found[..1200]
+        found[..2400]
             .iter()
             .map(|status| status.as_ref().unwrap().name())
             .eq(&listed)
     );
-    let tail = found[1200..]
+    let tail = found[2400..]
         .iter()
         .map(|status| status.as_ref().err().map(|error| error.kind()));
     assert!(tail.eq([

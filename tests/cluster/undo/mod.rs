@@ -8,6 +8,7 @@ use crate::harness::*;
 
 fn plan() -> ClusterBuilder {
     let plan = Cluster::builder().default_settings();
+    let plan = plan.setting("--inline-limit", "0");
     plan.flag(Role::Datanode, "--audit-interval", "200ms")
 }
 

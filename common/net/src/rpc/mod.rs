@@ -20,7 +20,7 @@ use tokio::time::{Instant, Interval, MissedTickBehavior};
 pub use self::{
     line::Line,
     pool::{CallError, Pool, RpcClient},
-    server::serve_rpc,
+    server::{serve_rpc, spread},
 };
 use crate::{Stream, limits};
 

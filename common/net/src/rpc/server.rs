@@ -4,6 +4,7 @@
 //! channel and no timer, and a batch of requests is answered in one write.
 
 use std::{
+    cell::Cell,
     future::poll_fn,
     io, mem,
     sync::LazyLock,
@@ -13,10 +14,14 @@ use std::{
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use reckonfs_base::codec;
-use reckonfs_host::telemetry::{self, Counter};
+use reckonfs_host::telemetry::{self, Counter, RequestId};
 use serde::{Serialize, de::DeserializeOwned};
 use tarpc::{RequestName, server::Serve};
-use tokio::time::{Instant, Interval, timeout_at};
+use tokio::{
+    runtime::Handle,
+    time::{Instant, Interval, timeout_at},
+};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Failure, RequestHeader, RpcReply, budget::BudgetShare, context, frames::Frames,
@@ -34,6 +39,8 @@ use crate::{
 const HANDLER_BYTES: usize = 4 << 10;
 /// Requests started before the task lets others run.
 const REQUESTS_PER_TURN: usize = 256;
+/// Past this many requests in one turn, the connection has more than one core can keep up with.
+const REQUESTS_FOR_ONE_CORE: usize = 16;
 /// Replaces [`STALLED_CALLER_TICKS`] for a caller that holds memory which others are waiting for.
 const CROWDING_CALLER_TICKS: u32 = 3;
 
@@ -41,6 +48,26 @@ static REQUESTS: LazyLock<Counter> =
     LazyLock::new(|| telemetry::counter("rpc_requests", "Calls received"));
 static EXPIRED: LazyLock<Counter> =
     LazyLock::new(|| telemetry::counter("rpc_expired", "Calls dropped at their deadline"));
+
+thread_local! {
+    static STARTED_IN_TURN: Cell<usize> = const { Cell::new(0) };
+}
+
+/// For the start of a handler: does `work` in a task of its own if the connection has a backlog,
+/// so that other cores can take it. `None` if the runtime is stopping.
+pub async fn spread<T: Send + 'static>(
+    work: impl Future<Output = T> + Send + 'static,
+) -> Option<T> {
+    if STARTED_IN_TURN.get() <= REQUESTS_FOR_ONE_CORE
+        || Handle::current().metrics().num_workers() < 2
+    {
+        return Some(work.await);
+    }
+    let request = RequestId::current().unwrap_or_else(RequestId::random);
+    AbortOnDropHandle::new(tokio::spawn(request.scope(work)))
+        .await
+        .ok()
+}
 
 /// Answers calls until the connection ends.
 ///
@@ -135,6 +162,7 @@ impl Connection {
             self.tick(!handlers.is_empty())?;
         }
         let mut started = 0;
+        STARTED_IN_TURN.set(0);
         let mut held_back = true;
         while started < REQUESTS_PER_TURN {
             while !self.is_clogged()
@@ -152,6 +180,7 @@ impl Connection {
                 break;
             };
             started += 1;
+            STARTED_IN_TURN.set(started);
             let cost = mem::take(&mut self.arriving_bytes);
             match request {
                 Some(request) => {

@@ -128,6 +128,7 @@ async fn an_unknown_method_is_refused_and_the_connection_lives_on() {
         async fn caller() -> Option<String>;
         async fn request_id() -> Option<RequestId>;
         async fn wait();
+        async fn task() -> Option<String>;
         async fn added();
     }
     rpc_client!(NewerCaller = NewerClient<NewerRequest, NewerResponse>);
@@ -218,4 +219,26 @@ async fn random_frames_each_get_one_reply() {
             sequence
         );
     }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn only_a_backlog_on_a_connection_is_spread_over_tasks() {
+    let server = Server::start(Security::insecure()).await;
+    let pool = pool(named("ann"));
+    let ask = |client: ProbeCaller, context| async move { client.task(context).await };
+    let task = async || {
+        pool.call(&server.address, None, PATIENCE, ask)
+            .await
+            .unwrap()
+    };
+    let own = task().await;
+    assert_eq!(task().await, own);
+    eventually(async || {
+        join_all((0..200).map(|_| task()))
+            .await
+            .iter()
+            .any(|it| *it != own)
+    })
+    .await;
+    assert_eq!(server.connections(), 1);
 }

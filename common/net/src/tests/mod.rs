@@ -36,6 +36,8 @@ trait Probe {
     async fn request_id() -> Option<RequestId>;
     /// Returns once the test opens the gate.
     async fn wait();
+    /// The task that did the work.
+    async fn task() -> Option<String>;
 }
 
 rpc_client!(ProbeCaller = ProbeClient<ProbeRequest, ProbeResponse>);
@@ -67,6 +69,10 @@ impl Probe for Handler {
 
     async fn request_id(self, _: Context) -> Option<RequestId> {
         RequestId::current()
+    }
+
+    async fn task(self, _: Context) -> Option<String> {
+        spread(async { tokio::task::id().to_string() }).await
     }
 
     async fn wait(self, _: Context) {

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     sync::{
         Arc,
-        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -25,9 +25,10 @@ use tokio::{
     time::{Instant, sleep, sleep_until},
 };
 
+use super::{load_board::LoadBoard, map_history::MapHistory};
 use crate::{
     cluster::{ClusterClient, ClusterStatus},
-    view::{Versions, View},
+    view::{LoadMark, Versions, View},
 };
 
 /// Longer than a server waits, before it answers, for its cluster to form or its peers to report.
@@ -51,7 +52,11 @@ struct Shared {
     routes: RwLock<Routes>,
     maps: watch::Sender<Arc<ClusterMap>>,
     datanode_map: ArcSwap<DatanodeMap>,
-    loads: ArcSwap<Loads>,
+    /// Only a metaserver keeps one. Held while the map is replaced.
+    map_history: parking_lot::Mutex<Option<MapHistory>>,
+    /// A change did not fit the map, so the next view must have it whole.
+    wants_whole_map: AtomicBool,
+    loads: RwLock<LoadBoard>,
     /// When the last refresh began. Held throughout one.
     refreshed: Mutex<Instant>,
     in_background: Arc<Mutex<()>>,
@@ -111,7 +116,11 @@ impl MapCache {
     pub fn connect(seeds: Vec<Address>, connector: Connector) -> BoxFuture<'static, Result<Self>> {
         Box::pin(async move {
             let pool = Pool::new(connector.clone(), Channel::Cluster);
-            let ask = |seed| fetch_view(&pool, (seed, None), Versions::default());
+            let known = Versions {
+                loads: Some(LoadMark::default()),
+                ..Versions::default()
+            };
+            let ask = |seed| fetch_view(&pool, (seed, None), known);
             let mut view = first_answer(seeds.iter().cloned(), VIEW_HEDGE, ask).await?;
             let missing = || ErrorKind::Internal.because("a metaserver sent no cluster map");
             let map = view.cluster_map.take().ok_or_else(missing)?;
@@ -136,7 +145,9 @@ impl MapCache {
                 addresses: HashMap::new(),
             }),
             datanode_map: ArcSwap::default(),
-            loads: ArcSwap::default(),
+            map_history: parking_lot::Mutex::default(),
+            wants_whole_map: AtomicBool::default(),
+            loads: RwLock::default(),
             refreshed: Mutex::new(born),
             in_background: Arc::default(),
             born,
@@ -186,7 +197,7 @@ impl MapCache {
     /// If they are a few seconds old, this also starts a refresh in the background.
     pub fn loads(&self) -> Arc<Loads> {
         self.refresh_if_stale();
-        self.shared.loads.load_full()
+        self.shared.loads.read().loads.clone()
     }
 
     pub fn owner(&self, vnode: VNode) -> Option<BucketId> {
@@ -247,15 +258,32 @@ impl MapCache {
     }
 
     pub fn versions(&self) -> Versions {
-        Versions::of(&self.cluster_map(), &self.datanode_map())
+        let takes_changes = !self.shared.wants_whole_map.load(Relaxed);
+        Versions {
+            loads: takes_changes.then(|| self.shared.loads.read().mark),
+            ..Versions::of(&self.cluster_map(), &self.datanode_map())
+        }
+    }
+
+    /// For a cache from which others are served.
+    pub fn keep_map_history(&self) {
+        self.shared.map_history.lock().get_or_insert_default();
     }
 
     /// What this cache can tell a caller that has `known`.
     pub fn view_since(&self, known: Versions) -> View {
+        let history = self.shared.map_history.lock();
+        let changes = history.as_ref().filter(|_| known.loads.is_some());
+        let changes = changes.map_or(Vec::new(), |it| it.since(known.datanode_map));
+        let is_wanted =
+            |map: &Arc<DatanodeMap>| map.version > known.datanode_map && changes.is_empty();
+        let (loads, load_news) = self.shared.loads.read().news_since(known.loads);
         View {
             cluster_map: Some(self.cluster_map()).filter(|map| known.lacks(map)),
-            datanode_map: Some(self.datanode_map()).filter(|map| map.version > known.datanode_map),
-            loads: self.shared.loads.load_full(),
+            datanode_map: Some(self.datanode_map()).filter(is_wanted),
+            loads,
+            load_news,
+            datanode_map_changes: changes,
         }
     }
 
@@ -264,20 +292,44 @@ impl MapCache {
         if let Some(map) = view.datanode_map {
             self.install_datanode_map(map);
         }
+        for change in view.datanode_map_changes {
+            let held = self.datanode_map();
+            if held.version == change.from {
+                match change.apply(&held) {
+                    Some(map) => self.install_datanode_map(Arc::new(map)),
+                    None => self.shared.wants_whole_map.store(true, Relaxed),
+                }
+            }
+        }
         if let Some(map) = view.cluster_map {
             self.install_cluster_map(map);
         }
-        self.shared.loads.store(view.loads);
+        self.shared
+            .loads
+            .write()
+            .install(view.loads, view.load_news);
+        self.note_fresh_loads();
+    }
+
+    /// For the control group's primary.
+    pub fn publish_loads(&self, loads: Loads) {
+        self.shared.loads.write().publish(loads);
+        self.note_fresh_loads();
+    }
+
+    fn note_fresh_loads(&self) {
         let until = millis(self.shared.born.elapsed() + LOADS_LIFETIME);
         self.shared.fresh_until.store(until, Relaxed);
     }
 
     pub fn install_datanode_map(&self, map: Arc<DatanodeMap>) {
-        let newer = |held: &Arc<DatanodeMap>| match map.version > held.version {
-            true => map.clone(),
-            false => held.clone(),
-        };
-        self.shared.datanode_map.rcu(newer);
+        let mut history = self.shared.map_history.lock();
+        let held = self.datanode_map();
+        if map.version > held.version {
+            history.iter_mut().for_each(|it| it.note(&held, &map));
+            self.shared.datanode_map.store(map);
+            self.shared.wants_whole_map.store(false, Relaxed);
+        }
     }
 
     pub fn install_cluster_map(&self, map: Arc<ClusterMap>) {

@@ -4,7 +4,9 @@
 //! `router.rs`.
 
 mod ledger_copy;
+mod load_board;
 mod map_cache;
+mod map_history;
 mod router;
 
 pub use self::{

@@ -76,7 +76,11 @@ pub(super) async fn status(call: &NameCall<'_>, path: String) -> NameReply<Statu
 }
 
 pub(super) async fn located_status(call: &NameCall<'_>, path: String) -> NameReply<StatusReply> {
-    match if_found(call.client.contents(&paths::well_formed(&path)?).await)? {
+    match if_found(
+        call.client
+            .contents(&paths::well_formed(&path)?, 0..u64::MAX)
+            .await,
+    )? {
         Some((found, contents)) => {
             let mut status = describe("", &found, facts::replicas(call.client));
             status.blocks = Some(locations::locate(call, &found, &contents, 0, u64::MAX)?);
@@ -185,7 +189,7 @@ async fn add_blocks(call: &NameCall<'_>, listed: &FsPath, file: &mut HdfsStatus)
         "" => listed.clone(),
         name => listed.join(name)?,
     };
-    match call.client.contents(&path).await {
+    match call.client.contents(&path, 0..u64::MAX).await {
         Ok((status, contents)) => {
             file.length = status.length();
             file.blocks = Some(locations::locate(call, &status, &contents, 0, u64::MAX)?);

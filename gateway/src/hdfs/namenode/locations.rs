@@ -129,7 +129,10 @@ pub(super) async fn of_range(
         );
     };
     let path = paths::well_formed(&request.path)?;
-    let opened = call.client.contents(&path).await;
+    let opened = call
+        .client
+        .contents(&path, facts::asked_for(start, length))
+        .await;
     let (status, contents) = opened.map_err(|error| paths::failed_lookup(&path, error))?;
     let blocks = locate(call, &status, &contents, start, length)?;
     Ok(BlocksReply { blocks })

@@ -13,7 +13,7 @@ pub mod tables;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::VecDeque, ops::Range};
+use std::ops::Range;
 
 use reckonfs_common::{
     Error, ErrorKind, Result, codec,
@@ -31,6 +31,7 @@ use serde::{Deserialize, Serialize};
 use self::{
     access::Denied,
     command::{Call, Command, Guard, Operation, Outcome, TermCommand},
+    ops::ledger_reads::RecentBlocks,
     tables::{
         keys::Table,
         memory_table::MemoryTable,
@@ -80,9 +81,7 @@ pub struct BucketMachine {
     pub drafts: MemoryTable<BlockId, ()>,
     /// The directories that are splitting.
     pub splitting: MemoryTable<RecordKey, ()>,
-    /// Ledger pages in the order of their changes since `recent_since`, with the latest version.
-    recent_pages: VecDeque<(u64, BlockId)>,
-    recent_since: u64,
+    recent_blocks: RecentBlocks,
 }
 
 /// Why a command ends early.
@@ -150,8 +149,7 @@ impl Machine for BucketMachine {
             dir_times: MemoryTable::load(Table::DirTimes, store)?,
             drafts: MemoryTable::load(Table::Drafts, store)?,
             splitting: MemoryTable::load(Table::Splitting, store)?,
-            recent_pages: VecDeque::new(),
-            recent_since: header.ledger_version,
+            recent_blocks: RecentBlocks::after(header.ledger_version),
         })
     }
 

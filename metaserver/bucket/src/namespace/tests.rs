@@ -251,7 +251,10 @@ fn a_block_id_is_given_once_and_a_reader_gets_only_changed_pages() {
         .apply(Command::Reap(vec![replica.site("a").key]))
         .unwrap();
     assert!(replica.apply(replica.create(1, "b", Some(first))).is_err());
-    let seen = replica.0.ledger_changes(&replica.1, 0, BlockId(0)).unwrap();
+    let seen = replica
+        .0
+        .ledger_changes(&replica.1, 0, BlockId(0), None)
+        .unwrap();
     assert_eq!(seen.pages[0].state(first), BlockState::Dead);
 
     let create = replica.create(1, "b", Some(second));
@@ -264,7 +267,7 @@ fn a_block_id_is_given_once_and_a_reader_gets_only_changed_pages() {
     let reloaded = BucketMachine::load(BucketId(1), &replica.1).unwrap();
     for machine in [&replica.0, &reloaded] {
         let news = machine
-            .ledger_changes(&replica.1, seen.version, BlockId(0))
+            .ledger_changes(&replica.1, seen.version, BlockId(0), None)
             .unwrap();
         assert!(news.pages.iter().map(|page| page.first).eq([second]));
     }

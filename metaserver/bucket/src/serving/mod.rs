@@ -44,11 +44,9 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::{blocks::fresh_ids::inode_floor, history::forgetful};
 use self::{
+    blocks::ledger_service::LedgerServer,
     bucket::Bucket,
-    calls::{
-        recency::Recency,
-        service::{LedgerServer, NamespaceServer},
-    },
+    calls::{recency::Recency, service::NamespaceServer},
     cross_bucket::{
         outages::Outages,
         peer::{PeerClient, PeerServer, PeerService},

@@ -92,6 +92,7 @@ impl<S: ControlHandle> DatanodeTracker<S> {
         // Without a majority no heartbeat is heard either, so that time is not held against anyone.
         let (cluster, state) = self.confirmed().await?;
         self.liveness().advance(elapsed);
+        self.liveness().repair_bandwidth = cluster.settings.repair_bandwidth;
         // Otherwise two different maps would come to have one version.
         let is_behind = (self.furthest_datanode()).is_some_and(|it| it.1 > state.map().version);
         if cluster.restoring || is_behind {

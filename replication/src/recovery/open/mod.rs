@@ -47,6 +47,7 @@ pub struct Opened {
 pub struct FolderOpening {
     pub dir: PathBuf,
     pub has_peers: bool,
+    pub cache_bytes: u64,
     pub incident: Incident,
     pub health: HostHealth,
     node: NodeId,
@@ -75,6 +76,7 @@ pub async fn open(config: &HostConfig, health: HostHealth) -> Result<Opened> {
     let opening = Arc::new(FolderOpening {
         dir: config.dir.clone(),
         has_peers: config.has_peers,
+        cache_bytes: config.cache_bytes,
         incident: config.incidents.take(),
         node: config.node,
         level: config.connector.cluster_level().clone(),

@@ -104,7 +104,7 @@ impl FolderOpening {
     fn open_database(&self, groups: &[Logged]) -> Result<(Arc<Tables>, Vec<Option<LogId>>)> {
         let folder = tables_folder(&self.dir);
         let open = || {
-            let tables = Tables::open(&folder, self.health.clone())?;
+            let tables = Tables::open(&folder, self.cache_bytes, self.health.clone())?;
             let applied = |group: &Logged| {
                 let newest = tables.newest(group.remains.region())?;
                 Ok(newest.and_then(|(_, marker)| marker.applied))

@@ -59,7 +59,11 @@ async fn serve(
     stop: CancellationToken,
 ) -> Result<()> {
     if kind == Kind::Metaserver {
-        let config = reckonfs_metaserver::Config { server, entry };
+        let config = reckonfs_metaserver::Config {
+            server,
+            entry,
+            cache_bytes: 128 << 20,
+        };
         return reckonfs_metaserver::start(config).await?.run(stop).await;
     }
     let (Entry::Found { peers: meta, .. } | Entry::Join(meta)) = entry;

@@ -97,6 +97,6 @@ impl Txn<'_> {
         if page.set_condemned(block, false) {
             self.pardon(block)?;
         }
-        self.store_page(page)
+        self.store_page(page, [block])
     }
 }

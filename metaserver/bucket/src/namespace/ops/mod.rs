@@ -9,6 +9,7 @@ pub mod dir_times;
 pub mod files;
 pub mod handoff;
 pub mod ledger;
+pub mod ledger_reads;
 pub mod memos;
 pub mod queues;
 pub mod reclaim;

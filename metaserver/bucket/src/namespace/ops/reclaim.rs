@@ -69,7 +69,7 @@ impl Txn<'_> {
             if blocks.is_empty() {
                 continue;
             }
-            self.store_page(page)?;
+            self.store_page(page, blocks.iter().map(|&(block, _)| block))?;
             let header = &mut self.state.header;
             let entry = Condemned {
                 beat: header.beats,
@@ -121,12 +121,12 @@ impl Txn<'_> {
         }
         for (first, blocks) in by_page(due, |&block| block) {
             let mut page = page(self.store, first)?;
-            for block in blocks {
+            for &block in &blocks {
                 if !self.use_pardon(block)? {
                     page.advance(block, BlockState::Dead);
                 }
             }
-            self.store_page(page)?;
+            self.store_page(page, blocks)?;
         }
         Ok(())
     }

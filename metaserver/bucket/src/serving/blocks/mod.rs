@@ -5,6 +5,8 @@
 
 pub mod choose_id;
 pub mod fresh_ids;
+pub mod ledger_service;
 mod merge;
 pub mod recover_writers;
 mod rewrite;
+pub mod window;

@@ -1,6 +1,6 @@
 //! Answers questions about the namespace.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use reckonfs_common::{
     ids::BucketId,
@@ -8,7 +8,9 @@ use reckonfs_common::{
     net::security::Access,
     path::FsPath,
     protocol::{
-        namespace::{MAX_PAGE, Page, Query, ReadReply, ReadRequest, ReadableBlock, RecordKey},
+        namespace::{
+            BlockEnd, MAX_PAGE, Page, Query, ReadReply, ReadRequest, ReadableBlock, RecordKey,
+        },
         refusal::{Refusal, Routed},
     },
     ring::{Layout, VNode},
@@ -24,6 +26,7 @@ use crate::{
     },
     serving::{
         Namespace,
+        blocks::window::window,
         bucket::{Bucket, Scope},
         leases::cache::Pins,
     },
@@ -118,7 +121,7 @@ impl Namespace {
             .ok_or_else(not_found)?;
         let needed = match query {
             Query::Access(access) => access & 7,
-            Query::Open | Query::Xattrs => READ,
+            Query::Open | Query::OpenPart(..) | Query::Xattrs => READ,
             Query::Stat | Query::Scan { .. } | Query::Writer(_) => 0,
         };
         caller
@@ -130,7 +133,8 @@ impl Namespace {
                 pins.unless_revoked(Box::pin(spill)).await?;
                 return Err(busy("its bytes were being moved to a block"));
             }
-            Query::Open => self.open(record)?,
+            Query::Open => self.open(record, 0..u64::MAX)?,
+            Query::OpenPart(_, range) => self.open(record, range)?,
             Query::Xattrs => {
                 record.xattrs.retain(|name, _| caller.may_use_xattr(name));
                 ReadReply::Xattrs(record.xattrs)
@@ -146,18 +150,14 @@ impl Namespace {
         })
     }
 
-    fn open(&self, record: Record) -> Routed<ReadReply> {
+    fn open(&self, record: Record, range: Range<u64>) -> Routed<ReadReply> {
         let file = record.file().ok_or_else(is_a_directory)?;
-        let blocks = file
-            .blocks
-            .iter()
-            .filter(|block| block.length > 0)
-            .map(|block| ReadableBlock {
-                id: block.id,
-                length: block.length,
-                capability: self.security.grant(block.id, Access::Read),
-                tag: block.tag,
-            });
+        let grant = |block: &BlockEnd| ReadableBlock {
+            id: block.id,
+            length: block.length,
+            capability: self.security.grant(block.id, Access::Read),
+            tag: block.tag,
+        };
         let map = self.map_cache.cluster_map();
         let edition = match map.level {
             Level::FIRST => 0,
@@ -165,7 +165,7 @@ impl Namespace {
             _ => file.edition.wrapping_add(map.generation.into()) << 1 | 1,
         };
         Ok(ReadReply::Opened {
-            blocks: blocks.collect(),
+            blocks: window(&file.blocks, file.block_size, &range, grant),
             inline: file.inline.clone(),
             edition,
             status: record.into_status(),

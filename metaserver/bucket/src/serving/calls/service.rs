@@ -1,14 +1,16 @@
-//! The namespace and ledger as clients and datanodes call them.
+//! The namespace as clients call it.
 
 use std::{sync::Arc, time::Instant};
 
 use reckonfs_common::{
     ErrorKind, codec,
-    ids::{BlockId, BucketId, NodeId},
+    ids::{BucketId, NodeId},
     level::Level,
-    net::security::{Access, Principal},
+    net::{
+        security::{Access, Principal},
+        spread,
+    },
     protocol::{
-        ledger::{LedgerChanges, LedgerService},
         namespace::{
             ChangeReply, ChangeRequest, Flushed, MAX_BATCH, MAX_PAGE, NamespaceService, Query,
             ReadReply, ReadRequest, Renewal, WriteHandle,
@@ -21,7 +23,7 @@ use tarpc::context::Context;
 use super::recency::Recency;
 use crate::{
     namespace::{BucketMachine, Whereabouts, access::Caller},
-    serving::{Namespace, bucket::Scope},
+    serving::{Namespace, bucket::Scope, busy_stopping},
 };
 
 /// Keeps the reply to a batch inside one frame.
@@ -66,6 +68,23 @@ impl NamespaceServer {
         }
         self.answer(bucket, request).await
     }
+
+    async fn answer_all(self, batch: Vec<(BucketId, ReadRequest)>) -> Vec<Routed<ReadReply>> {
+        let (mut replies, mut entries) = (Vec::new(), 0);
+        for (bucket, request) in batch.into_iter().take(MAX_BATCH) {
+            let reply = self.inspect_in_batch(bucket, request).await;
+            if let Ok(ReadReply::Page(page)) = &reply {
+                entries += page.entries.len();
+            }
+            // After a long wait, the client does better to ask for the rest side by side.
+            let waited = matches!(reply, Err(Refusal::Busy(_)));
+            replies.push(reply);
+            if waited || entries >= BATCH_ENTRIES {
+                break;
+            }
+        }
+        replies
+    }
 }
 
 impl NamespaceService for NamespaceServer {
@@ -84,7 +103,8 @@ impl NamespaceService for NamespaceServer {
         bucket: BucketId,
         request: ReadRequest,
     ) -> Routed<ReadReply> {
-        self.answer(bucket, request).await
+        let answer = async move { self.answer(bucket, request).await };
+        spread(answer).await.unwrap_or_else(|| Err(busy_stopping()))
     }
 
     async fn inspect_many(
@@ -92,20 +112,7 @@ impl NamespaceService for NamespaceServer {
         _: Context,
         batch: Vec<(BucketId, ReadRequest)>,
     ) -> Vec<Routed<ReadReply>> {
-        let (mut replies, mut entries) = (Vec::new(), 0);
-        for (bucket, request) in batch.into_iter().take(MAX_BATCH) {
-            let reply = self.inspect_in_batch(bucket, request).await;
-            if let Ok(ReadReply::Page(page)) = &reply {
-                entries += page.entries.len();
-            }
-            // After a long wait, the client does better to ask for the rest side by side.
-            let waited = matches!(reply, Err(Refusal::Busy(_)));
-            replies.push(reply);
-            if waited || entries >= BATCH_ENTRIES {
-                break;
-            }
-        }
-        replies
+        spread(self.answer_all(batch)).await.unwrap_or_default()
     }
 
     async fn change(
@@ -147,28 +154,5 @@ impl NamespaceService for NamespaceServer {
             Whereabouts::Moved(place) => Renewal::Moved(place),
             Whereabouts::Lost => Renewal::Lost,
         })
-    }
-}
-
-#[derive(Clone)]
-pub struct LedgerServer(pub Arc<Namespace>, pub Principal);
-
-impl LedgerService for LedgerServer {
-    async fn changes(
-        self,
-        _: Context,
-        bucket: BucketId,
-        since: u64,
-        from: BlockId,
-    ) -> Routed<LedgerChanges> {
-        let bucket = self.0.bucket(bucket)?;
-        let term_state = bucket.lead().await?;
-        // Datanodes erase on the ledger's word, and `fsck` only looks.
-        if matches!(self.1, Principal::Server) {
-            self.0.require_whole_history(&bucket, &term_state).await?;
-        }
-        Ok(bucket
-            .group
-            .read(|machine, store| machine.ledger_changes(store, since, from))?)
     }
 }

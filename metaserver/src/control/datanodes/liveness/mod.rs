@@ -5,6 +5,7 @@
 pub mod clones;
 pub mod last_copies;
 pub mod problems;
+mod refill;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -73,6 +74,8 @@ pub enum Obstacle {
 pub struct Liveness {
     /// How long this primary has been listening.
     now: Duration,
+    /// The cluster's setting.
+    pub repair_bandwidth: u64,
     contacts: BTreeMap<NodeId, Contact>,
     pub clones: Clones,
     /// When each node last said that it is opening its store.
@@ -237,8 +240,11 @@ impl Liveness {
             .collect();
         self.drain_failing(map, &mut nodes);
         self.finish_drains(map, &mut nodes);
-        edits.extend(self.register(state, &mut nodes));
-        self.admit_batch(map, &mut nodes, halted);
+        let spreads_loss = !halted && self.slow_refill(map, dead_after).is_some();
+        edits.extend(self.register(state, &mut nodes, spreads_loss));
+        let waited = self.batch.map_or(Duration::ZERO, |(first, _)| now - first);
+        let is_held = halted || self.is_restoring_copies(map, dead_after, waited);
+        self.admit_batch(map, &mut nodes, is_held);
         let changed = nodes
             .into_iter()
             .filter(|(id, node)| map.node(*id) != Some(node));
@@ -329,7 +335,12 @@ impl Liveness {
     }
 
     /// Enters the nodes that the map does not know, and returns the successions among them.
-    fn register(&mut self, state: &State, nodes: &mut BTreeMap<NodeId, Datanode>) -> Vec<MapEdit> {
+    fn register(
+        &mut self,
+        state: &State,
+        nodes: &mut BTreeMap<NodeId, Datanode>,
+        spreads_loss: bool,
+    ) -> Vec<MapEdit> {
         let map = state.map();
         // A node that waits keeps its entry for as long as its contact, through late heartbeats.
         (self.waiting).retain(|id, _| self.contacts.contains_key(id) && map.node(*id).is_none());
@@ -368,6 +379,15 @@ impl Liveness {
                     ));
                     continue;
                 }
+                let is_empty = beat.blocks == 0;
+                if let Some(old) = nodes
+                    .get_mut(&old)
+                    .filter(|it| spreads_loss && is_empty && has_duties(it))
+                {
+                    // The next call enters the new node, with no slots.
+                    declare_dead(old);
+                    continue;
+                }
                 let new = beat.node;
                 successions.push(MapEdit::Succeed { old, new });
             }
@@ -384,7 +404,7 @@ impl Liveness {
         &mut self,
         map: &DatanodeMap,
         nodes: &mut BTreeMap<NodeId, Datanode>,
-        halted: bool,
+        is_held: bool,
     ) {
         let waits = |node: &Datanode| node.role == Role::Joining && node.up;
         let mut waiting = nodes.iter().filter(|(_, node)| waits(node)).peekable();
@@ -402,7 +422,7 @@ impl Liveness {
         } else {
             BATCH_QUIET
         };
-        if !halted && (self.now - *last >= quiet || self.now - *first >= LONGEST_BATCH) {
+        if !is_held && (self.now - *last >= quiet || self.now - *first >= LONGEST_BATCH) {
             (nodes.values_mut().filter(|node| waits(node)))
                 .for_each(|node| node.role = Role::Active);
         }

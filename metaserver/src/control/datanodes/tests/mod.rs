@@ -1,6 +1,7 @@
 //! The primary's decisions, driven through made-up time.
 
 mod folders;
+mod refill;
 
 use std::{collections::BTreeMap, time::Duration};
 

@@ -1,5 +1,7 @@
 //! The datanode map: all that the metaservers know about where blocks are.
 
+mod change;
+
 use std::{collections::BTreeMap, fmt, ops::Deref};
 
 use reckonfs_base::{
@@ -9,6 +11,7 @@ use reckonfs_base::{
 };
 use serde::{Deserialize, Serialize};
 
+pub use self::change::MapChange;
 use crate::{
     formula::{self, MAX_REPLICAS},
     inverse::Share,
