@@ -9,6 +9,7 @@ use crate::{
     files,
     logging::LogArgs,
     output, servers, transfer,
+    url::with_urls,
     variables::{NEVER_FROM_ENVIRONMENT, with_variables},
 };
 
@@ -47,8 +48,16 @@ pub enum Command {
     Put(transfer::put::Args),
     /// Copy files out of the cluster
     Get(transfer::get::Args),
+    /// Copy files within the cluster
+    Cp(transfer::cp::Args),
+    /// Make one tree like another, copying only what has changed
+    Sync(transfer::sync::Args),
     /// Write files to standard output
     Cat(transfer::cat::Args),
+    /// Print the start of a file
+    Head(transfer::ends::Head),
+    /// Print the end of a file, and follow it
+    Tail(transfer::ends::Tail),
     /// Add a local file's bytes to the end of a file
     Append(transfer::append::Args),
     /// List directories
@@ -57,6 +66,10 @@ pub enum Command {
     Stat(files::inspect::Stat),
     /// Count the bytes, files and directories of trees
     Du(files::inspect::Du),
+    /// Show the cluster's size and free space
+    Df(files::inspect::Df),
+    /// Search trees by name, type, size and age
+    Find(files::find::Args),
     /// Make directories
     Mkdir(files::tree::Mkdir),
     /// Rename or move files and directories
@@ -77,6 +90,14 @@ pub enum Command {
     Touch(files::attributes::Touch),
     /// Read and change extended attributes
     Xattr(files::xattr::Args),
+    /// Show access control lists
+    Getfacl(files::acl::Get),
+    /// Change access control lists
+    Setfacl(files::acl::Set),
+    /// Show or set the quotas of directories
+    Quota(files::quota::Args),
+    /// Set the number of replicas of files and trees
+    Setrep(files::attributes::Setrep),
 
     /// Show the servers, and whether the data is safe
     Status(crate::status::Args),
@@ -126,13 +147,23 @@ impl Command {
             Self::Chown(args) => args.run().await,
             Self::Touch(args) => args.run().await,
             Self::Xattr(args) => args.run().await,
+            Self::Cp(args) => args.run().await,
+            Self::Sync(args) => args.run().await,
+            Self::Head(args) => args.run().await,
+            Self::Tail(args) => args.run().await,
+            Self::Df(args) => args.run().await,
+            Self::Find(args) => args.run().await,
+            Self::Getfacl(args) => args.run().await,
+            Self::Setfacl(args) => args.run().await,
+            Self::Quota(args) => args.run().await,
+            Self::Setrep(args) => args.run().await,
             Self::Status(args) => args.run().await,
             Self::Health(args) => args.run().await,
             Self::Locate(args) => args.run().await,
             Self::Fsck(args) => args.run().await,
             Self::Admin(args) => args.run().await,
-            Self::Secrets(args) => args.run(),
-            Self::Token(args) => args.run(),
+            Self::Secrets(args) => args.run().await,
+            Self::Token(args) => args.run().await,
             Self::Simulate(args) => args.run().await,
             Self::Bench(args) => args.run().await,
             Self::Completions { shell } => print_completions(shell),
@@ -163,7 +194,7 @@ fn print_completions(shell: Shell) -> Result<()> {
 }
 
 pub fn definition() -> clap::Command {
-    with_variables(Cli::command(), &|flag| {
+    with_variables(with_urls(Cli::command()), &|flag| {
         !NEVER_FROM_ENVIRONMENT.contains(&flag)
     })
 }

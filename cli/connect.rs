@@ -3,15 +3,17 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
-use reckonfs_client::Client;
+use reckonfs_client::{Client, ClientBuilder};
 use reckonfs_common::{
     address::Address,
     identity::Identity,
     net::security::{Secrets, Token, current_user, read_text_file},
+    path::FsPath,
     units::parse_duration,
 };
+use reckonfs_toolkit::wildcard;
 
-use crate::exit::usage;
+use crate::{exit::usage, url};
 
 /// Of a token made from `--secrets`. It never leaves this process but to reach a server.
 const OWN_TOKEN_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -34,6 +36,12 @@ pub struct ClientArgs {
     /// That user's groups
     #[arg(long, global = true, value_name = "A,B", value_delimiter = ',')]
     user_groups: Vec<String>,
+    /// Have this other user's rights, if the cluster's --proxy-users allows that
+    #[arg(long, global = true, value_name = "NAME")]
+    doas: Option<String>,
+    /// Names in hdfs:// URLs that mean this cluster
+    #[arg(long, global = true, value_name = "A,B", value_delimiter = ',')]
+    nameservice: Vec<String>,
     /// A file with the token for a secure cluster
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -49,7 +57,7 @@ pub struct ClientArgs {
     timeout: Duration,
 }
 
-fn checked_addresses(text: &str) -> reckonfs_common::Result<String> {
+pub fn checked_addresses(text: &str) -> reckonfs_common::Result<String> {
     Address::parse_list(text).map(|_| text.to_owned())
 }
 
@@ -79,6 +87,20 @@ impl ClientArgs {
             (None, None, None) => builder.user(identity.name).groups(identity.groups),
             _ => return Err(usage("--token-file and --ca go together; give both")),
         };
-        Ok(builder.connect().await?)
+        let client = self
+            .doas
+            .iter()
+            .fold(builder, ClientBuilder::acting_as)
+            .connect()
+            .await?;
+        url::check_authorities(&client, &self.nameservice).await?;
+        Ok(client)
+    }
+
+    /// With the paths that the wildcards in `typed` stand for.
+    pub async fn connect_for(&self, typed: &[FsPath]) -> Result<(Client, Vec<FsPath>)> {
+        let client = self.connect().await?;
+        let paths = wildcard::expand(&client, typed).await?;
+        Ok((client, paths))
     }
 }

@@ -14,6 +14,7 @@ mod locate;
 mod logging;
 mod output;
 mod parse;
+mod publish;
 mod secrets;
 mod servers;
 mod signals;
@@ -22,6 +23,7 @@ mod status;
 mod stop;
 mod token;
 mod transfer;
+mod url;
 mod variables;
 mod waiting;
 

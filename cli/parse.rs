@@ -15,7 +15,8 @@ use crate::{
 
 /// Prints help, or the version, and exits if that is what was asked for.
 pub fn command_line() -> anyhow::Result<Cli> {
-    let parsed = definition().try_get_matches_from(command_first(env::args_os().collect()));
+    let parsed =
+        definition().try_get_matches_from(spell_out(command_first(env::args_os().collect())));
     parsed
         .and_then(|mut matches| Cli::from_arg_matches_mut(&mut matches))
         .map_err(|error| match error.kind() {
@@ -43,6 +44,33 @@ fn command_first(mut words: Vec<OsString>) -> Vec<OsString> {
     }
     if let Some(flags_and_command) = words.get_mut(1..=next) {
         flags_and_command.rotate_right(1);
+    }
+    words
+}
+
+/// Reads the flags that habit types: `find -name` and `head -5`.
+fn spell_out(mut words: Vec<OsString>) -> Vec<OsString> {
+    let command = words
+        .get(1)
+        .and_then(|it| it.to_str())
+        .unwrap_or_default()
+        .to_owned();
+    let mut is_value = false;
+    for word in words.iter_mut().skip(2) {
+        let text = word.to_string_lossy().into_owned();
+        let follows_flag = std::mem::replace(
+            &mut is_value,
+            ["-n", "-c", "-name", "--name"].contains(&&*text),
+        );
+        match (&*command, text.strip_prefix('-').filter(|_| !follows_flag)) {
+            ("find", Some("name" | "type" | "size" | "mtime" | "maxdepth" | "print0")) => {
+                *word = format!("-{text}").into()
+            }
+            ("head" | "tail", Some(lines)) if lines.parse::<u64>().is_ok() => {
+                *word = format!("-n{lines}").into()
+            }
+            _ => {}
+        }
     }
     words
 }

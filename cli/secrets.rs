@@ -10,7 +10,10 @@ use reckonfs_common::{
 };
 use serde_json::json;
 
-use crate::output::{self, Columns, say};
+use crate::{
+    output::{self, Columns, say},
+    publish::Servers,
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -18,7 +21,7 @@ Examples:
   reckon metaserver --secrets secrets ...
 
 To change the keys with no downtime, run `rotate`, `activate` and `retire` in that order.
-After each, copy cluster.keys to every server. A running server reads it again each second.";
+With --meta each step reaches every server. Without it, copy cluster.keys to them yourself.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -50,11 +53,23 @@ enum Action {
         dir: PathBuf,
         #[command(flatten)]
         hosts: Hosts,
+        #[command(flatten)]
+        servers: Servers,
     },
     /// Start using the keys that `rotate` added
-    Activate { dir: PathBuf },
+    Activate(Step),
     /// Stop trusting the former keys, and every token that they signed
-    Retire { dir: PathBuf },
+    Retire(Step),
+}
+
+#[derive(clap::Args)]
+struct Step {
+    dir: PathBuf,
+    #[command(flatten)]
+    servers: Servers,
+    /// Even if a server is down. It may then need cluster.keys copied to it
+    #[arg(long)]
+    force: bool,
 }
 
 #[derive(clap::Args)]
@@ -73,7 +88,7 @@ fn parse_host(text: &str) -> reckonfs_common::Result<String> {
 }
 
 impl Args {
-    pub fn run(self) -> Result<()> {
+    pub async fn run(self) -> Result<()> {
         match self.action {
             Action::Init {
                 dir,
@@ -81,27 +96,44 @@ impl Args {
                 if_missing,
             } => init(&dir, &hosts.host, if_missing),
             Action::Show { dir, json } => show(&Secrets::load(&dir)?, json),
-            Action::Rotate { dir, hosts } => {
-                let id = Secrets::update(&dir, |secrets| secrets.stage(&hosts.host))?;
-                say!("Staged keys {id}.")?;
-                remind_to_copy(&dir)?;
+            Action::Rotate {
+                dir,
+                hosts,
+                servers,
+            } => {
+                let stage = |secrets: &mut Secrets| secrets.stage(&hosts.host);
+                servers
+                    .change(&dir, false, stage, |id| say!("Staged keys {id}."))
+                    .await?;
                 say!("Then give users the new ca.pem, and run `reckon secrets activate`.")
             }
-            Action::Activate { dir } => {
-                let id = Secrets::update(&dir, Secrets::activate)?;
-                say!("Activated keys {id}.")?;
-                remind_to_copy(&dir)?;
+            Action::Activate(Step {
+                dir,
+                servers,
+                force,
+            }) => {
+                servers
+                    .change(&dir, !force, Secrets::activate, |id| {
+                        say!("Activated keys {id}.")
+                    })
+                    .await?;
                 say!("Then give users new tokens, and run `reckon secrets retire`.")
             }
-            Action::Retire { dir } => retire(&dir),
+            Action::Retire(Step {
+                dir,
+                servers,
+                force,
+            }) => {
+                let describe = |retired: Vec<_>| match retired.is_empty() {
+                    true => say!("There are no former keys to retire."),
+                    false => retired.iter().try_for_each(|id| say!("Retired keys {id}.")),
+                };
+                servers
+                    .change(&dir, !force, |secrets| Ok(secrets.retire()), describe)
+                    .await
+            }
         }
     }
-}
-
-/// Servers learn of a change only from their own copy of the file.
-pub fn remind_to_copy(dir: &Path) -> Result<()> {
-    let keys = dir.join(Secrets::KEYS_FILE);
-    say!("Copy {} to every server and gateway.", keys.display())
 }
 
 fn init(dir: &Path, hosts: &[String], if_missing: bool) -> Result<()> {
@@ -116,17 +148,6 @@ fn init(dir: &Path, hosts: &[String], if_missing: bool) -> Result<()> {
     say!("Made the secrets in {dir}.")?;
     say!("Copy the folder to every server and gateway, and start each with --secrets.")?;
     say!("Give each user {dir}/ca.pem, and a token: reckon token create USER --secrets {dir}")
-}
-
-fn retire(dir: &Path) -> Result<()> {
-    let retired = Secrets::update(dir, |secrets| Ok(secrets.retire()))?;
-    if retired.is_empty() {
-        return say!("There are no former keys to retire.");
-    }
-    for id in retired {
-        say!("Retired keys {id}.")?;
-    }
-    remind_to_copy(dir)
 }
 
 fn show(secrets: &Secrets, as_json: bool) -> Result<()> {

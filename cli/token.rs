@@ -12,7 +12,7 @@ use reckonfs_common::{
     address::Address,
     host::atomic_file::write_atomic,
     identity::Identity,
-    net::security::{Secrets, Token},
+    net::security::{Secrets, Token, TokenId},
     units::parse_duration,
 };
 use reckonfs_gateway::hadoop_token_file;
@@ -21,7 +21,7 @@ use serde_json::json;
 use crate::{
     exit::usage,
     output::{self, say},
-    secrets::remind_to_copy,
+    publish::Servers,
     servers::flags::HDFS_PORT,
 };
 
@@ -30,7 +30,7 @@ Examples:
   reckon token create ann --groups staff,etl --secrets secrets --out ann.token
   reckon ls / --token-file ann.token --ca secrets/ca.pem
   reckon token hadoop ann.token --url hdfs://gateway:8020 --out ann.hadoop
-  reckon token revoke ann.token --secrets secrets";
+  reckon token revoke ann.token --secrets secrets --meta 10.0.0.1";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -83,12 +83,16 @@ enum Action {
         token: PathBuf,
         #[command(flatten)]
         folder: SecretsFolder,
+        #[command(flatten)]
+        servers: Servers,
     },
     /// Revoke every token made for a user so far
     RevokeUser {
         user: String,
         #[command(flatten)]
         folder: SecretsFolder,
+        #[command(flatten)]
+        servers: Servers,
     },
 }
 
@@ -100,7 +104,7 @@ struct SecretsFolder {
 }
 
 impl Args {
-    pub fn run(self) -> Result<()> {
+    pub async fn run(self) -> Result<()> {
         match self.action {
             Action::Create {
                 user,
@@ -140,15 +144,36 @@ impl Args {
                     || fs::read(&out).is_ok_and(|found| found.starts_with(&bytes[..4]));
                 save(&bytes, &out, is_hadoops)
             }
-            Action::Revoke { token, folder } => revoke(&token, &folder.secrets),
-            Action::RevokeUser { user, folder } => {
+            Action::Revoke {
+                token,
+                folder,
+                servers,
+            } => {
+                let id = token_id(&token)?;
+                let revoke = |secrets: &mut Secrets| {
+                    secrets.revoke_token(id);
+                    Ok(())
+                };
+                servers
+                    .change(&folder.secrets, false, revoke, |()| {
+                        say!("Revoked token {id}.")
+                    })
+                    .await
+            }
+            Action::RevokeUser {
+                user,
+                folder,
+                servers,
+            } => {
                 let user = user.trim();
-                Secrets::update(&folder.secrets, |secrets| {
+                let revoke = |secrets: &mut Secrets| {
                     secrets.revoke_user(user);
                     Ok(())
-                })?;
-                say!("Revoked every token made for {user:?} so far.")?;
-                remind_to_copy(&folder.secrets)
+                };
+                let describe = |()| say!("Revoked every token made for {user:?} so far.");
+                servers
+                    .change(&folder.secrets, false, revoke, describe)
+                    .await
             }
         }
     }
@@ -201,20 +226,14 @@ fn show(token: &Token, as_json: bool) -> Result<()> {
     say!("keys     {keys}")
 }
 
-fn revoke(file_or_id: &Path, dir: &Path) -> Result<()> {
+fn token_id(file_or_id: &Path) -> Result<TokenId> {
     let text = file_or_id.to_string_lossy();
-    let id = if file_or_id.exists() {
-        Token::from_file(file_or_id)?.id()
+    if file_or_id.exists() {
+        Ok(Token::from_file(file_or_id)?.id())
     } else if let Ok(token) = text.parse::<Token>() {
-        token.id()
+        Ok(token.id())
     } else {
         text.parse()
-            .map_err(|error| usage(format!("no such file, and {error}")))?
-    };
-    Secrets::update(dir, |secrets| {
-        secrets.revoke_token(id);
-        Ok(())
-    })?;
-    say!("Revoked token {id}.")?;
-    remind_to_copy(dir)
+            .map_err(|error| usage(format!("no such file, and {error}")))
+    }
 }

@@ -7,12 +7,22 @@ use clap::{Arg, ArgAction, Args, builder::BoolishValueParser};
 use crate::connect::ClientArgs;
 
 /// A variable left in a shell must not widen what a command destroys.
-pub const NEVER_FROM_ENVIRONMENT: [&str; 4] = ["force", "recursive", "skip-trash", "to"];
+pub const NEVER_FROM_ENVIRONMENT: [&str; 8] = [
+    "all",
+    "flush",
+    "force",
+    "help",
+    "preserve",
+    "recursive",
+    "skip-trash",
+    "to",
+];
 
 pub fn with_variables(command: clap::Command, wanted: &dyn Fn(&str) -> bool) -> clap::Command {
     // A server's RECKON_DEAD_AFTER must not turn an admin command run beside it into a change.
+    // Flags such as find's --name and setfacl's --set are operands, and no settings.
     let wanted = match command.get_name() {
-        "admin" => &is_connection_flag,
+        "admin" | "find" | "head" | "quota" | "setfacl" | "sync" | "tail" => &is_connection_flag,
         _ => wanted,
     };
     command

@@ -2,6 +2,7 @@
 //!
 //! The cluster enforces every guard, and these only ask and wait. Start with `Args::run`.
 
+mod audit;
 mod backup;
 mod datanodes;
 mod metaservers;
@@ -68,6 +69,8 @@ enum Command {
     Reclaim(retrieve::Reclaim),
     /// Go on from the surviving metaservers, when most of a group's folders are gone for good
     Recover(recover::Args),
+    /// Print the audit log of all metaservers, the oldest line first
+    Audit(audit::Args),
     /// Show the cluster's settings, or change some
     Settings(settings::Args),
     /// The last step of an upgrade
@@ -136,6 +139,7 @@ impl Args {
             Command::Retrieve(args) => args.run(&self.cluster.connect().await?).await,
             Command::Reclaim(args) => args.run(&connect().await?).await,
             Command::Recover(args) => args.run(&self.cluster.connect().await?).await,
+            Command::Audit(args) => args.run(&connect().await?).await,
             Command::Settings(args) => args.run(&connect().await?).await,
         }
     }

@@ -73,6 +73,10 @@ fn differences(now: &Settings, wanted: &Settings) -> Result<Vec<Setting>> {
             Setting::BackupsKept(Since, it.backups_kept()),
             Setting::InlineLimit(Since, it.inline_limit()),
             Setting::SplitAt(Since, it.split_at()),
+            Setting::GroupsFrom(Since, it.groups_from.clone()),
+            Setting::ProxyUsers(Since, it.proxy_users.clone()),
+            Setting::AuditLog(Since, it.audit_log),
+            Setting::AuditLogSize(Since, it.audit_log_size()),
         ]
     };
     let now = list(now);
@@ -103,6 +107,10 @@ fn print_json(settings: &Settings) -> Result<()> {
         "backups_kept": settings.backups_kept(),
         "inline_limit": settings.inline_limit(),
         "split_at": settings.split_at(),
+        "groups_from": settings.groups_from.to_string(),
+        "proxy_users": settings.proxy_users.to_string(),
+        "audit_log": settings.audit_log.to_string(),
+        "audit_log_size": settings.audit_log_size(),
     }))
 }
 
@@ -133,6 +141,10 @@ fn print_table(settings: &Settings) -> Result<()> {
         ("backups-kept", settings.backups_kept().to_string()),
         ("inline-limit", format_size(settings.inline_limit())),
         ("split-at", settings.split_at().to_string()),
+        ("groups-from", settings.groups_from.to_string()),
+        ("proxy-users", settings.proxy_users.to_string()),
+        ("audit-log", settings.audit_log.to_string()),
+        ("audit-log-size", format_size(settings.audit_log_size())),
     ] {
         table.row([name, &value]);
     }

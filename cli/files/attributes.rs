@@ -1,4 +1,4 @@
-//! `reckon chmod`, `chown` and `touch`.
+//! `reckon chmod`, `chown`, `setrep` and `touch`.
 
 use std::{
     str::FromStr,
@@ -7,48 +7,11 @@ use std::{
 
 use anyhow::Result;
 use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
-use reckonfs_client::{Client, ErrorKind, FileStatus};
+use reckonfs_client::{ErrorKind, FileStatus};
 use reckonfs_common::path::FsPath;
-use reckonfs_toolkit::walk::Walk;
 
-use super::{for_each_path, mode::ModeChange};
-use crate::{connect::ClientArgs, exit::Failures};
-
-#[derive(clap::Args)]
-struct PathArgs {
-    #[arg(value_name = "PATH", required = true)]
-    paths: Vec<FsPath>,
-    /// Change everything below too, one entry at a time
-    #[arg(short = 'R', long)]
-    recursive: bool,
-}
-
-impl PathArgs {
-    async fn change(
-        &self,
-        client: &Client,
-        change: impl AsyncFn(&FsPath, &FileStatus) -> reckonfs_client::Result<()>,
-    ) -> Result<()> {
-        let mut failures = Failures::default();
-        for top in &self.paths {
-            let mut walk = Walk::new(client);
-            let status = client.stat(top).await.map_err(anyhow::Error::from);
-            let mut next = Some(status.map(|status| (top.clone(), status)));
-            while let Some(entry) = next {
-                let visit = async {
-                    let (path, status) = entry?;
-                    if self.recursive && status.is_dir() {
-                        walk.enter(&path);
-                    }
-                    Ok(change(&path, &status).await?)
-                };
-                failures.note(visit.await)?;
-                next = walk.next().await;
-            }
-        }
-        failures.finish()
-    }
-}
+use super::{for_each_path, mode::ModeChange, targets::Targets};
+use crate::connect::ClientArgs;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  reckon chmod 1777 /tmp\n  reckon chmod -R go-w /tables")]
@@ -57,7 +20,7 @@ pub struct Chmod {
     #[arg(allow_hyphen_values = true)]
     mode: ModeChange,
     #[command(flatten)]
-    targets: PathArgs,
+    targets: Targets,
     #[command(flatten)]
     cluster: ClientArgs,
 }
@@ -67,9 +30,9 @@ impl Chmod {
         let client = self.cluster.connect().await?;
         let change = async |path: &FsPath, status: &FileStatus| {
             let mode = self.mode.apply(status.mode(), status.is_dir());
-            client.set_mode(path, mode).await
+            Ok(client.set_mode(path, mode).await?)
         };
-        self.targets.change(&client, change).await
+        self.targets.visit(&client, change).await
     }
 }
 
@@ -81,7 +44,7 @@ pub struct Chown {
     #[arg(value_name = "OWNER[:GROUP]")]
     ownership: Ownership,
     #[command(flatten)]
-    targets: PathArgs,
+    targets: Targets,
     #[command(flatten)]
     cluster: ClientArgs,
 }
@@ -110,11 +73,35 @@ impl Chown {
         let client = self.cluster.connect().await?;
         let Ownership { owner, group } = &self.ownership;
         let change = async |path: &FsPath, _: &FileStatus| {
-            client
+            Ok(client
                 .set_owner(path, owner.as_deref(), group.as_deref())
-                .await
+                .await?)
         };
-        self.targets.change(&client, change).await
+        self.targets.visit(&client, change).await
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  reckon setrep -R 1 /scratch
+  reckon setrep 5 /jobs/big.jar")]
+pub struct Setrep {
+    /// From 1 to 5, or the cluster's own number. A directory hands it to what is made in it
+    #[arg(value_parser = clap::value_parser!(u8).range(1..))]
+    replicas: u8,
+    #[command(flatten)]
+    targets: Targets,
+    #[command(flatten)]
+    cluster: ClientArgs,
+}
+
+impl Setrep {
+    pub async fn run(self) -> Result<()> {
+        let client = self.cluster.connect().await?;
+        let change = async |path: &FsPath, _: &FileStatus| {
+            Ok(client.set_replicas(path, self.replicas).await?)
+        };
+        self.targets.visit(&client, change).await
     }
 }
 

@@ -4,8 +4,29 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use jiff::{Timestamp, tz::TimeZone};
 use reckonfs_client::FileStatus;
-use reckonfs_common::path::FsPath;
+use reckonfs_common::{path::FsPath, units::format_size};
 use serde_json::{Value, json};
+
+/// For a command in which `-h` does not ask for help.
+#[derive(clap::Args)]
+pub struct Sizes {
+    /// Show sizes in KiB, MiB and so on
+    #[arg(short = 'h')]
+    pub is_human: bool,
+    /// Print help
+    #[arg(long, action = clap::ArgAction::Help)]
+    help: Option<bool>,
+}
+
+impl Sizes {
+    pub fn show(&self, bytes: u64) -> String {
+        if self.is_human {
+            format_size(bytes)
+        } else {
+            bytes.to_string()
+        }
+    }
+}
 
 pub fn json(path: &FsPath, status: &FileStatus) -> Value {
     let millis = |time: SystemTime| {
@@ -26,6 +47,8 @@ pub fn json(path: &FsPath, status: &FileStatus) -> Value {
         "block_size": status.is_file().then(|| status.block_size()),
         "being_written": status.is_being_written(),
         "stripes": status.stripes(),
+        "has_acl": status.has_acl(),
+        "replicas": status.replicas(),
     })
 }
 

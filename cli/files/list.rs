@@ -8,7 +8,10 @@ use reckonfs_client::{Client, FileStatus};
 use reckonfs_common::path::FsPath;
 use reckonfs_toolkit::walk::Walk;
 
-use super::{entry, mode};
+use super::{
+    entry::{self, Sizes},
+    mode,
+};
 use crate::{
     connect::ClientArgs,
     exit::Failures,
@@ -18,7 +21,10 @@ use crate::{
 const BUFFERED_BYTES: usize = 64 << 10;
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  reckon ls -l /logs\n  reckon ls -R --json /logs")]
+#[command(
+    after_help = "Examples:\n  reckon ls -l /logs\n  reckon ls -R --json /logs",
+    disable_help_flag = true
+)]
 pub struct Args {
     /// Directories or files. With more than one, whole paths are printed
     #[arg(value_name = "PATH", default_value = "/")]
@@ -26,6 +32,14 @@ pub struct Args {
     /// Show mode, owner, group, length and time
     #[arg(short, long)]
     long: bool,
+    /// Changes nothing, since no name is hidden
+    #[arg(short, long)]
+    all: bool,
+    /// List a directory itself, and not its entries
+    #[arg(short)]
+    directory: bool,
+    #[command(flatten)]
+    sizes: Sizes,
     /// List everything below, by whole path
     #[arg(short = 'R', long)]
     recursive: bool,
@@ -38,14 +52,18 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self) -> Result<()> {
-        let client = self.cluster.connect().await?;
+        let (client, paths) = self.cluster.connect_for(&self.paths).await?;
         let mut lister = Lister {
             args: &self,
+            has_whole_paths: self.recursive
+                || self.directory
+                || paths.len() > 1
+                || paths != self.paths,
             pending: String::new(),
             any_entry: false,
             failures: Failures::default(),
         };
-        for path in &self.paths {
+        for path in &paths {
             let outcome = lister.list(&client, path).await;
             lister.note(outcome)?;
         }
@@ -55,6 +73,7 @@ impl Args {
 
 struct Lister<'a> {
     args: &'a Args,
+    has_whole_paths: bool,
     pending: String,
     any_entry: bool,
     failures: Failures,
@@ -63,7 +82,7 @@ struct Lister<'a> {
 impl Lister<'_> {
     async fn list(&mut self, client: &Client, top: &FsPath) -> Result<()> {
         let status = client.stat(top).await?;
-        if status.is_file() {
+        if status.is_file() || self.args.directory {
             return self.print(top, &status);
         }
         let mut walk = Walk::new(client);
@@ -98,16 +117,16 @@ impl Lister<'_> {
             if args.long {
                 write!(
                     out,
-                    "{} {:<10} {:<10} {:>12} {} ",
+                    "{}{} {:<10} {:<10} {:>12} {} ",
                     mode::symbols(status.mode(), status.is_dir()),
+                    if status.has_acl() { "+" } else { "" },
                     shown(status.owner()),
                     shown(status.group()),
-                    status.length(),
+                    args.sizes.show(status.length()),
                     entry::local_time(status.modified(), "%Y-%m-%d %H:%M"),
                 )?;
             }
-            let whole_path = args.recursive || args.paths.len() > 1;
-            let name = if whole_path {
+            let name = if self.has_whole_paths {
                 path.as_str()
             } else {
                 path.name()

@@ -2,11 +2,15 @@
 //!
 //! A command with several operands goes on after one fails. Start with `list.rs`.
 
+pub mod acl;
 pub mod attributes;
 mod entry;
+pub mod find;
 pub mod inspect;
 pub mod list;
 mod mode;
+pub mod quota;
+mod targets;
 pub mod trash;
 pub mod tree;
 pub mod xattr;

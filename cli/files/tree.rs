@@ -18,9 +18,9 @@ pub struct Mkdir {
     /// Make missing ancestors, and accept a directory that exists
     #[arg(short, long)]
     parents: bool,
-    /// Its permission bits
-    #[arg(short, long, default_value = "755")]
-    mode: ModeChange,
+    /// Its permission bits [default: 755, or as a default ACL says]
+    #[arg(short, long)]
+    mode: Option<ModeChange>,
     /// Over how many virtual nodes its entries spread [default: 1, and 8 once it is large or busy]
     #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=256))]
@@ -32,9 +32,10 @@ pub struct Mkdir {
 impl Mkdir {
     pub async fn run(self) -> Result<()> {
         let client = self.cluster.connect().await?;
-        let mut options = MkdirOptions::new()
-            .parents(self.parents)
-            .mode(self.mode.apply(0o755, true));
+        let mut options = MkdirOptions::new().parents(self.parents);
+        if let Some(mode) = &self.mode {
+            options = options.mode(mode.apply(0o755, true));
+        }
         if let Some(stripes) = self.stripes {
             options = options.stripes(stripes);
         }
@@ -68,17 +69,17 @@ pub struct Mv {
 
 impl Mv {
     pub async fn run(self) -> Result<()> {
-        let client = self.cluster.connect().await?;
+        let (client, sources) = self.cluster.connect_for(&self.sources).await?;
         let target = &self.target;
         let into_directory = !self.no_target_directory
             && stat_if_exists(&client, target)
                 .await?
                 .is_some_and(|status| status.is_dir());
         ensure!(
-            into_directory || self.sources.len() == 1,
+            into_directory || sources.len() == 1,
             "{target}: several paths can only be moved into a directory that exists"
         );
-        for_each_path(&self.sources, async |from| {
+        for_each_path(&sources, async |from| {
             let to = match into_directory {
                 true => target.join(from.name())?,
                 false => target.clone(),
@@ -119,11 +120,11 @@ pub struct Rm {
 
 impl Rm {
     pub async fn run(self) -> Result<()> {
-        let client = self.cluster.connect().await?;
+        let (client, paths) = self.cluster.connect_for(&self.paths).await?;
         let by_default = client.map_cache().cluster_map().settings.trash_by_default;
         let uses_trash = (self.trash || by_default) && !self.skip_trash;
         let trash = uses_trash.then(|| Trash::of(&client)).transpose()?;
-        for_each_path(&self.paths, async |path| {
+        for_each_path(&paths, async |path| {
             let trash = trash.as_ref().filter(|it| !it.holds(path));
             let Err(error) = self.remove(&client, trash, path).await else {
                 return Ok(());
@@ -169,8 +170,8 @@ pub struct Truncate {
 
 impl Truncate {
     pub async fn run(self) -> Result<()> {
-        let client = self.cluster.connect().await?;
-        for_each_path(&self.paths, async |path| {
+        let (client, paths) = self.cluster.connect_for(&self.paths).await?;
+        for_each_path(&paths, async |path| {
             Ok(client.truncate(path, self.length).await?)
         })
         .await
@@ -191,7 +192,7 @@ pub struct Concat {
 
 impl Concat {
     pub async fn run(self) -> Result<()> {
-        let client = self.cluster.connect().await?;
-        Ok(client.concat(&self.target, &self.sources).await?)
+        let (client, sources) = self.cluster.connect_for(&self.sources).await?;
+        Ok(client.concat(&self.target, &sources).await?)
     }
 }

@@ -6,7 +6,10 @@ use anyhow::Result;
 use clap::builder::BoolishValueParser;
 use reckonfs_common::{
     net::security::current_user,
-    ring::settings::Settings,
+    ring::{
+        settings::Settings,
+        sharing::{Audited, GroupSource, ProxyUsers},
+    },
     units::{parse_duration, parse_size},
 };
 
@@ -75,6 +78,18 @@ pub struct SettingsArgs {
     /// The entries at which a directory spreads over more servers; 0 for from the start [default: 2048]
     #[arg(long, value_name = "N")]
     split_at: Option<u32>,
+    /// Where metaservers look up users' groups; a file is like /etc/group [default: none]
+    #[arg(long, value_name = "none|host|FILE")]
+    groups_from: Option<GroupSource>,
+    /// Who may act as whom, such as 'hive=ann,@staff;hue=*' [default: none]
+    #[arg(long, value_name = "RULES")]
+    proxy_users: Option<ProxyUsers>,
+    /// What the audit log records; `changes` has the refusals too [default: off]
+    #[arg(long, value_name = "off|changes|all")]
+    audit_log: Option<Audited>,
+    /// How much of the audit log each metaserver keeps [default: 4GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    audit_log_size: Option<u64>,
 }
 
 impl SettingsArgs {
@@ -112,6 +127,10 @@ impl SettingsArgs {
             backups_kept: self.backups_kept.or(base.backups_kept),
             inline_limit: self.inline_limit.or(base.inline_limit),
             split_at: self.split_at.or(base.split_at),
+            groups_from: self.groups_from.clone().unwrap_or(base.groups_from),
+            proxy_users: self.proxy_users.clone().unwrap_or(base.proxy_users),
+            audit_log: self.audit_log.unwrap_or(base.audit_log),
+            audit_log_size: self.audit_log_size.or(base.audit_log_size),
         }
     }
 }

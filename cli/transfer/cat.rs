@@ -17,7 +17,8 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self) -> Result<()> {
-        print(&self.cluster.connect().await?, &self.paths).await
+        let (client, paths) = self.cluster.connect_for(&self.paths).await?;
+        print(&client, &paths).await
     }
 }
 

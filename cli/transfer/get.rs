@@ -5,7 +5,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 use reckonfs_toolkit::copy::{Get, Operand, is_standard_stream};
 
-use super::{cat, progress::run_batch};
+use super::{
+    cat,
+    flags::{self, CopyFlags},
+    progress::run_batch,
+};
 use crate::connect::ClientArgs;
 
 /// A lost block must not keep the other files from being saved.
@@ -21,17 +25,13 @@ Examples:
   reckon get /src.tar - | tar -x"
 )]
 pub struct Args {
-    #[arg(value_name = "REMOTE", required = true, value_parser = Operand::parse)]
+    #[arg(value_name = "REMOTE", required = true, value_parser = flags::operand)]
     sources: Vec<Operand>,
     /// The new path, a directory to copy into, or - for standard output
     #[arg(value_name = "LOCAL")]
     destination: PathBuf,
-    /// Copy directories with all that they hold
-    #[arg(short, short_alias = 'R', long)]
-    recursive: bool,
-    /// Replace files that exist
-    #[arg(short, long)]
-    force: bool,
+    #[command(flatten)]
+    flags: CopyFlags,
     #[command(flatten)]
     cluster: ClientArgs,
 }
@@ -39,14 +39,15 @@ pub struct Args {
 impl Args {
     pub async fn run(self) -> Result<()> {
         let client = self.cluster.connect().await?;
+        let sources = flags::expand(&client, &self.sources).await?;
         if is_standard_stream(&self.destination) {
-            let paths: Vec<_> = self.sources.into_iter().map(|source| source.path).collect();
+            let paths: Vec<_> = sources.into_iter().map(|source| source.path).collect();
             return cat::print(&client, &paths).await;
         }
-        let mut get = Get::new(client, self.destination, self.sources.len())?;
-        (get.recursive, get.force) = (self.recursive, self.force);
+        let mut get = Get::new(client, self.destination, sources.len())?;
+        get.rules = self.flags.rules();
         run_batch(OUTAGES_TOLERATED, async |batch| {
-            for source in &self.sources {
+            for source in &sources {
                 let outcome = get.start(batch, source).await;
                 batch.note(outcome);
             }

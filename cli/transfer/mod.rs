@@ -4,6 +4,10 @@
 
 pub mod append;
 pub mod cat;
+pub mod cp;
+pub mod ends;
+mod flags;
 pub mod get;
 mod progress;
 pub mod put;
+pub mod sync;

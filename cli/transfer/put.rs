@@ -6,7 +6,10 @@ use anyhow::Result;
 use reckonfs_common::units::parse_size;
 use reckonfs_toolkit::copy::{Destination, Put};
 
-use super::progress::run_batch;
+use super::{
+    flags::{self, CopyFlags},
+    progress::run_batch,
+};
 use crate::connect::ClientArgs;
 
 #[derive(clap::Args)]
@@ -23,14 +26,10 @@ pub struct Args {
     #[arg(value_name = "LOCAL", required = true)]
     sources: Vec<PathBuf>,
     /// The new path, or a directory to copy into
-    #[arg(value_name = "REMOTE", value_parser = Destination::parse)]
+    #[arg(value_name = "REMOTE", value_parser = flags::destination)]
     destination: Destination,
-    /// Copy directories with all that they hold
-    #[arg(short, short_alias = 'R', long)]
-    recursive: bool,
-    /// Replace files that exist
-    #[arg(short, long)]
-    force: bool,
+    #[command(flatten)]
+    flags: CopyFlags,
     /// The block size of the new files [default: the cluster's]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     block_size: Option<u64>,
@@ -42,7 +41,7 @@ impl Args {
     pub async fn run(self) -> Result<()> {
         let client = self.cluster.connect().await?;
         let mut put = Put::new(client, self.destination, self.sources.len()).await?;
-        (put.recursive, put.force, put.block_size) = (self.recursive, self.force, self.block_size);
+        (put.rules, put.block_size) = (self.flags.rules(), self.block_size);
         run_batch(0, async |batch| {
             for source in &self.sources {
                 let outcome = put.start(batch, source).await;

@@ -19,6 +19,7 @@ pub struct ClientBuilder {
     meta: String,
     user: Option<String>,
     groups: Vec<String>,
+    acts_as: Option<String>,
     token: Option<String>,
     ca: Option<Vec<u8>>,
     timeout: Duration,
@@ -30,6 +31,7 @@ impl ClientBuilder {
             meta: meta.to_owned(),
             user: None,
             groups: Vec::new(),
+            acts_as: None,
             token: None,
             ca: None,
             timeout: Duration::from_secs(30),
@@ -45,6 +47,12 @@ impl ClientBuilder {
     /// The user's groups on a cluster without security. The default is none.
     pub fn groups(mut self, groups: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.groups = groups.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Makes the calls with this other user's rights, if the cluster's `--proxy-users` allows that.
+    pub fn acting_as(mut self, user: impl Into<String>) -> Self {
+        self.acts_as = Some(user.into());
         self
     }
 
@@ -69,7 +77,7 @@ impl ClientBuilder {
     /// Fetches the cluster's maps from any of the metaservers.
     pub async fn connect(self) -> Result<Client> {
         let seeds = Address::parse_list(&self.meta)?;
-        let credentials = match (self.token, self.ca) {
+        let mut credentials = match (self.token, self.ca) {
             (Some(token), Some(ca)) => Credentials::token(token, ca)?,
             (None, None) => Credentials::user(Identity {
                 name: self
@@ -82,6 +90,9 @@ impl ClientBuilder {
                 return Err(ErrorKind::InvalidInput.because(message));
             }
         };
+        if let Some(user) = &self.acts_as {
+            credentials = credentials.acting_as(user);
+        }
         let map_cache = MapCache::connect(seeds, Connector::for_user(credentials.clone())).await?;
         Ok(Client::new(map_cache, credentials, self.timeout))
     }

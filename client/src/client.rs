@@ -1,6 +1,6 @@
 //! The client, and its calls on the shape of the tree.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, net::IpAddr, sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use reckonfs_common::{
@@ -9,7 +9,7 @@ use reckonfs_common::{
     net::{Connector, security::Credentials},
     path::FsPath,
     protocol::{
-        namespace::{MAX_BATCH, PathChange, Query, RETRY_WINDOW, ReadReply, ReadRequest},
+        namespace::{MAX_BATCH, PathChange, Query, RETRY_WINDOW, ReadReply},
         routing::MapCache,
     },
     ring::DEFAULT_STRIPES,
@@ -56,6 +56,13 @@ impl Client {
         Self::new(map_cache, credentials, timeout)
     }
 
+    /// The same client, whose calls the audit log shows as coming from `address`. No stable API.
+    #[doc(hidden)]
+    pub fn on_behalf_of(mut self, address: IpAddr) -> Self {
+        Arc::make_mut(&mut self.calls).caller_address = Some(address.to_canonical());
+        self
+    }
+
     /// The name that this client acts under.
     pub fn user(&self) -> &str {
         self.credentials.user_name()
@@ -89,11 +96,8 @@ impl Client {
                 .iter()
                 .map(|path| FsPath::parse(path.as_ref()))
                 .collect();
-            let read = |path: &FsPath| ReadRequest {
-                vnode: self.calls.hints.guess(path).vnode,
-                path: path.clone(),
-                query: Query::Stat,
-            };
+            let calls = &self.calls;
+            let read = |path| calls.request(calls.hints.guess(path).vnode, path, Query::Stat);
             let reads: Vec<_> = parsed.iter().flatten().map(read).collect();
             let mut findings = self.calls.inspect_all(&reads).await.into_iter();
             let statuses = parsed.into_iter().map(|path| {
@@ -134,7 +138,7 @@ impl Client {
         }
         match self.ensure_directory(&path, options).await {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                self.make_ancestors(&path, options.mode | 0o300).await?;
+                self.make_ancestors(&path, options).await?;
                 let made = self.ensure_directory(&path, options).await;
                 made.map_err(|error| error.after(MADE_ANCESTORS))
             }
@@ -152,8 +156,12 @@ impl Client {
     }
 
     /// Climbs to the first ancestor that can be made, and then makes those below it.
-    pub(crate) async fn make_ancestors(&self, path: &FsPath, mode: u16) -> Result<()> {
-        let options = MkdirOptions::new().mode(mode);
+    pub(crate) async fn make_ancestors(&self, path: &FsPath, like: &MkdirOptions) -> Result<()> {
+        let options = MkdirOptions {
+            mode: like.mode | 0o300,
+            unmasked: like.unmasked.map(|mode| mode | 0o300),
+            ..MkdirOptions::new()
+        };
         let mut missing = Vec::new();
         for ancestor in std::iter::successors(path.parent(), FsPath::parent) {
             match self.ensure_directory(&ancestor, &options).await {
@@ -218,6 +226,7 @@ impl MkdirOptions {
             mode: self.mode,
             stripes: self.stripes.unwrap_or(DEFAULT_STRIPES),
             may_start_small: self.stripes.is_none(),
+            unmasked: self.unmasked,
         }
     }
 }

@@ -14,7 +14,7 @@ use reckonfs_common::{
 };
 
 use crate::{
-    Client, CreateOptions, FileReader, FileWriter,
+    Client, CreateOptions, FileReader, FileWriter, MkdirOptions,
     calls::Answered,
     client::MADE_ANCESTORS,
     open_file::{OpenFile, WHOLE},
@@ -145,12 +145,14 @@ impl Client {
             parents,
             mode,
             block_size,
+            unmasked,
         } = *options;
         let change = PathChange::Create {
             mode,
             block_size,
             overwrite,
             content,
+            unmasked,
         };
         let mut made = self.calls.change_at(path, change.clone()).await;
         if parents
@@ -158,7 +160,7 @@ impl Client {
                 .as_ref()
                 .is_err_and(|error| error.kind() == ErrorKind::NotFound)
         {
-            Box::pin(self.make_ancestors(path, 0o755)).await?;
+            Box::pin(self.make_ancestors(path, &MkdirOptions::new())).await?;
             let again = self.calls.change_at(path, change).await;
             made = again.map_err(|error| error.after(MADE_ANCESTORS));
         }

@@ -41,12 +41,16 @@ mod reader;
 #[doc(hidden)]
 pub mod relay;
 mod session;
+mod sharing;
 mod status;
 mod stripes;
 mod summary;
 mod writer;
 
-pub use reckonfs_common::{Error, ErrorKind, Result};
+pub use reckonfs_common::{
+    Error, ErrorKind, Result,
+    protocol::acl::{AclEdit, AclEntry, AclSubject},
+};
 
 pub use self::{
     builder::ClientBuilder,
@@ -55,6 +59,7 @@ pub use self::{
     location::{BlockLocation, Location},
     options::{Access, CreateOptions, MkdirOptions, XattrRule},
     reader::FileReader,
+    sharing::QuotaChange,
     status::FileStatus,
     summary::Summary,
     writer::FileWriter,

@@ -63,9 +63,10 @@ impl Client {
         }
         let map = self.map_cache().datanode_map();
         let address = |node: &NodeId| Some(map.node(*node)?.address.to_string());
-        let mut end = 0;
+        let (mut end, replication) = (0, file.status.replication());
+        let count = replication.count_or(u8::MAX).into();
         let locations = file.blocks.iter().map(|block| {
-            let placement = map.locate(block.id);
+            let placement = map.locate_copies(block.id, replication.copies);
             let nodes = placement
                 .iter()
                 .flat_map(|placement| placement.nodes.iter());
@@ -74,7 +75,7 @@ impl Client {
                 id: block.id.0,
                 offset: end - block.length,
                 length: block.length,
-                datanodes: nodes.filter_map(address).collect(),
+                datanodes: nodes.take(count).filter_map(address).collect(),
                 is_inline: false,
             }
         });

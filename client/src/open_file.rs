@@ -1,11 +1,13 @@
 //! A file's blocks, or its inline bytes, as they were when it was opened.
 
-use std::{ops::Range, sync::Arc};
+use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use reckonfs_common::{
-    Result,
+    ErrorKind, Result,
+    ids::BlockId,
     level::{Level, Since},
+    net::security::Capability,
     path::FsPath,
     protocol::namespace::{Query, ReadReply, ReadableBlock},
     ring::VNode,
@@ -34,13 +36,32 @@ pub(crate) struct OpenFile {
 }
 
 impl OpenFile {
-    /// The blocks of whatever is at the path now, with fresh capabilities.
-    pub async fn capabilities(&self) -> Result<Vec<ReadableBlock>> {
-        Ok(
-            Self::open(&self.calls, self.path.clone(), self.part.clone())
-                .await?
-                .blocks,
-        )
+    /// Fresh capabilities for the blocks. Those that are no longer at the path get them in
+    /// exchange for the ones in `held`, or else for their first.
+    pub async fn capabilities(
+        &self,
+        held: &HashMap<BlockId, Capability>,
+    ) -> Result<HashMap<BlockId, Capability>> {
+        let at_path = Self::open(&self.calls, self.path.clone(), self.part.clone()).await;
+        let at_path = match at_path {
+            Err(error) if error.kind() == ErrorKind::Unauthenticated => return Err(error),
+            at_path => at_path.map(|file| file.blocks).unwrap_or_default(),
+        };
+        let mut fresh: HashMap<_, _> = at_path
+            .into_iter()
+            .map(|it| (it.id, it.capability))
+            .collect();
+        let moved = self
+            .blocks
+            .iter()
+            .filter(|block| !fresh.contains_key(&block.id));
+        let moved = Vec::from_iter(
+            moved.map(|it| (it.id, held.get(&it.id).unwrap_or(&it.capability).clone())),
+        );
+        if self.calls.map_cache().cluster_map().level > Level::FIRST {
+            fresh.extend(self.calls.renew_reader(self.vnode, &moved).await?);
+        }
+        Ok(fresh)
     }
 
     /// The file as it is now, if it is still at its path and starts with the same bytes.

@@ -8,6 +8,7 @@ pub struct CreateOptions {
     pub(crate) overwrite: bool,
     pub(crate) parents: bool,
     pub(crate) mode: u16,
+    pub(crate) unmasked: Option<u16>,
     pub(crate) block_size: Option<u64>,
 }
 
@@ -17,6 +18,7 @@ impl Default for CreateOptions {
             overwrite: false,
             parents: false,
             mode: 0o644,
+            unmasked: Some(0o666),
             block_size: None,
         }
     }
@@ -41,7 +43,19 @@ impl CreateOptions {
 
     /// The permission bits, up to `0o1777`.
     pub fn mode(self, mode: u16) -> Self {
-        Self { mode, ..self }
+        let unmasked = None;
+        Self {
+            mode,
+            unmasked,
+            ..self
+        }
+    }
+
+    /// In a directory with a default ACL, this takes the place of [`mode`](Self::mode): it is that
+    /// mode before a umask. Give it after `mode`. With neither, the default ACL alone decides.
+    pub fn unmasked_mode(self, mode: u16) -> Self {
+        let unmasked = Some(mode);
+        Self { unmasked, ..self }
     }
 
     /// From 4 KiB to 2 GiB. The default is the cluster's.
@@ -58,6 +72,7 @@ impl CreateOptions {
 pub struct MkdirOptions {
     pub(crate) parents: bool,
     pub(crate) mode: u16,
+    pub(crate) unmasked: Option<u16>,
     pub(crate) stripes: Option<u16>,
 }
 
@@ -66,6 +81,7 @@ impl Default for MkdirOptions {
         Self {
             parents: false,
             mode: 0o755,
+            unmasked: Some(0o777),
             stripes: None,
         }
     }
@@ -85,7 +101,19 @@ impl MkdirOptions {
 
     /// The permission bits, up to `0o1777`.
     pub fn mode(self, mode: u16) -> Self {
-        Self { mode, ..self }
+        let unmasked = None;
+        Self {
+            mode,
+            unmasked,
+            ..self
+        }
+    }
+
+    /// In a directory with a default ACL, this takes the place of [`mode`](Self::mode): it is that
+    /// mode before a umask. Give it after `mode`. With neither, the default ACL alone decides.
+    pub fn unmasked_mode(self, mode: u16) -> Self {
+        let unmasked = Some(mode);
+        Self { unmasked, ..self }
     }
 
     /// Over how many virtual nodes the entries spread, from 1 to 256, for good.

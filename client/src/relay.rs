@@ -90,6 +90,11 @@ impl Client {
         Ok((file.status, contents))
     }
 
+    /// Fails if the file's quotas would not allow it another block.
+    pub async fn require_room(&self, path: &FsPath) -> Result<()> {
+        self.calls.inspect(path, Query::Room(Since)).await.map(drop)
+    }
+
     /// The number of a directory's entries, unless they are many.
     pub async fn count_entries(&self, path: &FsPath) -> Result<Option<usize>> {
         Stripes::new(self.calls.clone(), path.clone(), String::new(), false)

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use reckonfs_common::protocol::namespace::{EntryKind, Status};
+use reckonfs_common::protocol::namespace::{EntryKind, Replication, Status};
 
 /// The attributes of a file or directory at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -85,6 +85,22 @@ impl FileStatus {
     /// The permission bits, with `0o1000` for the sticky bit.
     pub fn mode(&self) -> u16 {
         self.status.mode
+    }
+
+    /// Whether it has an access control list beyond its mode, or a default one.
+    pub fn has_acl(&self) -> bool {
+        self.status.has_acl
+    }
+
+    /// The replicas of a file, or of what is made in a directory. `None` for the cluster's number.
+    pub fn replicas(&self) -> Option<u8> {
+        Some(self.status.replication.count).filter(|&count| count > 0)
+    }
+
+    /// No stable API.
+    #[doc(hidden)]
+    pub fn replication(&self) -> Replication {
+        self.status.replication
     }
 
     /// When the content last changed, to the millisecond. A directory's may trail by a second.

@@ -6,7 +6,8 @@ use reckonfs_common::{
     ErrorKind, Result,
     ids::InodeId,
     path::FsPath,
-    protocol::namespace::{MAX_PAGE, Page, Query, ReadReply, ReadRequest, Status},
+    protocol::namespace::{MAX_PAGE, Page, Query, ReadReply, Status},
+    protocol::quota::Space,
     ring::{Layout, VNode},
 };
 
@@ -45,6 +46,7 @@ pub(crate) struct Stripes {
     pub stripes: Vec<Stripe>,
     pub files: u64,
     pub bytes: u64,
+    pub space: Space,
 }
 
 impl Stripes {
@@ -55,6 +57,7 @@ impl Stripes {
             directory: None,
             files: 0,
             bytes: 0,
+            space: Space::default(),
             calls,
             path,
             layout,
@@ -112,8 +115,7 @@ impl Stripes {
                     limit: limit as u16,
                     sum_files: self.sum_files,
                 };
-                let (vnode, path) = (stripe.vnode, self.path.clone());
-                Some((index, ReadRequest { vnode, path, query }))
+                Some((index, self.calls.request(stripe.vnode, &self.path, query)))
             });
         let (indexes, inspections): (Vec<_>, Vec<_>) = low.unzip();
         let mut pages = Vec::with_capacity(indexes.len());
@@ -148,6 +150,7 @@ impl Stripes {
     fn accept(&mut self, index: usize, page: Page) {
         self.files += page.files;
         self.bytes += page.bytes;
+        self.space += page.space;
         let stripe = &mut self.stripes[index];
         stripe.after = page.resume;
         match stripe.entries.is_empty() {

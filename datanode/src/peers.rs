@@ -11,7 +11,7 @@ use reckonfs_common::{
     Result,
     ids::{BlockId, NodeId},
     net::{Channel, Connector, Pool},
-    placement::DatanodeMap,
+    placement::{Copies, DatanodeMap},
     protocol::audit::{AuditClient, Holding, MAX_BLOCKS},
 };
 use tarpc::{client::RpcError, context::Context};
@@ -177,15 +177,21 @@ impl Peers {
     }
 
     /// Those of `blocks` that are whole on a full set of holders, each with the epoch in which all
-    /// of them said so.
-    pub async fn proofs(&self, map: &DatanodeMap, blocks: &[BlockId]) -> Vec<(BlockId, u64)> {
+    /// of them said so. For a class with fewer copies the set is the first holders, who never erase theirs.
+    pub async fn proofs(
+        &self,
+        map: &DatanodeMap,
+        blocks: &[(BlockId, Copies)],
+    ) -> Vec<(BlockId, u64)> {
+        let needed =
+            |copies: Copies| usize::from(copies.count(map.replicas() as u8)).min(map.replicas());
         let mut questions: BTreeMap<NodeId, Vec<BlockId>> = BTreeMap::new();
-        for &block in blocks {
-            for node in map
+        for &(block, copies) in blocks {
+            let holders = map
                 .locate(block)
                 .into_iter()
-                .flat_map(|placement| placement.nodes)
-            {
+                .flat_map(|placement| placement.nodes);
+            for node in holders.take(needed(copies)) {
                 questions.entry(node).or_default().push(block);
             }
         }
@@ -194,13 +200,13 @@ impl Peers {
             client.vouch(context, caller, version, blocks).await
         };
         let answers = self.ask_each(map, questions, call).await;
-        let proof = |(block, answers): (BlockId, Vec<(NodeId, Option<u64>)>)| {
-            let epoch = map.locate(block)?.epoch;
+        let proof = |&(block, copies): &(BlockId, Copies)| {
+            let (epoch, answers) = (map.locate(block)?.epoch, answers.get(&block)?);
             let vouchers = answers
                 .iter()
                 .filter(|(node, said)| *node != caller && *said == Some(epoch));
-            (vouchers.count() == map.replicas()).then_some((block, epoch))
+            (vouchers.count() == needed(copies)).then_some((block, epoch))
         };
-        answers.into_iter().filter_map(proof).collect()
+        blocks.iter().filter_map(proof).collect()
     }
 }

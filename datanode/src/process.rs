@@ -128,6 +128,9 @@ impl Running {
             let Some(store) = opened else {
                 return Ok(());
             };
+            let (follower, security) = (map_cache.clone(), server.security.clone());
+            let follow = async move { follower.follow_secrets(&security).await };
+            let _following = AbortOnDropHandle::new(tokio::spawn(follow));
             self.serve(map_cache, store, meter, shutdown).await
         })
     }

@@ -1,13 +1,15 @@
 //! Who a request comes from.
 
-use axum::http::{HeaderMap, header::AUTHORIZATION};
+use std::net::IpAddr;
+
+use axum::http::{HeaderMap, header::AUTHORIZATION, request::Parts};
 use reckonfs_client::Client;
 use reckonfs_common::{identity::Identity, net::security::Credentials};
 
 use crate::{
     hadoop::delegation_token,
     hadoop::exception::{Class, Exception},
-    http::Parameters,
+    http::{HttpPeer, Parameters},
     state::Gateway,
 };
 
@@ -35,6 +37,26 @@ pub(crate) fn presented_token(headers: &HeaderMap, query: &Parameters) -> Option
 impl WebCaller {
     pub async fn identify(
         gateway: &Gateway,
+        request: &Parts,
+        token: Option<String>,
+        query: &Parameters,
+    ) -> Result<Self, Exception> {
+        let peer = request
+            .extensions
+            .get::<HttpPeer>()
+            .map(|it| it.remote.ip());
+        let caller = Self::admit(gateway, peer, token, query).await;
+        if let (Err(refusal), Some(peer)) = (&caller, peer)
+            && refusal.class == Class::Unauthenticated
+        {
+            gateway.cluster.note_refusal(peer, "http", &refusal.message);
+        }
+        caller
+    }
+
+    async fn admit(
+        gateway: &Gateway,
+        peer: Option<IpAddr>,
         token: Option<String>,
         query: &Parameters,
     ) -> Result<Self, Exception> {
@@ -57,12 +79,9 @@ impl WebCaller {
                 (name, Credentials::user(identity))
             }
         };
-        let user = credentials.user_name();
-        if let Some(other) = query.get("doas").filter(|&other| other != user) {
-            let message = format!("{user} is not allowed to impersonate {other:.80}; drop doas");
-            return Err(Class::Security.because(message));
-        }
-        let client = gateway.cluster.client(key, credentials).await?;
+        let other = query.parse("doas", "a user's name", user_name)?;
+        let credentials = other.into_iter().fold(credentials, Credentials::acting_as);
+        let client = gateway.cluster.client(key, credentials, peer).await?;
         Ok(Self { client, token })
     }
 }

@@ -1,6 +1,6 @@
 //! The gateway's link to the cluster: one copy of its maps, and a client for each recent user.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{convert::Infallible, net::IpAddr, sync::Arc, time::Duration};
 
 use quick_cache::sync::Cache;
 use reckonfs_client::Client;
@@ -8,23 +8,31 @@ use reckonfs_common::{
     ErrorKind, Result,
     address::Address,
     blockio::BlockIo,
+    level::Since,
     net::{
         Connector,
         security::{Credentials, Security},
     },
-    protocol::{health::Checks, routing::MapCache},
+    protocol::{cluster::ClusterClient, health::Checks, routing::MapCache},
+    ring::sharing::Audited,
 };
 use tokio::{
-    sync::{SetOnce, watch},
+    sync::{Semaphore, SetOnce, watch},
     time::{Instant, sleep, timeout},
 };
 
-use crate::limits::{CALL_TIMEOUT, MAX_CACHED_USERS};
+use crate::{
+    hadoop::exception::{Class, Exception},
+    limits::{CALL_TIMEOUT, MAX_CACHED_USERS},
+};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
 /// How long a request waits for a gateway that has never reached its cluster.
 const STARTUP_WAIT: Duration = Duration::from_secs(5);
+
+/// Refusals on their way to the audit log. A flood of strangers must not become one of calls.
+static REFUSALS: Semaphore = Semaphore::const_new(64);
 
 pub(crate) struct Cluster {
     seeds: Vec<Address>,
@@ -45,8 +53,10 @@ impl Default for UserClients {
 }
 
 impl UserClients {
-    /// A client with these credentials' rights. `key` must determine the credentials.
+    /// A client with these credentials' rights. `key` must determine who has proved itself.
     pub fn client(&self, map_cache: &MapCache, key: &str, credentials: Credentials) -> Client {
+        let proxy_key = credentials.acts_as().map(|user| format!("{key}\0{user}"));
+        let key = proxy_key.as_deref().unwrap_or(key);
         let make = || Ok::<_, Infallible>(Client::over(map_cache, credentials, CALL_TIMEOUT));
         let Ok(client) = self.0.get_or_insert_with(key, make);
         client
@@ -116,8 +126,66 @@ impl Cluster {
             })
     }
 
-    pub async fn client(&self, key: &str, credentials: Credentials) -> Result<Client> {
-        let map_cache = self.blocks().await?.map_cache();
-        Ok(self.users.client(map_cache, key, credentials))
+    /// For a caller at `peer`.
+    pub async fn client(
+        &self,
+        key: &str,
+        credentials: Credentials,
+        peer: Option<IpAddr>,
+    ) -> Result<Client, Exception> {
+        let (map_cache, is_proxy) = (
+            self.blocks().await?.map_cache(),
+            credentials.acts_as().is_some(),
+        );
+        let client = peer.into_iter().fold(
+            self.users.client(map_cache, key, credentials),
+            Client::on_behalf_of,
+        );
+        // Some requests make no call of their own, so the metaservers are asked whether it may.
+        if is_proxy {
+            Box::pin(client.stat("/"))
+                .await
+                .map_err(|error| match error.kind() {
+                    ErrorKind::PermissionDenied => Class::Security.because(error.to_string()),
+                    _ => error.into(),
+                })?;
+        }
+        Ok(client)
+    }
+
+    /// Has the audit log show a caller who was not let in.
+    pub fn note_refusal(&self, peer: IpAddr, protocol: &'static str, why: &str) {
+        let is_audited = |it: &MapCache| it.cluster_map().settings.audit_log != Audited::Off;
+        let (Some(map_cache), Ok(turn)) =
+            (self.map_cache().filter(is_audited), REFUSALS.try_acquire())
+        else {
+            return;
+        };
+        let why = format!("{why:.300}");
+        tokio::spawn(async move {
+            let (_turn, why) = (turn, &why);
+            let tell = |it: ClusterClient, context| async move {
+                it.note_refusal(
+                    context,
+                    Since,
+                    peer.to_canonical(),
+                    protocol.into(),
+                    why.clone(),
+                )
+                .await
+            };
+            if let Err(error) = map_cache.ask_any(tell).await {
+                tracing::warn!(%error, %peer, why, "a refusal did not reach the audit log");
+            }
+        });
+    }
+
+    pub async fn follow_secrets(&self, security: &Security) -> Infallible {
+        self.blocks
+            .wait()
+            .await
+            .map_cache()
+            .follow_secrets(security)
+            .await
     }
 }

@@ -19,6 +19,7 @@ mod openings;
 mod routes;
 mod server;
 mod state;
+mod traffic;
 mod webhdfs;
 
 pub use self::{

@@ -46,7 +46,7 @@ fn vaguely(verdict: reckonfs_common::Result<()>, summary: &str) -> impl IntoResp
     health_page(verdict.map_err(|error| error.kind().because(summary)))
 }
 
-fn table() -> [(&'static str, Kind, MethodRouter<Arc<Gateway>>); 8] {
+fn table() -> [(&'static str, Kind, MethodRouter<Arc<Gateway>>); 9] {
     let health = async |gateway: State<Arc<Gateway>>| {
         vaguely(
             gateway.health.check().await,
@@ -59,6 +59,7 @@ fn table() -> [(&'static str, Kind, MethodRouter<Arc<Gateway>>); 8] {
     [
         ("/", Kind::Page, get(console::overview)),
         (console::FILES, Kind::Tree, get(console::files)),
+        (console::USAGE, Kind::Tree, get(console::usage)),
         (webhdfs::PREFIX, Kind::WebHdfs, any(webhdfs::serve)),
         (console::SIGN_IN, Kind::PublicForm, post(console::sign_in)),
         (console::STYLE, Kind::Public, get(console::style)),

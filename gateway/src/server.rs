@@ -20,6 +20,7 @@ use crate::{
     openings::Openings,
     routes,
     state::Gateway,
+    traffic::Traffic,
 };
 
 /// What a gateway needs to start.
@@ -61,6 +62,7 @@ pub async fn start(config: Config) -> Result<Running> {
         allow_http: config.allow_http,
         uploads: TaskTracker::new(),
         openings: Openings::new(),
+        traffic: Traffic::default(),
         memory: TransferMemory::new(SHARED_TRANSFER_BYTES, HTTP_STREAM_BYTES),
     });
     let router = routes::router(gateway.clone());
@@ -132,6 +134,8 @@ impl Running {
             tokio::select! {
                 _ = join(web, hdfs) => {}
                 never = gateway.cluster.follow() => match never {},
+                never = gateway.cluster.follow_secrets(&gateway.security) => match never {},
+                never = gateway.traffic.record(&gateway.cluster) => match never {},
             }
             gateway.uploads.close();
             timeout(SHUTDOWN_GRACE, gateway.uploads.wait()).await.ok();

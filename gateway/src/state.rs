@@ -5,7 +5,10 @@ use std::sync::Arc;
 use reckonfs_common::{net::security::Security, protocol::health::Health};
 use tokio_util::task::TaskTracker;
 
-use crate::{cluster::Cluster, http::TrustedHosts, memory::TransferMemory, openings::Openings};
+use crate::{
+    cluster::Cluster, http::TrustedHosts, memory::TransferMemory, openings::Openings,
+    traffic::Traffic,
+};
 
 pub(crate) struct Gateway {
     pub cluster: Arc<Cluster>,
@@ -16,5 +19,6 @@ pub(crate) struct Gateway {
     /// Uploads, which outlive their connections in order to let go of their files.
     pub uploads: TaskTracker,
     pub openings: Openings,
+    pub traffic: Traffic,
     pub memory: TransferMemory,
 }

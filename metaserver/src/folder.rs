@@ -46,6 +46,10 @@ impl MetaserverFolder {
         self.0.path().join(BACKUPS_FOLDER)
     }
 
+    pub fn audit_folder(&self) -> PathBuf {
+        self.backups_folder().with_file_name("audit")
+    }
+
     pub fn is_unused(&self) -> bool {
         self.0.cluster().is_none() && !self.groups_folder().exists()
     }

@@ -15,6 +15,7 @@ mod placement;
 mod recovery;
 mod ring;
 mod security;
+mod sharing;
 mod undo;
 mod upgrade;
 

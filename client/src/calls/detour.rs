@@ -9,7 +9,7 @@ use reckonfs_common::{
     ErrorKind, Result,
     path::FsPath,
     protocol::{
-        namespace::{Hint, NamespaceClient, Query, ReadReply, ReadRequest},
+        namespace::{Hint, NamespaceClient, Query, ReadReply},
         refusal::Refusal,
         routing::{Target, Trip},
     },
@@ -50,11 +50,7 @@ impl Calls {
         query: &Query,
         deadline: Instant,
     ) -> Result<Option<Vec<Hint>>> {
-        let read = &ReadRequest {
-            vnode: NOWHERE,
-            path: path.clone(),
-            query: query.clone(),
-        };
+        let read = &self.request(NOWHERE, path, query.clone());
         // A scan that has the right layout is turned away, and must not be sent on.
         let send = |client: NamespaceClient, context, bucket| async move {
             let reply = client.inspect(context, bucket, read.clone()).await?;

@@ -8,6 +8,8 @@ pub(crate) mod origin;
 
 use std::{
     collections::HashMap,
+    net::IpAddr,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -15,13 +17,14 @@ use futures::{future::BoxFuture, future::join_all};
 use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result,
-    ids::{BucketId, NodeId},
+    ids::{BlockId, BucketId, NodeId},
+    level::Since,
     net::{Channel, security::Capability},
     path::FsPath,
     protocol::{
         limits,
         namespace::{
-            Answer, Attempt, CallId, Change, ChangeReply, ChangeRequest, MAX_BATCH,
+            Answer, Attempt, CallId, Change, ChangeReply, ChangeRequest, MAX_BATCH, MAX_PAGE,
             NamespaceClient, PathChange, Query, ReadReply, ReadRequest, Renewal, WriteHandle,
         },
         refusal::Refusal,
@@ -42,11 +45,14 @@ pub(crate) struct Answered {
     pub datanode_map: u64,
 }
 
+#[derive(Clone)]
 pub(crate) struct Calls {
     pub router: Router<NamespaceClient>,
-    pub hints: Hints,
+    pub hints: Arc<Hints>,
     pub timeout: Duration,
-    spare_slots: Mutex<Vec<CallId>>,
+    /// Where a gateway's own caller is.
+    pub caller_address: Option<IpAddr>,
+    spare_slots: Arc<Mutex<Vec<CallId>>>,
 }
 
 pub(crate) fn unexpected_reply() -> Error {
@@ -60,10 +66,11 @@ pub(crate) fn kept_moving() -> Error {
 impl Calls {
     pub fn new(map_cache: MapCache, timeout: Duration) -> Self {
         Self {
-            hints: Hints::new(map_cache.clone()),
+            hints: Arc::new(Hints::new(map_cache.clone())),
             router: Router::new(map_cache, Channel::Namespace),
             timeout,
-            spare_slots: Mutex::default(),
+            caller_address: None,
+            spare_slots: Arc::default(),
         }
     }
 
@@ -87,6 +94,15 @@ impl Calls {
         }
     }
 
+    pub fn request(&self, vnode: VNode, path: &FsPath, query: Query) -> ReadRequest {
+        ReadRequest {
+            vnode,
+            path: path.clone(),
+            query,
+            origin: self.caller_address,
+        }
+    }
+
     /// Asks about the record at `path`, and says in which virtual node it was found.
     pub fn inspect<'a>(
         &'a self,
@@ -95,11 +111,7 @@ impl Calls {
     ) -> BoxFuture<'a, Result<(VNode, ReadReply)>> {
         Box::pin(async move {
             let deadline = self.deadline();
-            let mut read = ReadRequest {
-                vnode: self.hints.guess(path).vnode,
-                path: path.clone(),
-                query,
-            };
+            let mut read = self.request(self.hints.guess(path).vnode, path, query);
             loop {
                 match self.inspect_once(&read, deadline).await {
                     Ok(ReadReply::Elsewhere(_)) if Instant::now() >= deadline => {
@@ -125,7 +137,9 @@ impl Calls {
             if let Some(finding) = trip.attempt(send).await? {
                 return Ok(finding);
             }
-            let ReadRequest { vnode, path, query } = read;
+            let ReadRequest {
+                vnode, path, query, ..
+            } = read;
             if detour.is_due(&trip)
                 && let Some(hints) = Box::pin(self.detour(*vnode, path, query, deadline)).await?
             {
@@ -245,6 +259,7 @@ impl Calls {
                         attempt,
                         change,
                         holder,
+                        origin: self.caller_address,
                     };
                     client.change(context, bucket, request).await
                 };
@@ -310,6 +325,26 @@ impl Calls {
             let sequence = call.sequence + 1;
             spare.push(CallId { sequence, ..call });
         }
+    }
+
+    /// Fresh capabilities for those that can be renewed.
+    pub async fn renew_reader(
+        &self,
+        vnode: VNode,
+        held: &[(BlockId, Capability)],
+    ) -> Result<Vec<(BlockId, Capability)>> {
+        let mut renewed = Vec::new();
+        for batch in held.chunks(MAX_PAGE) {
+            let send = |client: NamespaceClient, context, _| async move {
+                client.renew_reader(context, Since, batch.to_vec()).await
+            };
+            renewed.extend(
+                self.router
+                    .call(Target::VNode(vnode), self.timeout, send)
+                    .await?,
+            );
+        }
+        Ok(renewed)
     }
 
     pub fn renew_writer<'a>(&'a self, handle: &'a WriteHandle) -> BoxFuture<'a, Result<Renewal>> {

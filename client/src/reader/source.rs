@@ -45,7 +45,7 @@ impl FileBlocks {
             ends: ends.collect(),
             renewed: (Instant::now(), HashMap::new()).into(),
             successor: Mutex::default(),
-            io,
+            io: io.with_copies(file.status.replication().copies),
             file,
         }
     }
@@ -190,10 +190,10 @@ impl FileBlocks {
         let (asked, renewed) = &mut *self.renewed.lock().await;
         let held = renewed.get(&block.id).unwrap_or(&block.capability);
         if asked.elapsed() > Capability::RENEW_AFTER || refused == Some(held) {
-            match Box::pin(self.file.capabilities()).await {
-                Ok(blocks) => renewed.extend(blocks.into_iter().map(|b| (b.id, b.capability))),
+            match Box::pin(self.file.capabilities(renewed)).await {
+                Ok(fresh) => renewed.extend(fresh),
                 Err(error) if error.kind() == ErrorKind::Unauthenticated => return Err(error),
-                // The file may have been renamed, and the old ones hold for a good while yet.
+                // The old ones hold for a good while yet.
                 Err(error) => tracing::debug!(%error, "cannot renew a reader's capabilities"),
             }
             *asked = Instant::now();

@@ -9,3 +9,4 @@ pub mod copy;
 pub mod fsck;
 pub mod trash;
 pub mod walk;
+pub mod wildcard;

@@ -30,6 +30,7 @@ use std::{
 
 use parking_lot::{Mutex, RwLock};
 use reckonfs_base::{Result, ids::NodeId};
+use reckonfs_placement::Copies;
 use reckonfs_protocol::routing::MapCache;
 
 pub use self::{local::LocalReplicas, retry::Retry, upload::Upload};
@@ -47,6 +48,7 @@ static STREAMS: AtomicUsize = AtomicUsize::new(0);
 pub struct BlockIo {
     shared: Arc<Shared>,
     patience: Duration,
+    copies: Copies,
 }
 
 struct Shared {
@@ -67,8 +69,16 @@ impl BlockIo {
             distances: Distances::default(),
             hedges: HedgeBudget::default(),
         });
-        let patience = DEFAULT_PATIENCE;
-        Self { shared, patience }
+        Self {
+            shared,
+            patience: DEFAULT_PATIENCE,
+            copies: Copies::Usual,
+        }
+    }
+
+    /// For reading the blocks of a file of this class.
+    pub fn with_copies(self, copies: Copies) -> Self {
+        Self { copies, ..self }
     }
 
     /// How long to keep trying while datanodes are out of reach.

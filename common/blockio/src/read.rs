@@ -176,7 +176,7 @@ impl BlockIo {
             let map = self.map_cache().datanode_map();
             let bytes = question.span.length as usize;
             let ranked = map
-                .locate(question.block)
+                .locate_copies(question.block, self.copies)
                 .map(|at| self.rank(&map, &at, bytes));
             match self.ask(&ranked.unwrap_or_default(), &question).await {
                 Ok((answer, _)) => return Ok(answer),

@@ -7,7 +7,7 @@ use reckonfs_base::{
     Error, ErrorKind, Result,
     address::Address,
     ids::{ClusterId, NodeId},
-    level::{Build, ClusterLevel},
+    level::{Build, ClusterLevel, Level},
 };
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
@@ -142,9 +142,15 @@ impl Connector {
             cluster: self.cluster,
             node,
         };
-        handshake::send_as(&mut stream, &hello, self.own_node).await?;
+        let acts_as = self.credentials().and_then(Credentials::acts_as);
+        handshake::send_as(&mut stream, &hello, self.own_node, acts_as).await?;
         let (answer, peer) = handshake::receive::<Result<()>>(&mut stream).await?;
         answer?;
+        if acts_as.is_some() && peer.build.level == Level::FIRST {
+            // It would give the calls the proxy's own rights.
+            let message = "a server of 0.1.0 lets nobody act as another user; upgrade it";
+            return Err(ErrorKind::PermissionDenied.because(message));
+        }
         channel.check_peer(&peer.build, &self.level)?;
         stream.peer = peer.build;
         Ok(stream)

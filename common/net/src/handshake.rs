@@ -62,22 +62,36 @@ pub(super) struct Sender {
     pub build: Build,
     /// Given by a metaserver that calls, so that it can be shut out.
     pub node: Option<NodeId>,
+    /// Given by a proxy user.
+    pub acts_as: Option<String>,
 }
 
 pub(super) async fn send(
     stream: &mut (impl AsyncWrite + Unpin),
     message: &impl Serialize,
 ) -> Result<()> {
-    send_as(stream, message, None).await
+    send_as(stream, message, None, None).await
 }
 
 pub(super) async fn send_as(
     stream: &mut (impl AsyncWrite + Unpin),
     message: &impl Serialize,
     node: Option<NodeId>,
+    acts_as: Option<&str>,
 ) -> Result<()> {
-    let build = Build::own().clone();
-    write(stream, &(message, Sender { build, node })).await
+    let (build, acts_as) = (Build::own().clone(), acts_as.map(str::to_owned));
+    write(
+        stream,
+        &(
+            message,
+            Sender {
+                build,
+                node,
+                acts_as,
+            },
+        ),
+    )
+    .await
 }
 
 /// A 0.1.0 caller gets exactly the bytes that a server of its own version would send.

@@ -10,7 +10,7 @@ use std::{
 use futures::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
 use reckonfs_base::{
-    ErrorKind, Result,
+    Error, ErrorKind, Result,
     address::Address,
     ids::{ClusterId, NodeId},
     level::ClusterLevel,
@@ -113,6 +113,8 @@ pub struct Accepted {
     pub principal: Principal,
     /// Which metaserver calls, by its own word.
     pub node: Option<NodeId>,
+    /// Whom the caller wants to act as. Nothing has checked that it may.
+    pub acts_as: Option<String>,
     pub stream: Stream,
     /// Just before the handshake was answered, and so before any request was sent.
     pub greeted: Instant,
@@ -124,7 +126,11 @@ pub struct Listener {
     address: Address,
     security: Security,
     guest: Option<Arc<dyn Greeter>>,
+    refused: Refused,
 }
+
+/// Told of each caller who is turned away for who it is.
+type Refused = Box<dyn Fn(SocketAddr, &Error) + Send + Sync>;
 
 /// Binds a TCP port that a restarted server can take again at once.
 pub async fn bind_socket(address: &Address) -> Result<TcpListener> {
@@ -165,12 +171,18 @@ impl Listener {
             address,
             security,
             guest: None,
+            refused: Box::new(|_, _| {}),
         })
     }
 
     /// Shares the port with a protocol whose first byte is zero.
     pub fn with_guest(self, guest: Option<Arc<dyn Greeter>>) -> Self {
         Self { guest, ..self }
+    }
+
+    pub fn on_refusal(self, refused: impl Fn(SocketAddr, &Error) + Send + Sync + 'static) -> Self {
+        let refused = Box::new(refused);
+        Self { refused, ..self }
     }
 
     /// The address as given, with the port that was bound.
@@ -191,6 +203,7 @@ impl Listener {
             security: self.security,
             seats: Seats::new(limits::max_connections()),
             guest: self.guest,
+            refused: self.refused,
             handle: Box::new(move |accepted| handle(accepted).boxed()),
         };
         lobby::accept(self.socket, Arc::new(door), shutdown).await;
@@ -202,6 +215,7 @@ struct Door {
     security: Security,
     seats: Seats,
     guest: Option<Arc<dyn Greeter>>,
+    refused: Refused,
     handle: Box<dyn Fn(Accepted) -> Conversation + Send + Sync>,
 }
 
@@ -239,9 +253,9 @@ impl Door {
     async fn shake_hands(&self, socket: TcpStream) -> Result<(Accepted, Admission)> {
         let (mut stream, certified) = self.negotiate_tls(socket).await?;
         let hello = handshake::receive(&mut stream).await;
-        let mut node = None;
+        let (mut node, mut acts_as) = (None, None);
         let admitted = hello.and_then(|(hello, sender)| {
-            (stream.peer, node) = (sender.build, sender.node);
+            (stream.peer, node, acts_as) = (sender.build, sender.node, sender.acts_as);
             self.admit(hello, &stream, certified)
         });
         match admitted {
@@ -255,12 +269,19 @@ impl Door {
                     channel,
                     principal,
                     node,
+                    acts_as,
                     stream,
                     greeted,
                 };
                 Ok((accepted, admission))
             }
             Err(error) => {
+                if matches!(
+                    error.kind(),
+                    ErrorKind::Unauthenticated | ErrorKind::PermissionDenied
+                ) {
+                    (self.refused)(stream.peer_addr()?, &error);
+                }
                 handshake::send(&mut stream, &Result::<()>::Err(error.clone())).await?;
                 // Closing with unread input resets the connection, which could lose the refusal.
                 let mut unread = (&mut stream).take(limits::MAX_HANDSHAKE_BYTES as u64);

@@ -6,6 +6,7 @@ use reckonfs_base::ids::BlockId;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    copies::{Copies, REACH},
     formula::{self, RUN},
     ledger::{BlockState, LedgerPage, PAGE_IDS},
 };
@@ -69,12 +70,30 @@ impl Share {
         seat.is_ok_and(|seat| self.uses(self.seats[seat].1, key))
     }
 
-    /// The ids that the page shows as issued, and that belong here.
+    /// Whether the node could be given a copy of the block, if that is of this class.
+    pub fn follows(&self, block: BlockId, copies: Copies) -> bool {
+        let is_near = || {
+            let group = formula::group(formula::key(block), self.group_count);
+            let next = self.seats.partition_point(|&(own, _)| own <= group);
+            let next = self.seats.get(next).or(self.seats.first());
+            next.is_some_and(|&(own, _)| {
+                (1..=REACH).contains(&formula::group(
+                    own.wrapping_sub(group).into(),
+                    self.group_count,
+                ))
+            })
+        };
+        self.contains(block) || copies.count(self.replicas) > self.replicas && is_near()
+    }
+
+    /// The ids that the page shows as issued, and that the node follows.
     pub fn issued_on(&self, page: &LedgerPage) -> Vec<BlockId> {
         let (last, mut issued) = (BlockId(page.first.0 | (PAGE_IDS - 1)), Vec::new());
         self.visit(page.first..=last, |block, _| {
             issued.extend((page.state(block) != BlockState::Unknown).then_some(block));
         });
+        let is_further = |&it: &BlockId| !self.contains(it) && self.follows(it, page.copies(it));
+        issued.extend(page.marked().filter(is_further));
         issued
     }
 

@@ -6,6 +6,8 @@ use reckonfs_base::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::Copies;
+
 /// Ids on one page.
 pub const PAGE_IDS: u64 = 4096;
 const PAGE_BYTES: usize = PAGE_IDS as usize / 8;
@@ -109,6 +111,12 @@ pub struct LedgerPage {
     /// No file names them any more. They are kept as they are, until their delay is over.
     #[serde(with = "Optional::<2>")]
     condemned: Bits,
+    /// The two bits of each block's class. A block of any but the usual one is *marked*.
+    #[serde(with = "Optional::<2>")]
+    classes: [Bits; 2],
+    /// Nodes beyond a block's usual ones may then have a copy, and must hear of its changes.
+    #[serde(with = "Optional::<2>")]
+    pub was_ever_marked: bool,
 }
 
 impl LedgerPage {
@@ -126,6 +134,8 @@ impl LedgerPage {
             writing: Bits::Clear,
             live: Bits::Clear,
             condemned: Bits::Clear,
+            classes: Default::default(),
+            was_ever_marked: false,
         }
     }
 
@@ -158,6 +168,9 @@ impl LedgerPage {
         self.live.set(bit, state == BlockState::Live);
         if state == BlockState::Dead {
             self.condemned.set(bit, false);
+            self.classes
+                .iter_mut()
+                .for_each(|bits| bits.set(bit, false));
         }
         true
     }
@@ -180,7 +193,10 @@ impl LedgerPage {
     pub fn excerpt(self, blocks: &[BlockId]) -> Self {
         let size = |page: &Self| {
             let all = [&page.issued, &page.writing, &page.live, &page.condemned];
-            all.map(Bits::bytes).iter().sum::<usize>()
+            all.into_iter()
+                .chain(&page.classes)
+                .map(Bits::bytes)
+                .sum::<usize>()
         };
         if size(&self) <= 2 * blocks.len() {
             return self;
@@ -192,9 +208,38 @@ impl LedgerPage {
             writing: self.writing.only(&kept),
             live: self.live.only(&kept),
             condemned: self.condemned.only(&kept),
+            classes: self.classes.each_ref().map(|bits| bits.only(&kept)),
             ..self
         };
         std::cmp::min_by_key(self, excerpt, size)
+    }
+
+    pub fn copies(&self, block: BlockId) -> Copies {
+        let bit = (block.0 % PAGE_IDS) as usize;
+        let [low, high] = self.classes.each_ref().map(|it| usize::from(it.get(bit)));
+        Copies::ALL[high << 1 | low]
+    }
+
+    /// Does nothing to a block that is not in use.
+    pub fn set_copies(&mut self, block: BlockId, copies: Copies) {
+        if matches!(self.state(block), BlockState::Writing | BlockState::Live) {
+            for (place, bits) in self.classes.iter_mut().enumerate() {
+                bits.set(
+                    (block.0 % PAGE_IDS) as usize,
+                    copies as usize >> place & 1 == 1,
+                );
+            }
+            self.was_ever_marked |= copies != Copies::Usual;
+        }
+    }
+
+    pub fn has_marks(&self) -> bool {
+        self.classes.iter().any(|bits| *bits != Bits::Clear)
+    }
+
+    pub fn marked(&self) -> impl Iterator<Item = BlockId> {
+        let ids = self.has_marks().then(|| self.ids()).into_iter().flatten();
+        ids.filter(|&block| self.copies(block) != Copies::Usual)
     }
 
     pub fn has_open_blocks(&self) -> bool {

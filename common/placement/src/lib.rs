@@ -8,6 +8,7 @@
 //! This crate promises no stable API. Applications use `reckonfs-client`.
 
 mod balancer;
+mod copies;
 mod formula;
 mod inverse;
 pub mod ledger;
@@ -23,6 +24,7 @@ mod table;
 mod tests;
 
 pub use self::{
+    copies::Copies,
     inverse::Share,
     map::{Datanode, DatanodeMap, Holders, MapChange, Placement, Role, Shape},
     planner::plan,

@@ -1,6 +1,6 @@
 //! What any metaserver tells clients and operators about the cluster, and the operators' orders.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use reckonfs_base::{
@@ -9,7 +9,7 @@ use reckonfs_base::{
     ids::{BlockId, BucketId, NodeId},
     level::{Build, Level, Optional, Since},
 };
-use reckonfs_net::security::Capability;
+use reckonfs_net::security::{Capability, Edition};
 use reckonfs_ring::{
     cluster_map::{ClusterMap, Duty},
     events::Order,
@@ -101,6 +101,13 @@ pub struct ReplicaDigest {
     pub hash: u64,
 }
 
+/// In an audit log. The default is its start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogPlace {
+    pub file: u64,
+    pub offset: u64,
+}
+
 /// Names one backup's snapshots on the metaservers. The caller draws it.
 pub type BackupTicket = u64;
 
@@ -154,6 +161,19 @@ pub trait ClusterService {
     /// On the surviving metaserver with the lowest id, so that two orders cannot cross. Once this
     /// returns, the servers carry the recovery through by themselves.
     async fn recover(since: Since<2>, order: RecoveryOrder) -> Result<Survivors>;
+
+    /// Whole lines of this server's audit log, and the place after them. There are none at its end.
+    async fn read_audit_log(since: Since<2>, from: LogPlace) -> Result<(Bytes, LogPlace)>;
+
+    /// For gateways: puts a caller whom they did not let in into the audit log.
+    async fn note_refusal(since: Since<2>, origin: IpAddr, call: String, why: String)
+    -> Result<()>;
+
+    /// For servers. Which secrets this one has, and the secrets themselves if they are news.
+    async fn secrets(since: Since<2>, known: Edition) -> Result<(Edition, Option<Bytes>)>;
+
+    /// For servers. An error of kind `Io` means that they are in force, but could not be saved.
+    async fn adopt_secrets(since: Since<2>, secrets: Bytes) -> Result<()>;
 }
 
 reckonfs_net::rpc_client!(pub ClusterClient = ClusterServiceClient<ClusterServiceRequest, ClusterServiceResponse>);

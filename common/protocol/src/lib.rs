@@ -5,6 +5,7 @@
 //!
 //! This crate promises no stable API. Applications use `reckonfs-client`.
 
+pub mod acl;
 pub mod audit;
 pub mod backup;
 pub mod cluster;
@@ -17,6 +18,7 @@ pub mod ledger;
 pub mod limits;
 pub mod namespace;
 pub mod problem;
+pub mod quota;
 pub mod recovery;
 pub mod refusal;
 pub mod report;

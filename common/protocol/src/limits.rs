@@ -8,6 +8,7 @@ use reckonfs_ring::{
     settings::{MAX_BLOCK_SIZE, MIN_BLOCK_SIZE},
 };
 
+use crate::acl::MAX_ACL_ENTRIES;
 use crate::namespace::{
     Attribute, MAX_CONCAT_SOURCES, MAX_LABEL_BYTES, MAX_XATTR_BYTES, PathChange,
 };
@@ -18,20 +19,28 @@ const MAX_TIME: u64 = 253_402_300_799_999;
 
 pub fn check(path: &FsPath, change: &PathChange) -> Result<()> {
     match change {
-        PathChange::Mkdir { mode, stripes, .. } => {
+        PathChange::Mkdir {
+            mode,
+            stripes,
+            unmasked,
+            ..
+        } => {
             require((1..=MAX_STRIPES).contains(stripes), || {
                 format!("a directory has 1 to {MAX_STRIPES} stripes, not {stripes}")
             })?;
-            check_mode(*mode)
+            check_mode(*mode.max(&unmasked.unwrap_or(0)))
         }
         PathChange::Create {
-            mode, block_size, ..
+            mode,
+            block_size,
+            unmasked,
+            ..
         } => {
             let fits = |size| (MIN_BLOCK_SIZE..=MAX_BLOCK_SIZE).contains(&size);
             require(block_size.is_none_or(fits), || {
                 format!("a block size must be from {MIN_BLOCK_SIZE} to {MAX_BLOCK_SIZE} bytes")
             })?;
-            check_mode(*mode)
+            check_mode(*mode.max(&unmasked.unwrap_or(0)))
         }
         PathChange::Rename { .. } | PathChange::Remove { .. } => require(!path.is_root(), || {
             "the root cannot be moved or deleted".into()
@@ -84,6 +93,33 @@ fn check_attribute(attribute: &Attribute) -> Result<()> {
             Err(ErrorKind::LimitExceeded.because(message))
         }
         Attribute::Xattr { name, .. } | Attribute::RemoveXattr(name) => check_label(name),
+        Attribute::Acl(_, edit) => {
+            require(edit.entries().len() <= 2 * MAX_ACL_ENTRIES, || {
+                format!("an ACL may have {MAX_ACL_ENTRIES} entries, and as many default ones")
+            })?;
+            edit.entries().iter().try_for_each(|entry| {
+                require(entry.rights <= 7, || {
+                    "an ACL entry's rights are at most 7".into()
+                })?;
+                let name = entry.subject.name();
+                let is_odd = |it: char| it.is_control() || ",:".contains(it);
+                require(!name.is_some_and(|it| it.contains(is_odd)), || {
+                    "a name in an ACL may have no comma, colon or control character".into()
+                })?;
+                name.map_or(Ok(()), check_label)
+            })
+        }
+        Attribute::Quota { names, space, .. } => {
+            require(*names != Some(Some(0)), || {
+                "a quota of names is at least 1, since the directory itself counts".into()
+            })?;
+            require(names.max(space).flatten() < Some(i64::MAX as u64), || {
+                "that quota is too large".into()
+            })
+        }
+        Attribute::Replication(_, asked) => {
+            require(asked.count > 0, || "a file has at least 1 replica".into())
+        }
     }
 }
 

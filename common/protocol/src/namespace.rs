@@ -1,6 +1,6 @@
 //! The calls of clients on the namespace.
 
-use std::{collections::BTreeMap, ops::Range, time::Duration};
+use std::{collections::BTreeMap, net::IpAddr, ops::Range, time::Duration};
 
 use bytes::Bytes;
 use reckonfs_base::{
@@ -10,11 +10,16 @@ use reckonfs_base::{
     path::FsPath,
 };
 use reckonfs_net::security::Capability;
-use reckonfs_placement::load::Preference;
+use reckonfs_placement::{Copies, load::Preference};
 use reckonfs_ring::{Layout, VNode};
 use serde::{Deserialize, Serialize};
 
-use crate::{inline::Inline, refusal::Routed};
+use crate::{
+    acl::{AclEdit, AclEntry},
+    inline::Inline,
+    quota::{Space, Standing},
+    refusal::Routed,
+};
 
 /// Inspections in one call, at most.
 pub const MAX_BATCH: usize = 256;
@@ -55,6 +60,38 @@ pub struct Status {
     pub modified: u64,
     pub accessed: u64,
     pub shape: EntryKind,
+    #[serde(with = "Optional::<2>")]
+    pub has_acl: bool,
+    #[serde(with = "Optional::<2>")]
+    pub replication: Replication,
+}
+
+/// Of a file, or of what is made in a directory. The default is the cluster's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Replication {
+    /// What was asked for, as far as a class has it. 0 for the cluster's number.
+    pub count: u8,
+    pub copies: Copies,
+}
+
+impl Replication {
+    pub fn of(asked: u8, usual: u8) -> Self {
+        let copies = Copies::at_least(asked, usual);
+        match asked.min(copies.count(usual)) {
+            count if count == usual => Self::default(),
+            count => Self { count, copies },
+        }
+    }
+
+    pub fn count_or(self, usual: u8) -> u8 {
+        if self.count == 0 { usual } else { self.count }
+    }
+
+    pub fn space(self, bytes: u64) -> Space {
+        let usual = if self.count == 0 { bytes } else { 0 };
+        let other = bytes.saturating_mul(self.count.into());
+        Space { usual, other }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -113,6 +150,9 @@ pub struct ReadRequest {
     pub vnode: VNode,
     pub path: FsPath,
     pub query: Query,
+    /// Where a gateway's own caller is, for the audit log.
+    #[serde(with = "Optional::<2>")]
+    pub origin: Option<IpAddr>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -134,6 +174,11 @@ pub enum Query {
     Writer(Since<2>),
     /// As `Open`, for these bytes and the file's last. Other blocks may be [skipped](ReadableBlock::skipped).
     OpenPart(Since<2>, Range<u64>),
+    Acl(Since<2>),
+    /// The status, and for a quota root its totals.
+    Usage(Since<2>),
+    /// Whether the file's quotas would allow it another block.
+    Room(Since<2>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -157,6 +202,9 @@ pub enum ReadReply {
     Page(Page),
     /// With the file's block size.
     Writer(Option<(WriteHandle, u64)>, Since<2>),
+    /// With the entries that the mode shows.
+    Acl(Since<2>, Status, Vec<AclEntry>),
+    Usage(Since<2>, Status, Option<Box<Standing>>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -168,6 +216,9 @@ pub struct Page {
     pub bytes: u64,
     /// The last name visited, if the stripe may have more.
     pub resume: Option<String>,
+    /// Of the files that were summed.
+    #[serde(with = "Optional::<2>")]
+    pub space: Space,
 }
 
 /// Names one change. A client has one change at a time in each slot, with rising sequences.
@@ -207,6 +258,9 @@ pub struct ChangeRequest {
     /// If the change opens a file, the [holder](WriteHandle::is_held_by) that it is opened for.
     #[serde(with = "Required::<2>")]
     pub holder: Option<u32>,
+    /// As in a [`ReadRequest`].
+    #[serde(with = "Optional::<2>")]
+    pub origin: Option<IpAddr>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -223,12 +277,17 @@ pub enum PathChange {
         /// The caller has not chosen `stripes`, so the directory may start small.
         #[serde(with = "Optional::<2>")]
         may_start_small: bool,
+        /// The mode before the caller's umask, which counts where there is a default ACL.
+        #[serde(with = "Optional::<2>")]
+        unmasked: Option<u16>,
     },
     Create {
         mode: u16,
         block_size: Option<u64>,
         overwrite: bool,
         content: Content,
+        #[serde(with = "Optional::<2>")]
+        unmasked: Option<u16>,
     },
     Append,
     Rename {
@@ -281,6 +340,15 @@ pub enum Attribute {
         may_replace: bool,
     },
     RemoveXattr(String),
+    Acl(Since<2>, AclEdit),
+    /// A limit that is given is set, or with `None` lifted.
+    Quota {
+        since: Since<2>,
+        names: Option<Option<u64>>,
+        space: Option<Option<u64>>,
+    },
+    /// The server works out the class from the count.
+    Replication(Since<2>, Replication),
 }
 
 /// How a writer names its file, wherever the file has been moved.
@@ -417,6 +485,11 @@ pub trait NamespaceService {
     async fn inspect_many(batch: Vec<(BucketId, ReadRequest)>) -> Vec<Routed<ReadReply>>;
     async fn change(bucket: BucketId, request: ChangeRequest) -> Routed<ChangeReply>;
     async fn renew_writer(bucket: BucketId, handle: WriteHandle) -> Routed<Renewal>;
+    /// On any server. Fresh capabilities to read, for those that are genuine and not long expired.
+    async fn renew_reader(
+        since: Since<2>,
+        held: Vec<(BlockId, Capability)>,
+    ) -> Routed<Vec<(BlockId, Capability)>>;
 }
 
 reckonfs_net::rpc_client!(pub NamespaceClient = NamespaceServiceClient<NamespaceServiceRequest, NamespaceServiceResponse>);

@@ -9,6 +9,7 @@ pub mod cluster_map;
 pub mod events;
 pub mod plan;
 pub mod settings;
+pub mod sharing;
 mod vnodes;
 
 pub use self::vnodes::{DEFAULT_STRIPES, Layout, MAX_STRIPES, Move, Ring, VNODES, VNode};

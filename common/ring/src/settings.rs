@@ -11,6 +11,8 @@ use reckonfs_base::{
 use reckonfs_placement::Shape;
 use serde::{Deserialize, Serialize};
 
+use crate::sharing::{Audited, GroupSource, ProxyUsers};
+
 pub const SECOND: Duration = Duration::from_secs(1);
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -30,6 +32,8 @@ const MAX_INLINE_LIMIT: u64 = 16 << 10;
 pub const DEFAULT_SPLIT_AT: u32 = 2048;
 /// A directory pauses while this many entries move.
 const MAX_SPLIT_AT: u32 = 16_384;
+const DEFAULT_AUDIT_LOG_SIZE: u64 = 4 << 30;
+const MIN_AUDIT_LOG_SIZE: u64 = 64 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
@@ -73,6 +77,15 @@ pub struct Settings {
     pub inline_limit: Option<u64>,
     #[serde(with = "Optional::<2>")]
     pub split_at: Option<u32>,
+    #[serde(with = "Optional::<2>")]
+    pub groups_from: GroupSource,
+    #[serde(with = "Optional::<2>")]
+    pub proxy_users: ProxyUsers,
+    #[serde(with = "Optional::<2>")]
+    pub audit_log: Audited,
+    /// `None` for the default.
+    #[serde(with = "Optional::<2>")]
+    pub audit_log_size: Option<u64>,
 }
 
 impl Settings {
@@ -97,6 +110,10 @@ impl Settings {
             trash_by_default: false,
             inline_limit: None,
             split_at: None,
+            groups_from: GroupSource::None,
+            proxy_users: ProxyUsers::default(),
+            audit_log: Audited::Off,
+            audit_log_size: None,
         }
     }
 
@@ -138,6 +155,11 @@ impl Settings {
     /// Zero means never.
     pub fn backup_every(&self) -> Duration {
         self.backup_every.unwrap_or_default()
+    }
+
+    /// The most that one metaserver keeps.
+    pub fn audit_log_size(&self) -> u64 {
+        self.audit_log_size.unwrap_or(DEFAULT_AUDIT_LOG_SIZE)
     }
 
     pub fn backups_kept(&self) -> u16 {
@@ -193,6 +215,11 @@ impl Settings {
             &format!("--inline-limit must be at most {most}; 0 puts every file in blocks")
         } else if self.split_at() > MAX_SPLIT_AT {
             &format!("--split-at must be at most {MAX_SPLIT_AT}; 0 spreads every directory at once")
+        } else if self.audit_log_size() < MIN_AUDIT_LOG_SIZE {
+            &format!(
+                "--audit-log-size must be at least {}",
+                format_size(MIN_AUDIT_LOG_SIZE)
+            )
         } else {
             return Ok(());
         };
@@ -219,4 +246,8 @@ pub enum Setting {
     BackupsKept(Since<2>, u16),
     InlineLimit(Since<2>, u64),
     SplitAt(Since<2>, u32),
+    GroupsFrom(Since<2>, GroupSource),
+    ProxyUsers(Since<2>, ProxyUsers),
+    AuditLog(Since<2>, Audited),
+    AuditLogSize(Since<2>, u64),
 }

@@ -74,7 +74,7 @@ mod tests {
         protocol::audit::Holding,
     };
 
-    use super::*;
+    use super::{super::duties::Duties, *};
 
     const WHOLE: Holding = Holding {
         length: 1,
@@ -89,6 +89,11 @@ mod tests {
         let share = match is_leaving {
             true => Default::default(),
             false => simulation.map().share(NodeId(0)),
+        };
+        let duties = Duties {
+            map: simulation.map(),
+            share: &share,
+            node: NodeId(0),
         };
         let mut agenda = Agenda::default();
         let (mut ledger, mut disk) = (BTreeMap::new(), BTreeMap::new());
@@ -108,7 +113,7 @@ mod tests {
             let mut findings = Findings::default();
             for first in agenda.pages() {
                 if agenda.needs_look(first, &mut findings) {
-                    let work = findings.examine(&ledger[&first], &share, disk[&first].clone());
+                    let work = findings.examine(&ledger[&first], &duties, disk[&first].clone());
                     agenda.looked(first, work);
                     looks += 1;
                 }
@@ -122,7 +127,7 @@ mod tests {
                 disk.get_mut(&first).unwrap().insert(want.block, WHOLE);
                 agenda.changed.insert(first);
             }
-            for block in findings.surplus {
+            for (block, _) in findings.surplus {
                 let first = LedgerPage::first_of(block);
                 disk.get_mut(&first).unwrap().remove(&block);
             }

@@ -26,6 +26,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::{
     agenda::Agenda,
     catch_up::CatchUp,
+    duties::Duties,
     findings::{Findings, Want},
     open_blocks::{OpenBlocks, better_copy},
 };
@@ -66,6 +67,8 @@ pub(crate) struct Auditor {
     unlisted: BTreeSet<BucketId>,
     /// Pages with replicas that belong elsewhere, of whose changes the ledger does not tell.
     foreign: BTreeSet<BlockId>,
+    /// By page, the groups with a block whose few keepers are all down.
+    thinly_stranded: BTreeMap<BlockId, Vec<u32>>,
     catch_up: CatchUp,
     open: OpenBlocks,
     /// Found nowhere in the last round. A block that is being deleted looks the same for one round.
@@ -94,6 +97,7 @@ impl Auditor {
             agenda: Agenda::default(),
             unlisted: BTreeSet::new(),
             foreign: BTreeSet::new(),
+            thinly_stranded: BTreeMap::new(),
             catch_up: CatchUp::default(),
             open: OpenBlocks::default(),
             unfound: HashSet::new(),
@@ -170,6 +174,9 @@ impl Auditor {
                 .changed
                 .extend(self.ledger.pages().map(|page| page.first));
         }
+        // Their keepers depend on other groups too, and on which nodes are up.
+        let marked = self.ledger.pages().filter(|page| page.has_marks());
+        self.agenda.changed.extend(marked.map(|page| page.first));
         let is_absent = |node| !map.node(node).is_some_and(|node| node.up);
         if (share.groups()).any(|group| map.members(group).chain(map.earlier(group)).any(is_absent))
         {
@@ -208,7 +215,8 @@ impl Auditor {
         }
         let ledger_read = unread.into_values().next().map_or(ledger_read, Err);
         let agenda = &self.agenda;
-        (self.ledger).retain(|page| agenda.has(page.first) || page.has_open_blocks());
+        (self.ledger)
+            .retain(|page| agenda.has(page.first) || page.has_open_blocks() || page.has_marks());
         findings.backlog.surplus -= maintenance
             .erase_surplus(&self.map, &findings.surplus)
             .await?;
@@ -222,6 +230,7 @@ impl Auditor {
         }
         let is_caught_up = |group| self.catch_up.is_caught_up(group);
         (findings.stranded).extend(self.open.stranded(&self.map, is_caught_up));
+        (findings.stranded).extend(self.thinly_stranded.values().flatten());
         self.audit.stranded = findings.stranded.into_iter().collect();
         if findings.backlog.lost > self.backlog.lost {
             let blocks = findings.backlog.lost;
@@ -275,11 +284,12 @@ impl Auditor {
                 continue;
             }
             let here = replicas_on(&self.maintenance.parts.store, first).await?;
-            let is_foreign = |block: &BlockId| !self.share.contains(*block);
+            let is_foreign =
+                |page: &LedgerPage, block| !self.share.follows(block, page.copies(block));
             let known = self.ledger.page(first).cloned();
             let tells_all = |page: &LedgerPage| {
                 let is_told =
-                    |it: &BlockId| !is_foreign(it) && page.state(*it) != BlockState::Unknown;
+                    |it: &BlockId| !is_foreign(page, *it) && page.state(*it) != BlockState::Unknown;
                 here.keys().all(is_told)
             };
             let mut page = known.clone().filter(tells_all);
@@ -290,9 +300,19 @@ impl Auditor {
             let is_current = page.is_some();
             let page = page.or(known).unwrap_or_else(|| LedgerPage::blank(first));
             self.testify(&page, here.keys().copied());
-            let stays = |it: &&BlockId| is_foreign(it) && page.state(**it) != BlockState::Dead;
+            let stays =
+                |it: &&BlockId| is_foreign(&page, **it) && page.state(**it) != BlockState::Dead;
             let has_foreign = here.keys().any(|block| stays(&block));
-            let work = findings.examine(&page, &self.share, here);
+            let duties = Duties {
+                map: &self.map,
+                share: &self.share,
+                node: self.maintenance.parts.node,
+            };
+            let work = findings.examine(&page, &duties, here);
+            match duties.stranded(&page) {
+                groups if groups.is_empty() => self.thinly_stranded.remove(&first),
+                groups => self.thinly_stranded.insert(first, groups),
+            };
             self.foreign
                 .extend((has_foreign && work.is_none()).then_some(first));
             (self
@@ -332,6 +352,7 @@ impl Auditor {
         let live = wants.len();
         wants.extend(self.open_debts().await?);
         let blocks: Vec<BlockId> = wants.iter().map(|want| want.block).collect();
+        self.note_further_copies(&blocks);
         let surveys = maintenance.peers.survey(&self.map, blocks.clone()).await;
         let wanted: HashSet<BlockId> = blocks.iter().copied().collect();
         maintenance
@@ -393,6 +414,21 @@ impl Auditor {
         self.unfound = unfound;
         maintenance.repairs.replace(jobs);
         Ok(behind)
+    }
+
+    /// Has the survey ask the keepers that are not members of a block's group.
+    fn note_further_copies(&self, blocks: &[BlockId]) {
+        for &block in blocks {
+            if let Some(page) = self.ledger.page(block).filter(|page| page.has_marks()) {
+                let keepers = self.map.keepers(block, page.copies(block)).into_iter();
+                for keeper in keepers
+                    .skip(self.map.replicas())
+                    .filter(|&it| it != self.maintenance.parts.node)
+                {
+                    self.maintenance.peers.note_offer(block, keeper);
+                }
+            }
+        }
     }
 
     fn was_lost(&self, block: BlockId) -> bool {

@@ -5,11 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use reckonfs_common::{
     ids::BlockId,
     placement::{
-        Share,
+        Copies,
         ledger::{BlockState, LedgerPage},
     },
     protocol::{audit::Holding, datanode_control::Backlog},
 };
+
+use super::duties::Duties;
 
 /// Blocks of each kind that one round acts on. The rest are counted, and wait for a later round.
 const MOST_FINDINGS: usize = 1 << 16;
@@ -37,7 +39,7 @@ pub(super) struct Findings {
     /// Live, and not whole here.
     pub wanted: Vec<Want>,
     /// Live, here, and placed elsewhere.
-    pub surplus: Vec<BlockId>,
+    pub surplus: Vec<(BlockId, Copies)>,
     /// Being written, and placed here.
     pub open: Vec<BlockId>,
     /// Being written, here with so many bytes, and placed elsewhere.
@@ -74,11 +76,11 @@ impl Findings {
     pub fn examine(
         &mut self,
         page: &LedgerPage,
-        share: &Share,
+        duties: &Duties<'_>,
         mut here: BTreeMap<BlockId, Holding>,
     ) -> Option<PageWork> {
         let (before, erasures, mut wanted) = (self.backlog, self.surplus.len(), Vec::new());
-        share.visit_page(page, |block, state, group| {
+        duties.visit_page(page, |block, state, group| {
             let local = here.remove(&block);
             self.open
                 .extend((state == BlockState::Writing).then_some(block));
@@ -103,7 +105,7 @@ impl Findings {
                 BlockState::Live => {
                     self.backlog.surplus += 1;
                     if self.surplus.len() < MOST_FINDINGS {
-                        self.surplus.push(block);
+                        self.surplus.push((block, page.copies(block)));
                     }
                 }
                 BlockState::Writing if local.length > 0 && !local.damaged => {
@@ -160,7 +162,17 @@ mod tests {
                     page.advance(block, state);
                     let mut found = Findings::default();
                     let here = local.map(|local| (block, local)).into_iter().collect();
-                    let again = found.examine(&page, &map.share(node), here).is_some();
+                    let again = found
+                        .examine(
+                            &page,
+                            &Duties {
+                                map,
+                                share: &map.share(node),
+                                node,
+                            },
+                            here,
+                        )
+                        .is_some();
                     let wanted = mine && state == Live && local != whole;
                     let surplus = !mine && state == Live && local.is_some();
                     let dead = state == Dead && local.is_some();

@@ -5,6 +5,7 @@
 mod agenda;
 mod auditor;
 mod catch_up;
+mod duties;
 mod findings;
 mod open_blocks;
 mod reclaim;

@@ -9,7 +9,7 @@ use std::{
 use reckonfs_common::{
     Result,
     ids::BlockId,
-    placement::{DatanodeMap, ledger::BlockState},
+    placement::{Copies, DatanodeMap, ledger::BlockState},
     protocol::{audit::Holding, routing::LedgerCopy},
 };
 use tokio::time::Instant;
@@ -161,7 +161,7 @@ impl Maintenance {
             let has_it = |node| (survey.holdings.iter()).any(|(at, it)| at == node && covers(it));
             let holders = map.locate(block).map(|at| at.nodes).unwrap_or_default();
             if holders.is_empty() || !holders.iter().all(has_it) {
-                offers.push(block);
+                offers.push((block, Copies::Usual));
             }
         }
         // A holder that cannot vouch for a block takes the question as an offer.

@@ -7,7 +7,7 @@ use reckonfs_common::{
     Result,
     host::{failpoint, telemetry},
     ids::BlockId,
-    placement::DatanodeMap,
+    placement::{Copies, DatanodeMap},
     protocol::audit::MAX_BLOCKS,
 };
 
@@ -44,7 +44,11 @@ impl Maintenance {
     }
 
     /// Erases those of `blocks` for which all their holders vouch, and returns their number.
-    pub(super) async fn erase_surplus(&self, map: &DatanodeMap, blocks: &[BlockId]) -> Result<u64> {
+    pub(super) async fn erase_surplus(
+        &self,
+        map: &DatanodeMap,
+        blocks: &[(BlockId, Copies)],
+    ) -> Result<u64> {
         let mut erased = 0;
         for proofs in self.peers.proofs(map, blocks).await.chunks(MAX_BLOCKS) {
             failpoint::hit("audit-before-erase").await;

@@ -12,7 +12,7 @@ use super::{
     FILES,
     layout::{PageFrame, Tab},
     visit::Visit,
-    widgets::{count, mode, name},
+    widgets::{breadcrumbs, count, mode, name},
 };
 use crate::{download, hadoop::exception::Exception, http::decode_path, state::Gateway};
 
@@ -42,7 +42,7 @@ async fn browse(gateway: &Gateway, uri: &Uri, visit: &Visit) -> Result<Response,
     let location = client.locate(&path).await?;
     let content = html! {
         div.spread.heading {
-            (breadcrumbs(layout, &path))
+            (breadcrumbs(layout, "Files", FILES, &path))
             @if status.is_file() { a.button.primary href=(download_link(layout, &path)) { "Download" } }
         }
         @if status.is_dir() { (entries(visit, &path).await?) }
@@ -54,18 +54,6 @@ async fn browse(gateway: &Gateway, uri: &Uri, visit: &Visit) -> Result<Response,
 
 fn download_link(layout: &PageFrame, path: &FsPath) -> String {
     layout.file_link(path.as_str(), &[("download", "true")])
-}
-
-fn breadcrumbs(layout: &PageFrame, path: &FsPath) -> Markup {
-    html! {
-        h1.path {
-            a href=(layout.file_link("/", &[])) { "Files" }
-            @for (above, part) in path.names().enumerate() {
-                span.muted { " / " }
-                a href=(layout.file_link(path.prefix(above + 1), &[])) { (name(part)) }
-            }
-        }
-    }
 }
 
 fn modified(status: &FileStatus) -> String {

@@ -9,7 +9,7 @@ use axum::{
 };
 use maud::{DOCTYPE, Markup, html};
 
-use super::{FILES, SIGN_IN, STYLE};
+use super::{FILES, SIGN_IN, STYLE, USAGE};
 use crate::{
     hadoop::exception::Exception,
     http::{PublicAddress, encode_path},
@@ -24,6 +24,7 @@ const ICON: &str = "data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg'
 pub(super) enum Tab {
     Cluster,
     Files,
+    Usage,
     Neither,
 }
 
@@ -84,6 +85,7 @@ impl PageFrame {
                         nav {
                             a href=(self.link("/", &[])) aria-current=[current(Tab::Cluster)] { "Cluster" }
                             a href=(self.file_link("/", &[])) aria-current=[current(Tab::Files)] { "Files" }
+                            a href=(self.link(USAGE, &[])) aria-current=[current(Tab::Usage)] { "Usage" }
                         }
                         @if let Some(user) = &self.user { (self.user_form(user, tab)) }
                     }

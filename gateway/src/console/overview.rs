@@ -1,8 +1,9 @@
 //! The front page: whether the data is safe, and then what each server is doing.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use axum::{
+    extract::State,
     http::StatusCode,
     response::{IntoResponse, Response},
 };
@@ -16,15 +17,17 @@ use reckonfs_common::{
 };
 
 use super::{
+    chart,
     layout::Tab,
     ring,
     visit::Visit,
     widgets::{count, plural, sentence, state},
 };
+use crate::state::Gateway;
 
 const REFRESH_SECONDS: u8 = 5;
 
-pub(crate) async fn overview(visit: Visit) -> Response {
+pub(crate) async fn overview(State(gateway): State<Arc<Gateway>>, visit: Visit) -> Response {
     let Visit {
         client,
         query,
@@ -49,6 +52,7 @@ pub(crate) async fn overview(visit: Visit) -> Response {
     let content = html! {
         (verdict(&status))
         (totals(&status))
+        (chart::traffic(&gateway.traffic.up_to(&status)))
         (metaservers(&status))
         (datanodes(&status.datanodes.nodes))
         div.columns { (repair(&status)) (rebalance(&status)) (lazy_updates(&status)) }

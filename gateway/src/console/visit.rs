@@ -50,7 +50,7 @@ impl FromRequestParts<Arc<Gateway>> for Visit {
         let token =
             presented_token(&request.headers, &query).or_else(|| remembered(&request.headers));
         let tried = token.is_some();
-        let caller = WebCaller::identify(gateway, token, &query).await;
+        let caller = WebCaller::identify(gateway, request, token, &query).await;
         let caller = caller.map_err(|error| match error.class {
             Class::Unauthenticated => layout.sign_in(tried.then_some(&error.message)),
             _ => layout.failure(&error),

@@ -1,6 +1,23 @@
 //! Small pieces that several pages show.
 
 use maud::{Markup, html};
+use reckonfs_common::path::FsPath;
+
+use super::layout::PageFrame;
+
+/// A heading that links to each ancestor's page under `route`.
+pub(super) fn breadcrumbs(layout: &PageFrame, title: &str, route: &str, path: &FsPath) -> Markup {
+    let link = |depth| layout.link(&format!("{route}{}", path.prefix(depth)), &[]);
+    html! {
+        h1.path {
+            a href=(link(0)) { (title) }
+            @for (above, part) in path.names().enumerate() {
+                span.muted { " / " }
+                a href=(link(above + 1)) { (name(part)) }
+            }
+        }
+    }
+}
 
 /// A number with its thousands apart.
 pub(super) fn count(number: u64) -> String {

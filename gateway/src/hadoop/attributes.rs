@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use reckonfs_client::{Access, Client, XattrRule};
-use reckonfs_common::{ErrorKind, path::FsPath, protocol::namespace::MAX_XATTR_BYTES};
+use reckonfs_common::{
+    ErrorKind, level::Level, path::FsPath, protocol::namespace::MAX_XATTR_BYTES,
+};
 
 use super::{
     exception::{Class, Exception, if_found},
     facts,
 };
 
-/// All files have the cluster's number of replicas, so the answer to any other number is false.
-/// An exception would fail the jobs that ask for more copies of their jars, and need none.
+/// A number beyond the greatest class is no failure, since jobs ask for ten copies of their jars.
 pub(crate) async fn set_replication(
     client: &Client,
     path: &FsPath,
@@ -21,8 +22,16 @@ pub(crate) async fn set_replication(
     if !if_found(client.stat(path).await)?.is_some_and(|status| status.is_file()) {
         return Ok(false);
     }
-    client.check_access(path, Access::WRITE).await?;
-    Ok(asked.is_none_or(|asked| asked == i64::from(facts::replicas(client))))
+    let usual = facts::replicas(client);
+    let asked = asked.map_or(usual, |asked| asked.clamp(0, u8::MAX.into()) as u8);
+    if asked == 0 {
+        return Err(Class::Io.because(format!("{path} needs at least one replica")));
+    }
+    if client.map_cache().cluster_map().level == Level::FIRST {
+        client.check_access(path, Access::WRITE).await?;
+        return Ok(asked == usual);
+    }
+    Ok(if_found(client.set_replicas(path, asked).await)?.is_some())
 }
 
 /// Checks the caller's right to the name's namespace, and puts that namespace in lower case.

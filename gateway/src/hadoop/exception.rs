@@ -1,6 +1,6 @@
 //! Failures as HDFS reports them: a Java exception's class and a message.
 
-use reckonfs_common::{Error, ErrorKind};
+use reckonfs_common::{Error, ErrorKind, protocol::quota::Resource};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Class {
@@ -12,6 +12,8 @@ pub(crate) enum Class {
     Unsupported,
     Unauthenticated,
     Security,
+    /// What RPC calls a proxy that is not allowed.
+    Authorization,
     AccessControl,
     Acl,
     AlreadyBeingCreated,
@@ -20,6 +22,9 @@ pub(crate) enum Class {
     Io,
     LeaseExpired,
     NameTooLong,
+    NameQuota,
+    SpaceQuota,
+    NotDirectory,
     NotEmpty,
     ParentNotDirectory,
     Snapshot,
@@ -67,6 +72,10 @@ impl Class {
             Self::NameTooLong => {
                 "org.apache.hadoop.hdfs.protocol.FSLimitException$PathComponentTooLongException"
             }
+            Self::NameQuota => "org.apache.hadoop.hdfs.protocol.NSQuotaExceededException",
+            Self::SpaceQuota => "org.apache.hadoop.hdfs.protocol.DSQuotaExceededException",
+            Self::NotDirectory => "org.apache.hadoop.fs.PathIsNotDirectoryException",
+            Self::Authorization => "org.apache.hadoop.security.authorize.AuthorizationException",
             Self::NotEmpty => "org.apache.hadoop.fs.PathIsNotEmptyDirectoryException",
             Self::ParentNotDirectory => "org.apache.hadoop.fs.ParentNotDirectoryException",
             Self::Snapshot => "org.apache.hadoop.hdfs.protocol.SnapshotException",
@@ -134,9 +143,12 @@ impl From<Error> for Exception {
             ErrorKind::InvalidInput => Class::HadoopIllegalArgument,
             ErrorKind::BeingWritten => Class::AlreadyBeingCreated,
             ErrorKind::LeaseLost => Class::LeaseExpired,
-            ErrorKind::NoSuchAttribute | ErrorKind::LimitExceeded | ErrorKind::StorageFull => {
-                Class::Io
-            }
+            ErrorKind::LimitExceeded => match Resource::exceeded_in(&error) {
+                Some(Resource::Names) => Class::NameQuota,
+                Some(Resource::Space) => Class::SpaceQuota,
+                None => Class::Io,
+            },
+            ErrorKind::NoSuchAttribute | ErrorKind::StorageFull => Class::Io,
             ErrorKind::Unavailable => Class::Retriable,
             _ => Class::ServerFault,
         };

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use reckonfs_client::Client;
+use reckonfs_client::{Client, FileStatus};
 use reckonfs_common::{
     protocol::datanode_control::DatanodeStatus,
     ring::settings::{Settings, YEAR},
@@ -30,9 +30,14 @@ pub(crate) fn time_to_set(millis: i64) -> Option<SystemTime> {
     UNIX_EPOCH.checked_add(Duration::from_millis(millis.try_into().ok()?))
 }
 
-/// The copies of each block, which are the same for every file.
+/// The copies of each block, unless its file has a number of its own.
 pub(crate) fn replicas(client: &Client) -> u8 {
     client.map_cache().cluster_map().settings.replicas
+}
+
+/// A directory has none, in Hadoop's eyes.
+pub(crate) fn replicas_of(status: &FileStatus, usual: u8) -> u8 {
+    u8::from(status.is_file()) * status.replicas().unwrap_or(usual)
 }
 
 /// Anything but zero makes `hadoop fs -rm` use the trash, and tells `-expunge` what is old.

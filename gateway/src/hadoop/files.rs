@@ -45,6 +45,7 @@ async fn make_parents(client: &Client, path: &FsPath) -> Result<()> {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             status => {
                 let options = MkdirOptions::new().mode(status?.mode() & 0o777 | 0o300);
+                let options = options.unmasked_mode(0o777);
                 return client.mkdir_with(parent, &options.parents(true)).await;
             }
         }

@@ -5,10 +5,6 @@ use reckonfs_common::path::FsPath;
 
 use super::exception::{Class, Exception};
 
-pub(crate) fn acls() -> Exception {
-    Class::Acl.because("ReckonFS has no ACLs; use owners, groups and modes")
-}
-
 pub(crate) fn snapshots() -> Exception {
     Class::Snapshot.because("no directory of ReckonFS is snapshottable")
 }

@@ -10,4 +10,5 @@ pub(crate) mod files;
 pub(crate) mod lacking;
 pub(crate) mod listing;
 pub(crate) mod paths;
+pub(crate) mod sharing;
 pub(crate) mod tree;

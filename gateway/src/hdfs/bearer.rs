@@ -13,7 +13,14 @@ use reckonfs_common::{
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Bearer {
+pub(super) struct Bearer {
+    pub proof: Proof,
+    /// For a proxy user.
+    pub acts_as: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Proof {
     /// In a cluster without secrets.
     Name(String),
     /// A token's public part. Whoever makes this has seen proof of the rest.
@@ -21,6 +28,19 @@ pub(super) enum Bearer {
 }
 
 impl Bearer {
+    pub fn credentials(&self, security: &Security) -> Result<(String, Credentials)> {
+        let (key, own) = self.proof.credentials(security)?;
+        Ok((
+            key,
+            self.acts_as
+                .as_deref()
+                .into_iter()
+                .fold(own, Credentials::acting_as),
+        ))
+    }
+}
+
+impl Proof {
     /// Fails once the token has run out or is revoked. The text is the key of the user's client.
     pub fn credentials(&self, security: &Security) -> Result<(String, Credentials)> {
         match self {

@@ -107,7 +107,14 @@ mod tests {
             length: 1 << 27,
         };
         let right = BlockRight::Read(BlockBytes::Pieces(vec![piece; 3]));
-        let token = BlockToken::new(Bearer::Name("ann".into()), true, right);
+        let token = BlockToken::new(
+            Bearer {
+                proof: crate::hdfs::bearer::Proof::Name("ann".into()),
+                acts_as: None,
+            },
+            true,
+            right,
+        );
         let signed = token.sign(&Security::insecure()).unwrap();
         assert_eq!(
             BlockToken::verify(&signed, &Security::insecure()),

@@ -12,6 +12,7 @@ use reckonfs_common::{
         lobby::{self, Conversation, Greeter},
         security::Security,
     },
+    protocol::health::Checks,
 };
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -116,8 +117,15 @@ impl Desk {
             "This is the hdfs:// port of ReckonFS. WebHDFS and the console are on port {}.\n",
             self.http_port
         );
+        // By this `reckon` tells whether an `hdfs://` URL names its cluster.
+        let cluster = self
+            .namenode
+            .cluster
+            .map_cache()
+            .map(|it| it.cluster_map().cluster);
+        let cluster = cluster.map(|id| id.to_string()).unwrap_or_default();
         format!(
-            "HTTP/1.1 404 Not Found\r\ncontent-type: text/plain\r\ncontent-length: {}\r\n\
+            "HTTP/1.1 404 Not Found\r\nx-reckon-cluster: {cluster}\r\ncontent-type: text/plain\r\ncontent-length: {}\r\n\
              connection: close\r\n\r\n{line}",
             line.len()
         )

@@ -133,12 +133,24 @@ impl Parameters {
     }
 
     pub fn mode(&self) -> Result<Option<u16>, Exception> {
+        self.octal("permission")
+    }
+
+    /// What counts under a default ACL. With no mode given, that ACL alone decides.
+    pub fn unmasked_mode(&self, widest: u16) -> Result<u16, Exception> {
+        Ok(self
+            .octal("unmaskedpermission")?
+            .or(self.mode()?)
+            .unwrap_or(widest))
+    }
+
+    fn octal(&self, name: &'static str) -> Result<Option<u16>, Exception> {
         let octal = |text| {
             u16::from_str_radix(text, 8)
                 .ok()
                 .filter(|&mode| mode <= 0o1777)
         };
-        self.parse("permission", "an octal number up to 1777", octal)
+        self.parse(name, "an octal number up to 1777", octal)
     }
 
     /// A list with commas, of words from `known`.

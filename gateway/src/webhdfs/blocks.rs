@@ -1,7 +1,11 @@
 //! Where a file's blocks are, which schedulers use to place their tasks.
 
 use reckonfs_client::BlockLocation;
-use reckonfs_common::{address::Address, ids::BlockId, placement::DatanodeMap};
+use reckonfs_common::{
+    address::Address,
+    ids::BlockId,
+    placement::{Copies, Datanode, DatanodeMap},
+};
 use serde_json::{Value, json};
 
 use super::call::{WebCall, WebReply, json};
@@ -38,12 +42,14 @@ fn holders(map: &DatanodeMap, block: &BlockLocation) -> Vec<Holder> {
         };
         return block.datanodes.iter().filter_map(holder).collect();
     }
-    let placement = map.locate(BlockId(block.id));
+    // The datanodes of every class are among these.
+    let placement = map.locate_copies(BlockId(block.id), Copies::Five);
     let nodes = placement
         .iter()
-        .flat_map(|placement| placement.nodes.iter());
+        .flat_map(|it| it.nodes.iter().chain(&it.former));
     let holder = |&id| {
-        let node = map.node(id).filter(|node| node.up)?;
+        let keeps_it = |node: &&Datanode| block.datanodes.contains(&node.address.to_string());
+        let node = map.node(id).filter(|node| node.up).filter(keeps_it)?;
         Some(Holder {
             id: id.to_string(),
             address: node.address.clone(),

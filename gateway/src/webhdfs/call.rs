@@ -44,7 +44,8 @@ impl WebCall {
         let query = Parameters::decode(request.uri.query())?;
         let token = token_at_issue(&request.method, &query)
             .or_else(|| presented_token(&request.headers, &query));
-        let WebCaller { client, token } = WebCaller::identify(&gateway, token, &query).await?;
+        let WebCaller { client, token } =
+            WebCaller::identify(&gateway, &request, token, &query).await?;
         let raw_path = request.uri.path().strip_prefix(PREFIX).unwrap_or_default();
         Ok(Self {
             op: Op::of(&request.method, &query)?,

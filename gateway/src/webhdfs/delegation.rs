@@ -1,6 +1,8 @@
 //! Gives, renews and cancels delegation tokens.
 
-use reckonfs_common::{level::Level, net::security::Token};
+use std::time::{Duration, SystemTime};
+
+use reckonfs_common::{identity::Identity, level::Level, net::security::Token};
 use serde_json::json;
 
 use super::call::{WebCall, WebReply, done, json};
@@ -13,11 +15,32 @@ use crate::{
     http::PublicAddress,
 };
 
-/// Hands the caller's own token back in that envelope, so it grants nothing new.
-pub(super) fn get(call: &WebCall) -> WebReply {
-    let Some(token) = &call.token else {
-        return json(json!({"Token": null}));
+/// HDFS's longest.
+const PROXY_TOKEN_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// The caller's own token grants nothing new. A proxy gets one of the user that it acts as, since
+/// it hands that to the user's job.
+fn token_to_give(call: &WebCall) -> Result<Token, Exception> {
+    let (own, name) = (own_token(call)?, call.client.user().to_owned());
+    if own.identity().name == name {
+        return Ok(own);
+    }
+    let left = own
+        .expires()
+        .duration_since(SystemTime::now())
+        .unwrap_or_default();
+    let identity = Identity {
+        name,
+        groups: Vec::new(),
     };
+    Ok((call.gateway.security).issue_token(identity, left.min(PROXY_TOKEN_LIFETIME))?)
+}
+
+pub(super) fn get(call: &WebCall) -> WebReply {
+    if call.token.is_none() {
+        return json(json!({"Token": null}));
+    }
+    let token = token_to_give(call)?;
     let address = PublicAddress::of(&call.request)?;
     let kind = if address.https {
         "SWEBHDFS delegation"
@@ -34,9 +57,9 @@ pub(super) fn get(call: &WebCall) -> WebReply {
     // A gateway of 0.1.0 takes no envelope that has an identifier.
     let identifier = match call.client.map_cache().cluster_map().level {
         Level::FIRST => Vec::new(),
-        _ => identifier(&own_token(call)?, call.query.get("renewer").unwrap_or("")),
+        _ => identifier(&token, call.query.get("renewer").unwrap_or("")),
     };
-    json(json!({"Token": {"urlString": wrap(&identifier, token, kind, service)}}))
+    json(json!({"Token": {"urlString": wrap(&identifier, &token.reveal(), kind, service)}}))
 }
 
 /// Says when the token expires. Nothing can put that off.

@@ -13,9 +13,10 @@ use super::{
     slow_reply::slow_json,
 };
 use crate::hadoop::{
-    facts::millis,
+    facts::{millis, replicas_of},
     listing::{BATCH_ENTRIES, Batch},
     paths,
+    sharing::quota_number,
 };
 
 const BYTES_PER_ENTRY: usize = 256;
@@ -24,6 +25,8 @@ const BYTES_PER_ENTRY: usize = 256;
 #[serde(rename_all = "camelCase")]
 struct StatusJson<'a> {
     access_time: u64,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    acl_bit: bool,
     block_size: u64,
     /// For a directory -1, Hadoop's "unknown": no record counts its children.
     children_num: i8,
@@ -43,6 +46,7 @@ fn write_status(out: &mut Vec<u8>, status: &FileStatus, path_suffix: &str, repli
     let is_dir = status.is_dir();
     let status = StatusJson {
         access_time: millis(status.accessed()),
+        acl_bit: status.has_acl(),
         block_size: status.block_size(),
         children_num: if is_dir { -1 } else { 0 },
         file_id: status.id().cast_signed(),
@@ -52,7 +56,7 @@ fn write_status(out: &mut Vec<u8>, status: &FileStatus, path_suffix: &str, repli
         owner: status.owner(),
         path_suffix,
         permission: format!("{:o}", status.mode()),
-        replication: if is_dir { 0 } else { replicas },
+        replication: replicas_of(status, replicas),
         storage_policy: 0,
         r#type: if is_dir { "DIRECTORY" } else { "FILE" },
     };
@@ -126,19 +130,18 @@ pub(super) async fn list_batch(call: &WebCall) -> WebReply {
 
 pub(super) async fn summary(call: &WebCall) -> WebReply {
     let (client, path) = (call.client.clone(), call.path()?);
-    let (op, replicas) = (call.op, call.replicas());
-    let work = async move { Ok(summary_json(op, client.summary(path).await?, replicas)) };
+    let op = call.op;
+    let work = async move { Ok(summary_json(op, client.summary(path).await?)) };
     slow_json(call, work).await
 }
 
-fn summary_json(op: Op, summary: Summary, replicas: u8) -> Value {
-    let consumed = summary.bytes.saturating_mul(replicas.into());
+fn summary_json(op: Op, summary: Summary) -> Value {
     match op {
         Op::GetQuotaUsage => json!({"QuotaUsage": {
             "fileAndDirectoryCount": summary.files + summary.directories,
-            "quota": -1,
-            "spaceConsumed": consumed,
-            "spaceQuota": -1,
+            "quota": quota_number(summary.name_quota),
+            "spaceConsumed": summary.space,
+            "spaceQuota": quota_number(summary.space_quota),
             "typeQuota": {},
         }}),
         _ => json!({"ContentSummary": {
@@ -146,13 +149,13 @@ fn summary_json(op: Op, summary: Summary, replicas: u8) -> Value {
             "ecPolicy": "",
             "fileCount": summary.files,
             "length": summary.bytes,
-            "quota": -1,
+            "quota": quota_number(summary.name_quota),
             "snapshotDirectoryCount": 0,
             "snapshotFileCount": 0,
             "snapshotLength": 0,
             "snapshotSpaceConsumed": 0,
-            "spaceConsumed": consumed,
-            "spaceQuota": -1,
+            "spaceConsumed": summary.space,
+            "spaceQuota": quota_number(summary.space_quota),
             "typeQuota": {},
         }}),
     }

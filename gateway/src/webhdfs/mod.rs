@@ -10,6 +10,7 @@ mod file_system;
 mod listing;
 mod op;
 mod read;
+mod sharing;
 mod slow_reply;
 mod tree;
 mod upload;
@@ -122,12 +123,13 @@ async fn dispatch(call: WebCall, body: RequestBody) -> WebReply {
         Op::CancelDelegationToken => delegation::cancel(&call),
         Op::CreateSymlink => Err(lacking::symlinks()),
         Op::GetLinkTarget => Err(lacking::link_target(&call.client, &call.path()?).await),
-        Op::GetAclStatus
-        | Op::SetAcl
+        Op::SetQuota => sharing::set_quota(&call).await,
+        Op::GetAclStatus => sharing::acl(&call).await,
+        Op::SetAcl
         | Op::ModifyAclEntries
         | Op::RemoveAclEntries
         | Op::RemoveDefaultAcl
-        | Op::RemoveAcl => Err(lacking::acls()),
+        | Op::RemoveAcl => sharing::edit_acl(&call).await,
         Op::CreateSnapshot
         | Op::RenameSnapshot
         | Op::DeleteSnapshot

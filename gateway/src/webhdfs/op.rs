@@ -60,6 +60,7 @@ operations! {
         SetOwner = "SETOWNER",
         SetTimes = "SETTIMES",
         SetReplication = "SETREPLICATION",
+        SetQuota = "SETQUOTA",
         SetXattr = "SETXATTR",
         RemoveXattr = "REMOVEXATTR",
         RenewDelegationToken = "RENEWDELEGATIONTOKEN",

@@ -11,7 +11,8 @@ use crate::{
 pub(super) async fn mkdirs(call: &WebCall) -> WebReply {
     let options = MkdirOptions::new()
         .parents(true)
-        .mode(call.query.mode()?.unwrap_or(0o755));
+        .mode(call.query.mode()?.unwrap_or(0o755))
+        .unmasked_mode(call.query.unmasked_mode(0o777)?);
     let made = call
         .client
         .mkdir_with(paths::new(&call.path_text)?, &options)

@@ -57,7 +57,10 @@ impl CreateRequest {
         query.number("buffersize", 1..=i32::MAX.into())?;
         let overwrite = query.flag("overwrite")? == Some(true) || flags.contains(&"OVERWRITE");
         let mode = query.mode()?.unwrap_or(0o644);
-        let mut options = CreateOptions::new().overwrite(overwrite).mode(mode);
+        let mut options = CreateOptions::new()
+            .overwrite(overwrite)
+            .mode(mode)
+            .unmasked_mode(query.unmasked_mode(0o666)?);
         if let Some(size) = query.number("blocksize", 1..=i64::MAX)? {
             options = options.block_size(files::block_size(size.cast_unsigned())?);
         }

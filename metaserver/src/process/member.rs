@@ -31,7 +31,7 @@ use crate::{
     folder::MetaserverFolder,
     peers::{discovery::Discovery, reports::ReportCollector},
     recover::Reconciler,
-    serving::Namespace,
+    serving::{Namespace, audit_log::AuditFiles},
 };
 
 pub struct Member {
@@ -42,6 +42,7 @@ pub struct Member {
     pub map_cache: MapCache,
     pub host: Host,
     pub namespace: Arc<Namespace>,
+    pub audit_files: Arc<AuditFiles>,
     pub control: ControlGroup,
     pub datanode_tracker: Arc<DatanodeTracker<ControlGroup>>,
     pub metaserver_tracker: MetaserverTracker,

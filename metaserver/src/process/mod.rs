@@ -2,6 +2,7 @@
 //!
 //! It stores each cluster map before it acts on it. Start with `found_or_join.rs`, and then `running.rs`.
 
+mod audit_log;
 mod clones;
 mod control_link;
 mod found_or_join;
@@ -199,7 +200,20 @@ impl Running {
                 let front = front.clone();
                 move |accepted| services::serve(front.clone(), accepted)
             };
-            let listener = tokio::spawn(self.listener.serve(
+            let refused = {
+                let front = front.clone();
+                move |peer: std::net::SocketAddr, error: &_| {
+                    if let Ok(member) = front.member() {
+                        member.audit(
+                            audit_log::who(None, Some(peer.ip())),
+                            "connect",
+                            None,
+                            Some(error),
+                        );
+                    }
+                }
+            };
+            let listener = tokio::spawn(self.listener.on_refusal(refused).serve(
                 identity.clone(),
                 closing.clone(),
                 serve,

@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::info;
 
 use super::{
-    Member, clones,
+    Member, audit_log, clones,
     control_link::ControlLink,
     groups::{self, Groups},
     heartbeat, history,
@@ -40,7 +40,7 @@ use crate::{
         reports::ReportCollector,
     },
     recover::Reconciler,
-    serving::Namespace,
+    serving::{Namespace, audit_log::AuditFiles},
 };
 
 /// Between greetings, while this server has lost the control group or that has lost a member.
@@ -95,7 +95,10 @@ impl Member {
         );
         let shelf = Arc::new(Shelf::new(folder.backups_folder()));
         shelf.discard_drafts();
+        let namespace = Namespace::new(node, map_cache.clone(), security.clone(), closed.clone());
+        let audit_files = AuditFiles::new(folder.audit_folder(), namespace.audit_log.clone());
         let member = Arc::new(Self {
+            audit_files: Arc::new(audit_files),
             folder,
             lineage: map.lineage,
             security: security.clone(),
@@ -128,7 +131,7 @@ impl Member {
             },
             deciding: tokio::sync::Mutex::default(),
             host,
-            namespace: Namespace::new(node, map_cache.clone(), security.clone(), closed.clone()),
+            namespace,
             metaserver_tracker: MetaserverTracker::new(
                 control.clone(),
                 map_cache.clone(),
@@ -194,6 +197,8 @@ impl Member {
             () = self.trash.run().boxed() => Ok(()),
             () = self.reconciler.run().boxed() => Ok(()),
             () = local::run(self) => Ok(()),
+            () = audit_log::run(self).boxed() => Ok(()),
+            never = self.map_cache.follow_secrets(&self.security).boxed() => match never {},
         }
     }
 
@@ -260,6 +265,7 @@ impl Member {
         self.stopping.cancel();
         self.closed.cancel();
         self.snapshots.clear();
+        drop(self.store_audit_log().await);
         self.host.shutdown().await;
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    net::IpAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -15,12 +16,12 @@ use reckonfs_common::{
     level::{Level, Since},
     net::{
         Accepted, Channel,
-        security::{Access, Capability, Principal},
+        security::{Access, Capability, Edition, Principal},
         serve_rpc,
     },
     protocol::{
         backup::ScheduledBackup,
-        cluster::{BackupTicket, ClusterService, ClusterStatus, ReplicaDigest},
+        cluster::{BackupTicket, ClusterService, ClusterStatus, LogPlace, ReplicaDigest},
         control::{ControlService, Greeting, HeartbeatReply, MetaserverHeartbeat, ServerReport},
         history::{History, HistoryQuestion},
         recovery::{RecoveryOrder, Survivors},
@@ -34,14 +35,16 @@ use reckonfs_replication::Digest;
 use tarpc::context::Context;
 
 use super::{
-    Front, Member,
+    Front, Member, audit_log,
     status::{assess, local},
 };
 use crate::{
     any_group::AnyGroup,
+    backup::off_runtime,
     control::{refuse_late_order, upgrade},
     namespace::command::Command,
     recover,
+    serving::audit_log::Who,
 };
 
 pub async fn serve(front: Arc<Front>, accepted: Accepted) {
@@ -51,6 +54,7 @@ pub async fn serve(front: Arc<Front>, accepted: Accepted) {
     let calls = ClusterServer {
         front: front.clone(),
         principal: principal.clone(),
+        address: accepted.stream.peer_addr().ok().map(|it| it.ip()),
         greeted: accepted.greeted,
     };
     match channel {
@@ -84,6 +88,7 @@ async fn serve_member(member: &Member, accepted: Accepted) {
 struct ClusterServer {
     front: Arc<Front>,
     principal: Principal,
+    address: Option<IpAddr>,
     greeted: Instant,
 }
 
@@ -110,9 +115,25 @@ impl ClusterServer {
                     "only the superuser, {superuser}, may do this, and not {}",
                     user.name
                 );
-                Err(ErrorKind::PermissionDenied.because(message))
+                let refusal = ErrorKind::PermissionDenied.because(message);
+                member.audit(self.who(), "admin", None, Some(&refusal));
+                Err(refusal)
             }
             _ => Ok(member),
+        }
+    }
+
+    fn who(&self) -> Who {
+        audit_log::who(Some(&self.principal), self.address)
+    }
+
+    /// The server, if the caller is one too.
+    fn for_server(&self) -> Result<Arc<Member>> {
+        match self.principal {
+            Principal::Server => self.front.member(),
+            Principal::User(_) => {
+                Err(ErrorKind::PermissionDenied.because("only servers may make this call"))
+            }
         }
     }
 }
@@ -142,7 +163,11 @@ impl ClusterService for ClusterServer {
     async fn order(self, _: Context, order: Order) -> Routed<Arc<ClusterMap>> {
         let member = self.routed()?;
         refuse_late_order(self.greeted)?;
-        member.metaserver_tracker.obey(&order).await
+        let outcome = member.metaserver_tracker.obey(&order).await;
+        if outcome.is_ok() {
+            member.audit(self.who(), "admin", Some(format!("{order:?}")), None);
+        }
+        outcome
     }
 
     async fn accept_rollback(self, _: Context, _: Since<2>, generation: u16) -> Routed<bool> {
@@ -234,6 +259,51 @@ impl ClusterService for ClusterServer {
             .shelf
             .read(backup, offset)
             .await
+    }
+
+    async fn read_audit_log(
+        self,
+        _: Context,
+        _: Since<2>,
+        from: LogPlace,
+    ) -> Result<(Bytes, LogPlace)> {
+        let member = self.administered()?;
+        drop(member.store_audit_log().await);
+        off_runtime(move || member.audit_files.read(from)).await
+    }
+
+    async fn note_refusal(
+        self,
+        _: Context,
+        _: Since<2>,
+        origin: IpAddr,
+        call: String,
+        why: String,
+    ) -> Result<()> {
+        let who = Who {
+            origin: Some(origin),
+            ..self.who()
+        };
+        let refusal = ErrorKind::Unauthenticated.because(why);
+        self.for_server()?
+            .audit(who, "connect", Some(call), Some(&refusal));
+        Ok(())
+    }
+
+    async fn secrets(
+        self,
+        _: Context,
+        _: Since<2>,
+        known: Edition,
+    ) -> Result<(Edition, Option<Bytes>)> {
+        let security = &self.for_server()?.security;
+        Ok((security.edition(), security.news_since(known)?))
+    }
+
+    async fn adopt_secrets(self, _: Context, _: Since<2>, secrets: Bytes) -> Result<()> {
+        let member = self.for_server()?;
+        member.audit(self.who(), "change-secrets", None, None);
+        member.security.adopt(secrets).await
     }
 
     async fn grant_read(self, _: Context, _: Since<2>, block: BlockId) -> Result<Capability> {

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod files;
+mod habits;
 mod operations;
 mod real_files;
 mod transfers;

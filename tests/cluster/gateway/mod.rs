@@ -2,6 +2,6 @@
 
 mod access;
 mod console;
-mod http;
+pub mod http;
 mod transfers;
 mod webhdfs;

@@ -66,7 +66,7 @@ async fn redirects_name_the_address_that_the_client_used() {
     for (method, target, parameter) in [
         ("GET", "/f?op=OPEN&length=x", "length"),
         ("GET", "/f?op=CHECKACCESS", "fsaction"),
-        ("GET", "/f?op=SETQUOTA", "op"),
+        ("GET", "/f?op=SETSTORAGEPOLICY", "op"),
         ("PUT", "/f?op=CREATE&noredirect=1", "noredirect"),
         ("PUT", "/f?op=CREATE&createflag=x", "createflag"),
         ("PUT", "/f?op=RENAME&destination=/%ff", "destination"),

@@ -130,6 +130,9 @@ async fn readers_and_writers_outlast_their_capabilities() {
     let client = cluster.client().await;
     client.write("/old", "still readable").await.unwrap();
     let mut reader = client.open("/old").await.unwrap();
+    client.write("/moving", vec![7; 100_000]).await.unwrap();
+    let moved = client.open("/moving").await.unwrap();
+    client.rename("/moving", "/moved").await.unwrap();
     let mut writer = client.create("/new").await.unwrap();
     writer.write_all(b"before, ").await.unwrap();
     writer.flush().await.unwrap();
@@ -157,6 +160,7 @@ async fn readers_and_writers_outlast_their_capabilities() {
     let mut read = String::new();
     reader.read_to_string(&mut read).await.unwrap();
     assert_eq!(read, "still readable");
+    assert_eq!(moved.read_at(99_999, 9).await.unwrap(), [7][..]);
     writer.write_all(b"after").await.unwrap();
     writer.close().await.unwrap();
     assert_eq!(client.read("/new").await.unwrap(), "before, after");

@@ -131,6 +131,7 @@ async fn fuzz_requests() {
             11 => {
                 let create = PathChange::Create {
                     mode: 0o644,
+                    unmasked: None,
                     block_size: None,
                     overwrite: true,
                     content: values.any(),

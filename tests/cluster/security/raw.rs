@@ -110,7 +110,15 @@ impl Namespace {
             vnode = layout.place("a");
         }
         let path = path.clone();
-        (self.owner(vnode), ReadRequest { vnode, path, query })
+        (
+            self.owner(vnode),
+            ReadRequest {
+                vnode,
+                path,
+                query,
+                origin: None,
+            },
+        )
     }
 
     pub fn inspect(&self, path: &FsPath, query: Query) -> NamespaceServiceRequest {
@@ -130,6 +138,7 @@ impl Namespace {
         };
         let request = ChangeRequest {
             holder: None,
+            origin: None,
             vnode,
             call,
             attempt: Attempt::Only,
@@ -143,6 +152,7 @@ impl Namespace {
     pub async fn create(&self, path: &str) -> (WriteHandle, BlockId, Capability) {
         let create = PathChange::Create {
             mode: 0o666,
+            unmasked: None,
             block_size: None,
             overwrite: false,
             content: Content::Coming {

@@ -57,6 +57,10 @@ const METHODS: &[(&str, Who)] = &[
     ("ClusterService.read_backup", Who::Superuser),
     ("ClusterService.grant_read", Who::Superuser),
     ("ClusterService.recover", Who::Superuser),
+    ("ClusterService.read_audit_log", Who::Superuser),
+    ("ClusterService.note_refusal", Who::NoUser),
+    ("ClusterService.secrets", Who::NoUser),
+    ("ClusterService.adopt_secrets", Who::NoUser),
     ("LedgerService.changes", Who::AnyUser),
     ("LedgerService.excerpts", Who::NoUser),
     ("LedgerService.page", Who::NoUser),
@@ -70,6 +74,7 @@ const METHODS: &[(&str, Who)] = &[
     ("NamespaceService.inspect_many", Who::ByPermission),
     ("NamespaceService.change", Who::ByPermission),
     ("NamespaceService.renew_writer", Who::ByPermission),
+    ("NamespaceService.renew_reader", Who::AnyUser),
 ];
 
 /// WebHDFS operations whose answer tells nothing about the path.
@@ -174,7 +179,11 @@ fn is_denied(outcome: &impl Debug) -> bool {
 
 impl Trial {
     async fn start() -> Self {
-        let cluster = one_of_each().env("RECKON_LOG", "debug").prepare().await;
+        let cluster = one_of_each()
+            .setting("--proxy-users", "hive=ann")
+            .env("RECKON_LOG", "debug")
+            .prepare()
+            .await;
         let bad_tokens = bad_tokens(&cluster);
         cluster.start_all().await;
         let client = cluster.client().await;
@@ -354,6 +363,7 @@ impl Trial {
 
     async fn routes(&self) {
         let mallory = self.cluster.token("mallory").await;
+        let hive = self.cluster.token("hive").await;
         let mut wrong = Vec::new();
         for route in reckonfs_gateway::routes() {
             if route.public {
@@ -367,6 +377,22 @@ impl Trial {
                     let (status, _) = self.fetch(route.method.as_str(), &target, token).await;
                     assert_eq!(status, 401, "{fault} token on {target}");
                 }
+            }
+            let joint = if target.contains('?') { '&' } else { '?' };
+            for (proxy, user) in [
+                (&mallory, "admin"),
+                (&mallory, "ann"),
+                (&hive, "admin"),
+                (&hive, "bob"),
+            ] {
+                let target = format!("{target}{joint}doas={user}");
+                let (status, body) = self
+                    .fetch(route.method.as_str(), &target, Some((proxy, true)))
+                    .await;
+                assert!(
+                    status == 403 && body.contains("impersonate"),
+                    "{target}: {status} {body:.200}"
+                );
             }
             let (status, body) = self
                 .fetch(route.method.as_str(), &target, Some((&mallory, true)))
@@ -392,7 +418,7 @@ impl Trial {
     ) -> (u16, String) {
         let parameters = "user.name=admin&destination=/stolen&sources=/public&newlength=0&owner=mallory\
             &permission=777&modificationtime=1&fsaction=r--&xattr.name=user.a&xattr.value=b&flag=CREATE\
-            &overwrite=true&recursive=true";
+            &overwrite=true&recursive=true&aclspec=user:mallory:rwx&namespacequota=1";
         let joint = if target.contains('?') { '&' } else { '?' };
         let gateway = self.cluster.gateway().http_address();
         let mut url = format!("http://{gateway}{target}{joint}{parameters}");

@@ -63,6 +63,9 @@ def test_only_a_valid_token_gets_in(binary: Path, folder: Path, cluster: Cluster
     as_ann = Namenode(*address, user="hdfs", token=ann)
     with pytest.raises(Refusal, match="^AccessControlException.*ann"):
         as_ann.create("/not-hers")
+    for method in "getFileInfo", "getFsStats", "delete":
+        with pytest.raises(Refusal, match="^AuthorizationException.*ann is not allowed"):
+            Namenode(*address, user="hdfs", proxy="ann", token=ann).call(method, {1: "/"})
     revoke = ["token", "revoke-user", "ann", f"--secrets={folder}/secrets"]
     subprocess.run([binary, *revoke], check=True)
     with pytest.raises(Refusal, match="InvalidToken.*revoked"):

@@ -244,7 +244,6 @@ def test_no_file_is_corrupt_unless_one_may_be(binary: Path, tmp_path: Path) -> N
 @pytest.mark.parametrize(
     ("method", "refusal"),
     [
-        ("setAcl", "AclException"),
         ("createSnapshot", "SnapshotException"),
         ("createSymlink", "UnsupportedOperationException"),
         ("setErasureCodingPolicy", "UnsupportedOperationException"),

@@ -95,6 +95,7 @@ class Namenode(Connection):
         user: str = "hdfs",
         client: bytes | None = None,
         token: tuple[bytes, bytes] | None = None,
+        proxy: str = "",
     ) -> None:
         super().__init__(host, port)
         self.client = client or os.urandom(16)
@@ -102,7 +103,7 @@ class Namenode(Connection):
         self.socket.sendall(b"hrpc\x09\x00" + (b"\xdf" if token else b"\x00"))
         if token:
             self.prove(*token)
-        self.send_frame(-3, 0, {2: {1: user}, 3: PROTOCOL})
+        self.send_frame(-3, 0, {2: {1: user, 2: proxy}, 3: PROTOCOL})
 
     def prove(self, identifier: bytes, password: bytes) -> None:
         def digest(text: bytes) -> bytes:

@@ -3,7 +3,9 @@
 //! Orders go to the control group's primary, and are here. `replicas.rs` asks every metaserver, and
 //! `undo.rs` has the calls that follow an accident.
 
+mod audit_log;
 mod replicas;
+mod secrets;
 mod undo;
 
 use std::{sync::Arc, time::Duration};
@@ -24,7 +26,9 @@ use reckonfs_common::{
 use tarpc::{client::RpcError, context::Context};
 
 pub use self::{
+    audit_log::MergedLog,
     replicas::{checkpoint, verify},
+    secrets::SecretsLink,
     undo::{await_one_lineage, grant_read, plan_recovery, reclaim, reclaim_all, recover},
 };
 

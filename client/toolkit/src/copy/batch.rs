@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
+use futures::future::BoxFuture;
 use tokio::{sync::Semaphore, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
@@ -26,6 +27,7 @@ struct Stopped;
 
 pub struct Batch {
     copies: JoinSet<Result<()>>,
+    deferred: Vec<BoxFuture<'static, Result<()>>>,
     slots: Arc<Semaphore>,
     handle: CopyHandle,
     has_failures: bool,
@@ -61,6 +63,7 @@ impl Batch {
     ) -> Self {
         Self {
             copies: JoinSet::new(),
+            deferred: Vec::new(),
             slots: Arc::new(Semaphore::new(SLOTS as usize)),
             handle: CopyHandle { observer, stop },
             has_failures: false,
@@ -124,10 +127,26 @@ impl Batch {
         }
     }
 
-    /// Waits for the copies, and returns whether none has failed.
-    pub async fn finish(mut self) -> bool {
+    /// For a directory's mode and time, which must be set after all that goes into it.
+    pub fn defer(&mut self, step: impl Future<Output = Result<()>> + Send + 'static) {
+        self.deferred.push(Box::pin(step));
+    }
+
+    /// Waits for the copies so far, and returns whether none has failed.
+    pub async fn await_copies(&mut self) -> bool {
         while let Some(ended) = self.copies.join_next().await {
             self.ended(ended);
+        }
+        !self.has_failures && !self.is_stopped()
+    }
+
+    /// Returns whether nothing has failed.
+    pub async fn finish(mut self) -> bool {
+        self.await_copies().await;
+        while !self.is_stopped()
+            && let Some(step) = self.deferred.pop()
+        {
+            self.note(step.await);
         }
         !self.has_failures
     }

@@ -1,7 +1,7 @@
 //! Copies files and trees out of the cluster.
 
 use std::{
-    fs::DirBuilder,
+    fs::{DirBuilder, File, Metadata},
     io,
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
@@ -12,9 +12,11 @@ use reckonfs_client::{Client, Error, FileStatus};
 use reckonfs_common::path::FsPath;
 
 use super::{
+    Rules,
     batch::Batch,
     check_destination, ends_with,
     get_file::{Existing, GetFile},
+    kept::Kept,
 };
 use crate::walk::Walk;
 
@@ -22,7 +24,7 @@ use crate::walk::Walk;
 pub struct Operand {
     pub path: FsPath,
     /// As in cp, `/photos/.` means what the directory holds.
-    contents_only: bool,
+    pub(super) contents_only: bool,
 }
 
 impl Operand {
@@ -44,9 +46,7 @@ pub struct Get {
     client: Client,
     destination: PathBuf,
     into_directory: bool,
-    pub recursive: bool,
-    /// Whether files that exist are replaced.
-    pub force: bool,
+    pub rules: Rules,
 }
 
 impl Get {
@@ -58,13 +58,12 @@ impl Get {
             client,
             destination,
             into_directory,
-            recursive: false,
-            force: false,
+            rules: Rules::default(),
         })
     }
 
     fn existing(&self) -> Existing {
-        if self.force {
+        if self.rules.force {
             Existing::Replace
         } else {
             Existing::Keep
@@ -81,9 +80,12 @@ impl Get {
             false => destination.clone(),
         };
         if status.is_dir() {
-            ensure!(self.recursive, "{remote} is a directory; -r copies a tree");
+            ensure!(
+                self.rules.recursive,
+                "{remote} is a directory; -r copies a tree"
+            );
             if !(self.into_directory && contents_only) {
-                make_directory(&target, &status)?;
+                self.directory(batch, &target, &status)?;
             }
             self.tree(batch, remote, &target).await;
             return Ok(());
@@ -109,7 +111,24 @@ impl Get {
         self.file(batch, remote, &status, target, existing).await
     }
 
-    async fn tree(&self, batch: &mut Batch, top: &FsPath, top_target: &Path) {
+    pub(super) fn directory(
+        &self,
+        batch: &mut Batch,
+        target: &Path,
+        status: &FileStatus,
+    ) -> Result<()> {
+        make_directory(target, status)?;
+        if self.rules.preserve {
+            let (kept, target) = (Kept::from(status), target.to_owned());
+            batch.defer(async move {
+                let set = File::open(&target).and_then(|it| kept.put_on_local(&it));
+                set.with_context(|| format!("cannot set the mode and time of {}", target.display()))
+            });
+        }
+        Ok(())
+    }
+
+    pub(super) async fn tree(&self, batch: &mut Batch, top: &FsPath, top_target: &Path) {
         let mut walk = Walk::new(&self.client);
         walk.enter(top);
         while !batch.is_stopped()
@@ -124,7 +143,7 @@ impl Get {
                         .file(batch, &remote, &status, target, self.existing())
                         .await;
                 }
-                make_directory(&target, &status)?;
+                self.directory(batch, &target, &status)?;
                 walk.enter(&remote);
                 Ok(())
             };
@@ -141,7 +160,13 @@ impl Get {
         target: PathBuf,
         existing: Existing,
     ) -> Result<()> {
+        let kept = Kept::from(status);
+        let is_same = |found: Metadata| found.is_file() && kept.looks_like((&found).into());
+        if self.rules.skip_unchanged && target.symlink_metadata().is_ok_and(is_same) {
+            return Ok(());
+        }
         let download = GetFile {
+            kept: self.rules.preserve.then_some(kept),
             target,
             mode: status.mode(),
             existing,

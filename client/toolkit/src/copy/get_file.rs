@@ -13,7 +13,7 @@ use reckonfs_client::Client;
 use reckonfs_common::path::FsPath;
 use tokio::{sync::mpsc, task::spawn_blocking};
 
-use super::{PARTIAL_PREFIX, batch::CopyHandle};
+use super::{PARTIAL_PREFIX, batch::CopyHandle, kept::Kept};
 
 const CHUNKS_QUEUED: usize = 4;
 
@@ -29,6 +29,7 @@ pub enum Existing {
 pub struct GetFile {
     pub target: PathBuf,
     pub mode: u16,
+    pub kept: Option<Kept>,
     pub existing: Existing,
 }
 
@@ -85,6 +86,9 @@ impl GetFile {
             .make_in(folder, |path| options.open(path))?;
         if !drain(chunks, partial.as_file())? {
             return Ok(());
+        }
+        if let Some(kept) = self.kept {
+            kept.put_on_local(partial.as_file())?;
         }
         if replaces {
             // Or a power cut could leave neither the old bytes nor the new.

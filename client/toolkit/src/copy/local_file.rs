@@ -13,7 +13,7 @@ use bytes::Bytes;
 use reckonfs_client::FileWriter;
 use tokio::{sync::Semaphore, task::spawn_blocking};
 
-use super::{batch::CopyHandle, is_standard_stream};
+use super::{batch::CopyHandle, is_standard_stream, source::Source};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -32,10 +32,7 @@ impl LocalFile {
     pub async fn open(path: &Path, length: u64) -> Result<Self> {
         let owned = path.to_owned();
         let open = move || {
-            let file = match is_standard_stream(&owned) {
-                true => io::stdin().as_fd().try_clone_to_owned()?.into(),
-                false => File::open(&owned)?,
-            };
+            let file = open_file(&owned)?;
             io::Result::Ok(Self {
                 first: read_chunk(&file, length.min(CHUNK_BYTES as u64) as usize)?,
                 file: Arc::new(file),
@@ -53,18 +50,11 @@ impl LocalFile {
     }
 
     /// Writes all the bytes and closes the writer, or else aborts it.
-    pub async fn copy_to(self, mut writer: FileWriter, handle: &CopyHandle) -> Result<()> {
-        match handle.unless_stopped(self.pump(&mut writer, handle)).await {
-            Ok(()) => Ok(writer.close().await?),
-            Err(error) => {
-                // The first error is the one to tell, and an unfreed lease runs out.
-                let _ = tokio::time::timeout(super::CLEANUP_PATIENCE, writer.abort()).await;
-                Err(error)
-            }
-        }
+    pub async fn copy_to(self, writer: FileWriter, handle: &CopyHandle) -> Result<()> {
+        Source::Local(self).copy_to(writer, handle).await
     }
 
-    async fn pump(self, writer: &mut FileWriter, handle: &CopyHandle) -> Result<()> {
+    pub(super) async fn pump(self, writer: &mut FileWriter, handle: &CopyHandle) -> Result<()> {
         let mut chunk = self.first;
         loop {
             let length = chunk.len();
@@ -78,6 +68,13 @@ impl LocalFile {
             let read = next.await?;
             chunk = read.with_context(|| format!("cannot read {}", self.path.display()))?;
         }
+    }
+}
+
+pub(super) fn open_file(path: &Path) -> io::Result<File> {
+    match is_standard_stream(path) {
+        true => Ok(io::stdin().as_fd().try_clone_to_owned()?.into()),
+        false => File::open(path),
     }
 }
 

@@ -1,21 +1,24 @@
 //! Copies local files and trees into the cluster.
 
-use std::{fs::Metadata, os::unix::fs::MetadataExt, path::Path};
+use std::{fs::Metadata, path::Path};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use reckonfs_client::{Client, CreateOptions, Error, ErrorKind, MkdirOptions};
 use reckonfs_common::path::FsPath;
 use walkdir::{DirEntry, WalkDir};
 
-use super::{batch::Batch, check_destination, ends_with, is_standard_stream, put_file::PutFile};
+use super::{
+    Rules, batch::Batch, check_destination, ends_with, is_standard_stream, kept::Kept,
+    put_file::PutFile, source::Original,
+};
 use crate::walk::stat_if_exists;
 
 /// As under a umask of 022, which the cluster does not have.
-const KEPT_MODE_BITS: u32 = 0o755;
+const KEPT_MODE_BITS: u16 = 0o755;
 
 #[derive(Clone)]
 pub struct Destination {
-    path: FsPath,
+    pub(super) path: FsPath,
     ends_with_slash: bool,
 }
 
@@ -29,12 +32,10 @@ impl Destination {
 }
 
 pub struct Put {
-    client: Client,
+    pub(super) client: Client,
     destination: Destination,
     into_directory: bool,
-    pub recursive: bool,
-    /// Whether files that exist are replaced.
-    pub force: bool,
+    pub rules: Rules,
     pub block_size: Option<u64>,
 }
 
@@ -48,8 +49,7 @@ impl Put {
             client,
             destination,
             into_directory,
-            recursive: false,
-            force: false,
+            rules: Rules::default(),
             block_size: None,
         })
     }
@@ -63,17 +63,21 @@ impl Put {
         let is_dir = metadata.as_ref().is_some_and(Metadata::is_dir);
         let target = self.target_of(local, is_dir)?;
         if !is_dir {
+            let kept = metadata.filter(Metadata::is_file).as_ref().map(Kept::from);
             return self
-                .file(batch, local, metadata.filter(Metadata::is_file), target)
+                .file(batch, Original::Local(local.to_owned()), kept, target)
                 .await;
         }
         let shown = local.display();
-        ensure!(self.recursive, "{shown} is a directory; -r copies a tree");
+        ensure!(
+            self.rules.recursive,
+            "{shown} is a directory; -r copies a tree"
+        );
         self.tree(batch, local, &target).await;
         Ok(())
     }
 
-    fn target_of(&self, local: &Path, is_dir: bool) -> Result<FsPath> {
+    pub(super) fn target_of(&self, local: &Path, is_dir: bool) -> Result<FsPath> {
         let Destination {
             path,
             ends_with_slash,
@@ -96,7 +100,7 @@ impl Put {
         }
     }
 
-    async fn tree(&self, batch: &mut Batch, top: &Path, target: &FsPath) {
+    pub(super) async fn tree(&self, batch: &mut Batch, top: &Path, target: &FsPath) {
         let mut entries = WalkDir::new(top).into_iter();
         while !batch.is_stopped()
             && let Some(entry) = entries.next()
@@ -130,10 +134,28 @@ impl Put {
         }
         let target = below(top_target, local.strip_prefix(top)?, local)?;
         let metadata = local.metadata().with_context(|| cannot_read(local))?;
-        if kind.is_file() {
-            return self.file(batch, local, Some(metadata), target).await;
+        match kind.is_file() {
+            true => {
+                self.file(
+                    batch,
+                    Original::Local(local.to_owned()),
+                    Some((&metadata).into()),
+                    target,
+                )
+                .await
+            }
+            false => self.directory(batch, (&metadata).into(), target).await,
         }
-        let options = MkdirOptions::new().mode(kept_mode(&metadata) | 0o700);
+    }
+
+    pub(super) async fn directory(
+        &self,
+        batch: &mut Batch,
+        kept: Kept,
+        target: FsPath,
+    ) -> Result<()> {
+        let options = MkdirOptions::new().mode(kept.mode & KEPT_MODE_BITS | 0o700);
+        let options = options.unmasked_mode(kept.mode & 0o777 | 0o700);
         match self.client.mkdir_with(&target, &options).await {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 let is_dir = self.client.stat(&target).await?.is_dir();
@@ -141,34 +163,40 @@ impl Put {
                     is_dir,
                     "{target} is a file, which a directory cannot replace"
                 );
-                Ok(())
             }
-            made => Ok(made?),
+            made => made?,
         }
+        if self.rules.preserve {
+            let client = self.client.clone();
+            batch.defer(async move { kept.put_on(&client, &target).await });
+        }
+        Ok(())
     }
 
-    /// A pipe or a device has no `metadata`.
-    async fn file(
+    pub(super) async fn file(
         &self,
         batch: &mut Batch,
-        local: &Path,
-        metadata: Option<Metadata>,
+        original: Original,
+        kept: Option<Kept>,
         target: FsPath,
     ) -> Result<()> {
-        let mut options = CreateOptions::new().mode(metadata.as_ref().map_or(0o644, kept_mode));
+        let mode = kept.map_or(0o666, |kept| kept.mode & 0o777);
+        let mut options = CreateOptions::new()
+            .mode(mode & KEPT_MODE_BITS)
+            .unmasked_mode(mode);
         if let Some(bytes) = self.block_size {
             options = options.block_size(bytes);
         }
         let upload = PutFile {
             client: self.client.clone(),
-            local: local.to_owned(),
-            length: metadata.map_or(0, |metadata| metadata.len()),
+            original,
+            kept,
             target,
             options,
-            force: self.force,
+            rules: self.rules,
         };
         batch
-            .start(upload.length, |handle| upload.run(handle))
+            .start(upload.length(), |handle| upload.run(handle))
             .await
     }
 }
@@ -176,10 +204,6 @@ impl Put {
 /// The top of a tree is followed even if it is a link.
 fn is_entered(entry: &DirEntry) -> bool {
     entry.depth() == 0 || entry.file_type().is_dir()
-}
-
-fn kept_mode(metadata: &Metadata) -> u16 {
-    (metadata.mode() & KEPT_MODE_BITS) as u16
 }
 
 fn below(directory: &FsPath, relative: &Path, local: &Path) -> Result<FsPath> {

@@ -1,27 +1,47 @@
 //! Stores one file under a temporary name, and renames it once it is whole.
 
-use std::path::PathBuf;
-
 use anyhow::{Context, Result, anyhow};
 use reckonfs_client::{Client, CreateOptions, Error, ErrorKind};
 use reckonfs_common::{path::FsPath, ring::Layout};
 use tokio::time::timeout;
 
-use super::{CLEANUP_PATIENCE, PARTIAL_PREFIX, batch::CopyHandle, local_file::LocalFile};
+use super::{
+    CLEANUP_PATIENCE, PARTIAL_PREFIX, Rules,
+    batch::CopyHandle,
+    kept::Kept,
+    source::{Original, Source},
+};
 use crate::walk::stat_if_exists;
 
 pub struct PutFile {
     pub client: Client,
-    pub local: PathBuf,
-    pub length: u64,
+    pub original: Original,
+    /// A pipe or a device has nothing to keep.
+    pub kept: Option<Kept>,
     pub target: FsPath,
     pub options: CreateOptions,
-    pub force: bool,
+    pub rules: Rules,
 }
 
 impl PutFile {
+    pub fn length(&self) -> u64 {
+        self.kept.map_or(0, |kept| kept.length)
+    }
+
+    async fn is_unchanged(&self) -> Result<bool> {
+        let Some(kept) = self.kept.filter(|_| self.rules.skip_unchanged) else {
+            return Ok(false);
+        };
+        let found = stat_if_exists(&self.client, &self.target).await?;
+        Ok(found.is_some_and(|it| it.is_file() && kept.looks_like((&it).into())))
+    }
+
     pub async fn run(self, handle: CopyHandle) -> Result<()> {
-        let source = LocalFile::open(&self.local, self.length);
+        if self.is_unchanged().await? {
+            handle.advance(self.length() as usize);
+            return Ok(());
+        }
+        let source = self.original.open(&self.client, self.length());
         let source = handle.unless_stopped(source).await?;
         let directory = self.target.parent().context("/ is a directory")?;
         let partial = directory.join(&partial_name(self.target.name()))?;
@@ -36,30 +56,34 @@ impl PutFile {
         })
     }
 
-    async fn store(&self, source: LocalFile, partial: &FsPath, handle: &CopyHandle) -> Result<()> {
+    async fn store(&self, source: Source, partial: &FsPath, handle: &CopyHandle) -> Result<()> {
         let Self {
             client,
             target,
             options,
             ..
         } = self;
-        match source.whole() {
+        let kept = self.kept.filter(|_| self.rules.preserve);
+        match source {
             // One step, so nothing partial can be seen.
-            Some(bytes) if bytes.is_empty() => {
-                let options = options.clone().overwrite(self.force);
+            Source::Whole(bytes) if bytes.is_empty() && kept.is_none() => {
+                let options = options.clone().overwrite(self.rules.force);
                 return Ok(client.write_with(target, bytes, &options).await?);
             }
-            Some(bytes) => {
+            Source::Whole(bytes) => {
                 client.write_with(partial, bytes.clone(), options).await?;
                 handle.advance(bytes.len());
             }
-            None => {
+            source => {
                 self.check_target().await?;
                 let writer = client.create_with(partial, options).await?;
                 source.copy_to(writer, handle).await?;
             }
         }
-        match self.force {
+        if let Some(kept) = kept {
+            kept.put_on(client, partial).await?;
+        }
+        match self.rules.force {
             true => Ok(client.rename_overwrite(partial, target).await?),
             false => Ok(client.rename(partial, target).await?),
         }
@@ -69,7 +93,7 @@ impl PutFile {
     async fn check_target(&self) -> Result<()> {
         let refusal = match stat_if_exists(&self.client, &self.target).await? {
             Some(status) if status.is_dir() => ErrorKind::IsADirectory,
-            Some(_) if !self.force => ErrorKind::AlreadyExists,
+            Some(_) if !self.rules.force => ErrorKind::AlreadyExists,
             _ => return Ok(()),
         };
         Err(refusal.because(self.target.as_str()).into())

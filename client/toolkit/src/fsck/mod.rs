@@ -190,6 +190,7 @@ async fn blocks_of(client: &Client, path: FsPath, status: FileStatus) -> Result<
         id: BlockId(location.id),
         length: location.length,
         is_open: status.is_being_written() && Some(location.id) == last,
+        copies: status.replication().copies,
     };
     Ok(locations
         .into_iter()

@@ -49,8 +49,9 @@ impl Census {
                     .filter(|&id| id > from);
                 for block in listed {
                     let belongs = || {
-                        map.locate(block)
-                            .is_some_and(|placement| placement.nodes.contains(&node))
+                        let copies = self.ledger.page(block).map(|page| page.copies(block));
+                        map.keepers(block, copies.unwrap_or_default())
+                            .contains(&node)
                     };
                     match self.ledger.state(block) {
                         BlockState::Unknown => unknown.push(block),

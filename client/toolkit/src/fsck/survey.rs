@@ -62,7 +62,7 @@ impl ReplicaSurvey {
         let map = self.map();
         let mut questions: BTreeMap<NodeId, Vec<&FileBlock>> = BTreeMap::new();
         for block in blocks {
-            let placement = map.locate(block.id).into_iter();
+            let placement = map.locate_copies(block.id, block.copies).into_iter();
             for node in
                 placement.flat_map(|placement| placement.nodes.into_iter().chain(placement.former))
             {
@@ -93,14 +93,18 @@ impl ReplicaSurvey {
             }
         }
         let verdict = |block: &FileBlock| {
-            let holders = map
-                .locate(block.id)
-                .map(|placement| placement.nodes)
-                .unwrap_or_default();
+            // Further copies come only once it is sealed, and only if there are nodes for them.
+            let holders = map.keepers(block.id, block.copies);
+            let of_class = usize::from(block.copies.count(map.replicas() as u8));
+            let usual = of_class.min(map.replicas());
             Verdict::new(
                 block,
                 &holders,
-                map.replicas(),
+                if block.is_open {
+                    usual
+                } else {
+                    usual.max(holders.len())
+                },
                 &found.remove(&block.id).unwrap_or_default(),
             )
         };

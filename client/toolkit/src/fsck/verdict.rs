@@ -3,6 +3,7 @@
 use reckonfs_common::{
     ids::{BlockId, NodeId},
     path::FsPath,
+    placement::Copies,
     protocol::audit::Holding,
 };
 
@@ -14,6 +15,7 @@ pub struct FileBlock {
     pub length: u64,
     /// Its writer has not sealed it yet.
     pub is_open: bool,
+    pub copies: Copies,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -73,6 +75,7 @@ mod tests {
                 id: BlockId(1),
                 length: 10,
                 is_open,
+                copies: Copies::Usual,
             };
             let found = [(1, first_length, true, false), second].map(holding);
             let verdict = Verdict::new(&block, &[NodeId(1), NodeId(2)], 2, &found);

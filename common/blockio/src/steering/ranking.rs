@@ -102,7 +102,7 @@ impl BlockIo {
 
     /// The holders of a block that are up, the best for a long read first.
     pub fn ranked_holders(&self, map: &DatanodeMap, block: BlockId) -> Vec<NodeId> {
-        let Some(placement) = map.locate(block) else {
+        let Some(placement) = map.locate_copies(block, self.copies) else {
             return Vec::new();
         };
         let holds = |node: &NodeId| {

@@ -31,6 +31,8 @@ impl Capability {
     pub const LIFETIME: Duration = Duration::from_secs(2 * 3600);
     /// A holder asks for a new one before using one that it has had this long.
     pub const RENEW_AFTER: Duration = Duration::from_secs(10 * 60);
+    /// For this long after it has expired, a reader can still exchange it for a new one.
+    pub const RENEWABLE_FOR: Duration = Duration::from_secs(24 * 3600);
 
     pub fn is_empty(&self) -> bool {
         self.0.is_none()

@@ -23,7 +23,7 @@ pub(crate) enum Claim {
 
 /// What a user connects with.
 #[derive(Clone)]
-pub struct Credentials(Proof);
+pub struct Credentials(Proof, Option<Arc<str>>);
 
 #[derive(Clone)]
 enum Proof {
@@ -34,7 +34,7 @@ enum Proof {
 impl Credentials {
     /// A bare name, for a cluster without secrets.
     pub fn user(identity: Identity) -> Self {
-        Self(Proof::Name(Arc::new(identity)))
+        Self(Proof::Name(Arc::new(identity)), None)
     }
 
     /// A token's text, and the content of the cluster's `ca.pem`.
@@ -44,7 +44,17 @@ impl Credentials {
     }
 
     pub(super) fn from_parts(token: Token, config: Arc<ClientConfig>) -> Self {
-        Self(Proof::Token(Arc::new(token), config))
+        Self(Proof::Token(Arc::new(token), config), None)
+    }
+
+    /// The same caller as a proxy for `user`. The metaservers decide whether it may be one.
+    pub fn acting_as(self, user: &str) -> Self {
+        let other = (user != self.identity().name).then(|| user.into());
+        Self(self.0, other)
+    }
+
+    pub fn acts_as(&self) -> Option<&str> {
+        self.1.as_deref()
     }
 
     /// Who these credentials say the user is. The servers check it.
@@ -55,8 +65,9 @@ impl Credentials {
         }
     }
 
+    /// Whose rights the calls have.
     pub fn user_name(&self) -> &str {
-        &self.identity().name
+        self.acts_as().unwrap_or(&self.identity().name)
     }
 
     pub fn is_secure(&self) -> bool {

@@ -1,39 +1,28 @@
 //! A server's side of security.
 
-use std::{
-    fmt,
-    path::{Path, PathBuf},
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{fmt, path::Path, sync::Arc, time::Duration};
 
-use arc_swap::ArcSwap;
-use reckonfs_base::{Error, ErrorKind, Result, address::Address, identity::Identity, ids::BlockId};
+use bytes::Bytes;
+use reckonfs_base::{
+    Error, ErrorKind, Result, address::Address, codec, identity::Identity, ids::BlockId,
+};
 use ring::hmac;
 
 use super::{
-    Access, Capability, Claim, Credentials, KeyId, Principal, Secrets, Token,
+    Access, Capability, Claim, Credentials, Edition, Principal, Token,
     capability::Grant,
-    tls::{ClientTls, ServerTls},
+    keyring::{Keyring, Loaded, RECHECK},
+    tls::ClientTls,
     unix_now,
 };
 use crate::resolve::is_loopback;
 
-/// How often the secrets are read again, and open connections checked against them.
-const RECHECK: Duration = Duration::from_secs(1);
 /// Longer than what a capability signs, so that neither signature passes for the other.
 const SIGNED_PREFIX: &[u8] = b"a message between servers: ";
 
 /// The checks that a server makes. Without secrets it believes every caller.
 #[derive(Clone)]
-pub struct Security(Option<Arc<ArcSwap<Loaded>>>);
-
-struct Loaded {
-    secrets: Secrets,
-    tls: ServerTls,
-    active_capability_key: hmac::Key,
-    capability_keys: Vec<(KeyId, hmac::Key)>,
-}
+pub struct Security(Option<Arc<Keyring>>);
 
 /// A caller that was let in, and on what grounds.
 pub(crate) struct Admission {
@@ -54,12 +43,7 @@ impl Security {
 
     /// Reads a secrets folder, and follows its changes for as long as any clone lives.
     pub fn load(folder: impl AsRef<Path>) -> Result<Self> {
-        let folder = folder.as_ref().to_owned();
-        let loaded = Arc::new(ArcSwap::from_pointee(Loaded::new(Secrets::load(&folder)?)?));
-        let followed = Arc::downgrade(&loaded);
-        let thread = std::thread::Builder::new().name("secrets".into());
-        thread.spawn(move || follow(folder, followed))?;
-        Ok(Self(Some(loaded)))
+        Ok(Self(Some(Keyring::follow(folder.as_ref().to_owned())?)))
     }
 
     /// Applies the safe default to a server's flags: with neither, it may listen on loopback only.
@@ -87,7 +71,38 @@ impl Security {
     }
 
     fn loaded(&self) -> Option<arc_swap::Guard<Arc<Loaded>>> {
-        self.0.as_ref().map(|loaded| loaded.load())
+        self.0.as_ref().map(|keyring| keyring.loaded.load())
+    }
+
+    pub fn edition(&self) -> Edition {
+        self.loaded()
+            .map(|it| it.secrets.edition())
+            .unwrap_or_default()
+    }
+
+    /// The secrets, for a server that has `known` and should have these.
+    pub fn news_since(&self, known: Edition) -> Result<Option<Bytes>> {
+        let loaded = self.loaded().ok_or_else(takes_no_tokens)?;
+        Ok(loaded.secrets.news_since(known)?.map(Bytes::from))
+    }
+
+    /// Takes what is new in another server's secrets. They are in force even if they cannot be saved.
+    pub async fn adopt(&self, secrets: Bytes) -> Result<()> {
+        let keyring = self.0.clone().ok_or_else(takes_no_tokens)?;
+        let adopted = tokio::task::spawn_blocking(move || keyring.adopt(codec::decode(&secrets)?));
+        adopted.await.map_err(std::io::Error::from)?
+    }
+
+    /// A fresh capability to read, for a reader whose file may no longer be at its path.
+    pub fn renew(&self, block: BlockId, held: &Capability) -> Option<Capability> {
+        let (loaded, grant) = (self.loaded()?, held.0.as_ref()?);
+        let (_, key) = (loaded.capability_keys.iter()).find(|(id, _)| *id == grant.key)?;
+        let is_recent = unix_now()
+            < grant
+                .expires
+                .saturating_add(Capability::RENEWABLE_FOR.as_secs());
+        (is_recent && grant.covers(key, block, Access::Read))
+            .then(|| self.grant(block, Access::Read))
     }
 
     /// Lets the holder do one thing to one block, for [`Capability::LIFETIME`].
@@ -152,6 +167,11 @@ impl Security {
         };
         let token = loaded.secrets.issue_token(identity, lifetime)?;
         Ok(Credentials::from_parts(token, loaded.tls.as_user.clone()))
+    }
+
+    pub fn issue_token(&self, identity: Identity, lifetime: Duration) -> Result<Token> {
+        let loaded = self.loaded().ok_or_else(takes_no_tokens)?;
+        loaded.secrets.issue_token(identity, lifetime)
     }
 
     /// The secret text of the token with this public part, for a protocol in which the caller
@@ -279,42 +299,4 @@ impl fmt::Debug for Security {
 
 fn takes_no_tokens() -> Error {
     ErrorKind::Unauthenticated.because("this cluster runs without --secrets, and takes no tokens")
-}
-
-impl Loaded {
-    fn new(secrets: Secrets) -> Result<Self> {
-        let capability_keys = secrets
-            .key_sets()
-            .map(|keys| (keys.id, keys.capability_key()));
-        Ok(Self {
-            tls: ServerTls::new(&secrets)?,
-            active_capability_key: secrets.active().capability_key(),
-            capability_keys: capability_keys.collect(),
-            secrets,
-        })
-    }
-}
-
-/// A file that cannot be read, as in the middle of a copy, leaves the last good secrets in force.
-fn follow(folder: PathBuf, followed: Weak<ArcSwap<Loaded>>) {
-    let mut last_error = None;
-    loop {
-        std::thread::sleep(RECHECK);
-        let Some(loaded) = followed.upgrade() else {
-            return;
-        };
-        let outcome = Secrets::load(&folder).and_then(|secrets| {
-            if secrets != loaded.load().secrets {
-                let active = secrets.active().id;
-                loaded.store(Arc::new(Loaded::new(secrets)?));
-                tracing::info!(%active, "loaded the changed secrets");
-            }
-            Ok(())
-        });
-        let error = outcome.err();
-        if let Some(error) = error.as_ref().filter(|_| error != last_error) {
-            tracing::warn!(%error, "keeping the secrets loaded earlier");
-        }
-        last_error = error;
-    }
 }

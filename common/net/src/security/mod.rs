@@ -6,6 +6,7 @@
 mod capability;
 mod credentials;
 mod guard;
+mod keyring;
 mod keys;
 mod principal;
 mod secrets;
@@ -23,7 +24,7 @@ pub use self::{
     guard::Security,
     keys::KeyId,
     principal::{Principal, current_user},
-    secrets::{KeyState, Secrets},
+    secrets::{Edition, KeyState, Secrets},
     text::read_text_file,
     token::{Token, TokenId},
 };

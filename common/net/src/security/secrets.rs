@@ -12,7 +12,7 @@ use std::{
 };
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use reckonfs_base::{Error, ErrorKind, Result, codec, identity::Identity};
+use reckonfs_base::{Error, ErrorKind, Result, codec, identity::Identity, level::Required};
 use reckonfs_host::atomic_file::{create_private_folder, write_atomic};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
@@ -43,6 +43,22 @@ pub struct Secrets {
     revoked_tokens: BTreeSet<TokenId>,
     /// A user's tokens from earlier epochs are revoked. A count needs no clock, as a date would.
     user_epochs: BTreeMap<String, u32>,
+    /// How often they have been given to the cluster. Servers pass a later edition on.
+    #[serde(with = "Required::<2>")]
+    edition: u64,
+    /// They were changed since, and are to be copied by hand. Whoever has stolen the former keys
+    /// must not be sent these.
+    #[serde(with = "Required::<2>")]
+    is_private: bool,
+}
+
+/// Tells secrets apart without giving them away.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Edition {
+    pub number: u64,
+    /// Hashes of the keys' ids and states, and of the revocations.
+    pub keys: u64,
+    pub revocations: u64,
 }
 
 impl Secrets {
@@ -69,6 +85,8 @@ impl Secrets {
             gateway_hosts,
             revoked_tokens: BTreeSet::new(),
             user_epochs: BTreeMap::new(),
+            edition: 0,
+            is_private: false,
         };
         secrets.save(folder)?;
         Ok(secrets)
@@ -98,6 +116,42 @@ impl Secrets {
         let outcome = change(&mut secrets)?;
         secrets.save(folder)?;
         Ok(outcome)
+    }
+
+    /// After a change that servers are to pass on, or with `false` one that they are not.
+    pub fn note_change(&mut self, is_published: bool) {
+        self.edition += u64::from(is_published);
+        self.is_private = !is_published && self.edition > 0;
+    }
+
+    pub fn edition(&self) -> Edition {
+        let hash = |text: String| xxh3_64(text.as_bytes());
+        Edition {
+            number: self.edition,
+            keys: hash(format!("{:?}", self.keys())),
+            revocations: hash(format!("{:?}", (&self.revoked_tokens, &self.user_epochs))),
+        }
+    }
+
+    /// For a server that has `known`, if they are news to it and may be passed on.
+    pub fn news_since(&self, known: Edition) -> Result<Option<Vec<u8>>> {
+        let is_news = self.edition >= known.number.max(1) && self.edition() != known;
+        (is_news && !self.is_private)
+            .then(|| codec::encode(self))
+            .transpose()
+    }
+
+    /// Keeps the later keys, and the revocations of both. So two operators cannot undo each other's.
+    pub(super) fn merge(&mut self, mut other: Self) {
+        let rank = |it: &Self| (it.edition, it.is_private, it.edition().keys);
+        if rank(&other) > rank(self) {
+            std::mem::swap(self, &mut other);
+        }
+        self.revoked_tokens.append(&mut other.revoked_tokens);
+        for (user, epoch) in other.user_epochs {
+            let own = self.user_epochs.entry(user).or_default();
+            *own = epoch.max(*own);
+        }
     }
 
     pub fn issue_token(&self, identity: Identity, lifetime: Duration) -> Result<Token> {

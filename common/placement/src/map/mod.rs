@@ -104,6 +104,17 @@ impl Deref for Holders {
     }
 }
 
+/// Takes as many as a block can have.
+impl FromIterator<NodeId> for Holders {
+    fn from_iter<I: IntoIterator<Item = NodeId>>(nodes: I) -> Self {
+        let mut holders = Self::default();
+        for (slot, node) in holders.nodes.iter_mut().zip(nodes) {
+            (*slot, holders.count) = (node, holders.count + 1);
+        }
+        holders
+    }
+}
+
 impl IntoIterator for Holders {
     type Item = NodeId;
     type IntoIter = std::iter::Take<std::array::IntoIter<NodeId, MAX_REPLICAS>>;

@@ -412,6 +412,18 @@ impl MapCache {
         })
     }
 
+    /// Makes a call that any metaserver can answer at once.
+    pub async fn ask_any<T, F: Future<Output = Result<Result<T>, tarpc::client::RpcError>>>(
+        &self,
+        call: impl Fn(ClusterClient, tarpc::context::Context) -> F,
+    ) -> Result<T> {
+        let call = &call;
+        let ask = |(address, node): ServerAt| async move {
+            self.pool.call(&address, node, CALL_TIMEOUT, call).await?
+        };
+        first_answer(self.servers(), VIEW_HEDGE, ask).await
+    }
+
     fn refresh_if_stale(&self) {
         let now = millis(self.shared.born.elapsed());
         let renew = |until| (until <= now).then(|| now + millis(LOADS_LIFETIME));

@@ -8,6 +8,7 @@ mod load_board;
 mod map_cache;
 mod map_history;
 mod router;
+mod secrets;
 
 pub use self::{
     ledger_copy::LedgerCopy,

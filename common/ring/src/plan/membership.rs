@@ -397,5 +397,9 @@ fn change(settings: &mut Settings, setting: Setting) {
         Setting::BackupsKept(_, count) => settings.backups_kept = Some(count),
         Setting::InlineLimit(_, size) => settings.inline_limit = Some(size),
         Setting::SplitAt(_, entries) => settings.split_at = Some(entries),
+        Setting::GroupsFrom(_, source) => settings.groups_from = source,
+        Setting::ProxyUsers(_, rules) => settings.proxy_users = rules,
+        Setting::AuditLog(_, audited) => settings.audit_log = audited,
+        Setting::AuditLogSize(_, bytes) => settings.audit_log_size = Some(bytes),
     }
 }

@@ -1,6 +1,8 @@
 //! What a NameNode answers. An answer with no field, or with all of them left out, is `()`.
 
-use super::types::{DatanodeInfo, HdfsStatus, LocatedBlock, LocatedBlocks, Xattr};
+use super::types::{
+    DatanodeInfo, HdfsAclEntry, HdfsStatus, LocatedBlock, LocatedBlocks, Mode, Xattr,
+};
 
 messages! {
     struct BoolReply {
@@ -80,6 +82,18 @@ messages! {
         required int64 name_quota = 2;
         required uint64 consumed = 3;
         required int64 space_quota = 4;
+    }
+
+    struct AclReply {
+        required message<AclStatus> status = 1;
+    }
+
+    struct AclStatus {
+        required string owner = 1;
+        required string group = 2;
+        required bool is_sticky = 3;
+        repeated message<HdfsAclEntry> entries = 4;
+        required message<Mode> mode = 5;
     }
 
     struct XattrsReply {

@@ -1,6 +1,6 @@
 //! What clients ask of a NameNode. A request with one string, most often a path, is a `String`.
 
-use super::types::{BlockName, DatanodeInfo, HadoopToken, Mode, Xattr};
+use super::types::{BlockName, DatanodeInfo, HadoopToken, HdfsAclEntry, Mode, Xattr};
 
 messages! {
     struct GetBlockLocations {
@@ -28,6 +28,7 @@ messages! {
         required uint32 flags = 4;
         required bool parents = 5;
         required uint64 block_size = 7;
+        optional message<Mode> unmasked = 9;
         required string erasure_coding = 10;
         required string storage_policy = 11;
     }
@@ -96,6 +97,7 @@ messages! {
         required string path = 1;
         required message<Mode> mode = 2;
         required bool parents = 3;
+        optional message<Mode> unmasked = 4;
     }
 
     /// With a length, a number of replicas, or the rights to check.
@@ -119,6 +121,18 @@ messages! {
         required string path = 1;
         required int64 modified = 2;
         required int64 accessed = 3;
+    }
+
+    struct ChangeAcl {
+        required string path = 1;
+        repeated message<HdfsAclEntry> entries = 2;
+    }
+
+    struct SetQuota {
+        required string path = 1;
+        required int64 names = 2;
+        required int64 space = 3;
+        optional uint32 storage_type = 4;
     }
 
     struct NameXattrs {

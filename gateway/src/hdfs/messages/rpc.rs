@@ -30,6 +30,7 @@ messages! {
 
     struct ClaimedUser {
         required string name = 1;
+        required string proxy = 2;
     }
 
     struct SaslStep {

@@ -73,6 +73,14 @@ messages! {
         optional message<LocatedBlocks> blocks = 12;
         required uint64 id = 13;
         optional int32 children = 14;
+        optional uint32 flags = 18;
+    }
+
+    struct HdfsAclEntry {
+        required uint32 kind = 1;
+        required bool is_default = 2;
+        required uint32 rights = 3;
+        optional string name = 4;
     }
 
     struct Xattr {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use reckonfs_client::{FileStatus, Summary};
+use reckonfs_client::FileStatus;
 use reckonfs_common::{ErrorKind, path::FsPath};
 use tokio::time::timeout;
 
@@ -18,6 +18,7 @@ use crate::{
         lacking,
         listing::{BATCH_ENTRIES, Batch},
         paths,
+        sharing::quota_number,
     },
     hdfs::messages::{
         replies::{
@@ -31,7 +32,9 @@ use crate::{
 
 const DIRECTORY: u32 = 1;
 pub(super) const FILE: u32 = 2;
-const NO_QUOTA: i64 = -1;
+/// Clients before Hadoop 3 look for the bit in the mode, and later ones for the flag.
+const ACL_BIT: u32 = 1 << 12;
+const ACL_FLAG: u32 = 1;
 const COUNT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Files of a listing whose blocks are asked for at once.
 const LOCATED_AT_ONCE: usize = 32;
@@ -43,13 +46,14 @@ fn describe(name: &str, status: &FileStatus, replicas: u8) -> HdfsStatus {
         name: name.into(),
         length: status.length(),
         mode: Mode {
-            bits: status.mode().into(),
+            bits: u32::from(status.mode()) + u32::from(status.has_acl()) * ACL_BIT,
         },
         owner: status.owner().to_owned(),
         group: status.group().to_owned(),
         modified: millis(status.modified()),
         accessed: millis(status.accessed()),
-        replicas: if status.is_dir() { 0 } else { replicas.into() },
+        replicas: facts::replicas_of(status, replicas).into(),
+        flags: status.has_acl().then_some(ACL_FLAG),
         block_size: status.block_size(),
         blocks: None,
         id: status.id(),
@@ -202,36 +206,27 @@ async fn add_blocks(call: &NameCall<'_>, listed: &FsPath, file: &mut HdfsStatus)
 }
 
 pub(super) async fn content_summary(call: &NameCall<'_>, path: String) -> NameReply<ContentReply> {
-    let (summary, consumed) = sum_up(call, &path).await?;
+    let summary = call.client.summary(paths::existing(&path)?).await?;
     let totals = ContentTotals {
         bytes: summary.bytes,
         files: summary.files,
         directories: summary.directories,
-        name_quota: NO_QUOTA,
-        consumed,
-        space_quota: NO_QUOTA,
+        name_quota: quota_number(summary.name_quota),
+        consumed: summary.space,
+        space_quota: quota_number(summary.space_quota),
     };
     Ok(ContentReply { totals })
 }
 
 pub(super) async fn quota_usage(call: &NameCall<'_>, path: String) -> NameReply<UsageReply> {
-    let (summary, consumed) = sum_up(call, &path).await?;
+    let summary = call.client.summary(paths::existing(&path)?).await?;
     let totals = UsageTotals {
         names: summary.files + summary.directories,
-        name_quota: NO_QUOTA,
-        consumed,
-        space_quota: NO_QUOTA,
+        name_quota: quota_number(summary.name_quota),
+        consumed: summary.space,
+        space_quota: quota_number(summary.space_quota),
     };
     Ok(UsageReply { totals })
-}
-
-/// With the bytes of all replicas.
-async fn sum_up(call: &NameCall<'_>, path: &str) -> NameReply<(Summary, u64)> {
-    let summary = call.client.summary(paths::existing(path)?).await?;
-    let consumed = summary
-        .bytes
-        .saturating_mul(facts::replicas(call.client).into());
-    Ok((summary, consumed))
 }
 
 pub(super) async fn link_target(call: &NameCall<'_>, path: String) -> NameReply<()> {

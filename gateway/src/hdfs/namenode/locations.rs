@@ -86,7 +86,7 @@ pub(super) fn locate(
         }],
     };
     let shown = join_small(pieces.into_iter(), status.block_size());
-    let signposts = Signposts::new(call);
+    let signposts = Signposts::for_file(call, status.replication());
     let pool = call.client.map_cache().cluster_map().cluster.to_string();
     let describe = |block: &ShownBlock| {
         let name = BlockName {

@@ -6,7 +6,7 @@ use prost::Message;
 use super::{
     attributes,
     call::{NameCall, NameReply},
-    file_system, listing, locations, tree, writers,
+    file_system, listing, locations, sharing, tree, writers,
 };
 use crate::{
     hadoop::{exception::Exception, lacking},
@@ -78,6 +78,14 @@ methods! {
         "setXAttr" => attributes::set_xattr,
         "removeXAttr" => attributes::remove_xattr,
 
+        "getAclStatus" => sharing::acl,
+        "setAcl" => sharing::set_acl,
+        "modifyAclEntries" => sharing::modify_acl,
+        "removeAclEntries" => sharing::remove_acl_entries,
+        "removeDefaultAcl" => sharing::remove_default_acl,
+        "removeAcl" => sharing::remove_acl,
+        "setQuota" => sharing::set_quota,
+
         "getServerDefaults" => file_system::defaults,
         "getFsStats" => file_system::stats,
         "getDatanodeReport" => file_system::datanode_report,
@@ -97,15 +105,12 @@ methods! {
         "listEncryptionZones" | "listCachePools" | "listCacheDirectives" => empty_list,
     }
     lacking {
-        "getAclStatus" | "setAcl" | "modifyAclEntries" | "removeAclEntries" | "removeDefaultAcl"
-            | "removeAcl" => lacking::acls(),
         "allowSnapshot" | "disallowSnapshot" | "createSnapshot" | "renameSnapshot"
             | "deleteSnapshot" | "getSnapshotListing" | "getSnapshotDiffReport"
             | "getSnapshotDiffReportListing" => lacking::snapshots(),
         "setStoragePolicy" | "unsetStoragePolicy" | "satisfyStoragePolicy"
             => lacking::storage_policies(),
         "createSymlink" => lacking::symlinks(),
-        "setQuota" => lacking::feature("quotas"),
         "createEncryptionZone" | "reencryptEncryptionZone" => lacking::feature("encryption zones"),
         "setErasureCodingPolicy" | "unsetErasureCodingPolicy" | "addErasureCodingPolicies"
             | "removeErasureCodingPolicy" | "enableErasureCodingPolicy"

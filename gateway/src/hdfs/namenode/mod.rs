@@ -11,6 +11,7 @@ mod leases;
 mod listing;
 mod locations;
 mod methods;
+mod sharing;
 mod signposts;
 mod tree;
 mod writers;
@@ -158,8 +159,14 @@ impl HdfsCaller {
         }
         level().require(Level(2), "hdfs://")?;
         let (key, credentials) = self.bearer.credentials(security)?;
+        let client = cluster
+            .client(&key, credentials, Some(self.peer.ip()))
+            .await;
         Ok(Visitor {
-            client: cluster.client(&key, credentials).await?,
+            client: client.map_err(|refusal| match refusal.class {
+                Class::Security => Class::Authorization.because(refusal.message),
+                _ => refusal,
+            })?,
             bearer: self.bearer.clone(),
             blocks,
             peer: self.peer.ip().to_canonical(),

@@ -8,6 +8,7 @@ use reckonfs_common::{
     address::Address,
     ids::{BlockId, NodeId},
     placement::{Datanode, DatanodeMap, Role},
+    protocol::namespace::Replication,
 };
 
 use super::call::NameCall;
@@ -27,6 +28,7 @@ const MAX_REPLACEMENTS: usize = 8;
 pub(super) struct Signposts<'a> {
     call: &'a NameCall<'a>,
     map: Arc<DatanodeMap>,
+    replication: Replication,
 }
 
 pub(super) fn datanode_info(uuid: String, address: &Address, rack: Option<&str>) -> DatanodeInfo {
@@ -59,7 +61,19 @@ fn is_among(nodes: &[DatanodeInfo], node: &DatanodeInfo) -> bool {
 impl<'a> Signposts<'a> {
     pub fn new(call: &'a NameCall<'a>) -> Self {
         let map = call.client.map_cache().datanode_map();
-        Self { call, map }
+        let replication = Replication::default();
+        Self {
+            call,
+            map,
+            replication,
+        }
+    }
+
+    pub fn for_file(call: &'a NameCall<'a>, replication: Replication) -> Self {
+        Self {
+            replication,
+            ..Self::new(call)
+        }
     }
 
     pub fn located(
@@ -83,13 +97,23 @@ impl<'a> Signposts<'a> {
 
     /// The block's holders, those on the client's machine first.
     pub fn to_read(&self, block: BlockId) -> Vec<DatanodeInfo> {
-        let ranked = self.call.visitor.blocks.ranked_holders(&self.map, block);
+        let io = self
+            .call
+            .visitor
+            .blocks
+            .clone()
+            .with_copies(self.replication.copies);
+        let ranked = io.ranked_holders(&self.map, block);
         let holders = ranked
             .into_iter()
             .filter_map(|id| Some((id, self.map.node(id)?)));
         let mut holders: Vec<_> = holders.filter(|(_, node)| self.is_in_reach(node)).collect();
         holders.sort_by_key(|(_, node)| !self.is_local(node));
-        let mut nodes: Vec<_> = holders.into_iter().map(describe).collect();
+        let mut nodes: Vec<_> = holders
+            .into_iter()
+            .take(self.width())
+            .map(describe)
+            .collect();
         match &mut nodes[..] {
             [] => return self.gateways().take(self.width()).collect(),
             // A scheduler still sees this host. A client that reached no other comes to the gateway.
@@ -167,7 +191,7 @@ impl<'a> Signposts<'a> {
     /// HBase takes a pipeline shorter than the number of replicas for a failure.
     fn width(&self) -> usize {
         let addresses = 1 + usize::from(self.call.namenode.config.relay.is_some());
-        usize::from(facts::replicas(self.call.client)).max(addresses)
+        usize::from(self.replication.count_or(facts::replicas(self.call.client))).max(addresses)
     }
 
     fn allows_plain(&self) -> bool {

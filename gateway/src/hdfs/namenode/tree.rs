@@ -19,6 +19,7 @@ pub(super) async fn mkdirs(call: &NameCall<'_>, request: Mkdirs) -> NameReply<Bo
     let path = paths::new(&request.path)?;
     let options = MkdirOptions::new().parents(request.parents);
     let options = options.mode(request.mode.permissions());
+    let options = options.unmasked_mode(request.unmasked.unwrap_or(request.mode).permissions());
     match call.client.mkdir_with(&path, &options).await {
         Err(error)
             if error.kind() == ErrorKind::AlreadyExists

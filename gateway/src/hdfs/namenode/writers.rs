@@ -6,7 +6,10 @@
 use std::sync::Arc;
 
 use reckonfs_client::{CreateOptions, relay::SharedLease};
-use reckonfs_common::{ErrorKind, Result, protocol::namespace::WriteHandle};
+use reckonfs_common::{
+    ErrorKind, Result,
+    protocol::{namespace::WriteHandle, quota::Resource},
+};
 
 use super::{
     call::{NameCall, NameReply, yes_or_no},
@@ -52,6 +55,13 @@ pub(super) async fn create(call: &NameCall<'_>, request: CreateFile) -> NameRepl
     let options = CreateOptions::new()
         .overwrite(request.flags & OVERWRITE != 0)
         .mode(request.mode.permissions())
+        .unmasked_mode(
+            request
+                .unmasked
+                .as_ref()
+                .unwrap_or(&request.mode)
+                .permissions(),
+        )
         .block_size(files::block_size(request.block_size)?);
     let room = call.namenode.leases.make_room()?;
     let work = files::create(client, &path, request.parents, || {
@@ -119,6 +129,12 @@ pub(super) async fn add_block(call: &NameCall<'_>, request: AddBlock) -> NameRep
             length
         }
     };
+    // The data port cannot name an exception. Any other failure, as after a rename, shows there.
+    if let Err(error) = call.client.require_room(kept.lease.path()).await
+        && Resource::exceeded_in(&error).is_some()
+    {
+        return Err(error.into());
+    }
     let map_cache = call.client.map_cache();
     if map_cache.datanode_map().writable().is_err() {
         map_cache.refresh().await?;

@@ -21,10 +21,10 @@ use crate::{
         exception::{Class, Exception},
     },
     hdfs::{
-        bearer::Bearer,
+        bearer::{Bearer, Proof},
         inlet::{Inlet, Measure},
         messages::{
-            rpc::{CallHeader, ConnectionContext, SaslOffer, SaslStep},
+            rpc::{CallHeader, ClaimedUser, ConnectionContext, SaslOffer, SaslStep},
             take_delimited,
         },
     },
@@ -58,7 +58,7 @@ pub(super) async fn identify(
         match header.id {
             CONTEXT_ID => {
                 let context: ConnectionContext = take_delimited(&mut body).map_err(bad_call)?;
-                return settle(security, proven, context.user.name);
+                return settle(security, proven, context.user);
             }
             SASL_ID => {
                 let step = take_delimited(&mut body).map_err(bad_call)?;
@@ -77,7 +77,7 @@ fn answer_step(
     security: &Security,
     nonce: &str,
     step: SaslStep,
-) -> Result<(SaslStep, Option<Bearer>), Exception> {
+) -> Result<(SaslStep, Option<Proof>), Exception> {
     let answer = |state, text: Option<String>, offers| SaslStep {
         state,
         text: text.map(String::into_bytes),
@@ -108,9 +108,9 @@ fn answer_step(
     let public_part = delegation_token::public_part(&identifier).ok_or_else(wrong)?;
     let token = security.restore_token(public_part)?;
     let proof = response.check(nonce, &token).ok_or_else(wrong)?;
-    let bearer = Bearer::Token(public_part.to_vec());
-    bearer.credentials(security)?;
-    Ok((answer(SUCCESS, Some(proof), Vec::new()), Some(bearer)))
+    let proven = Proof::Token(public_part.to_vec());
+    proven.credentials(security)?;
+    Ok((answer(SUCCESS, Some(proof), Vec::new()), Some(proven)))
 }
 
 const REMEDY: &str =
@@ -118,17 +118,24 @@ const REMEDY: &str =
 
 fn settle(
     security: &Security,
-    proven: Option<Bearer>,
-    claimed: String,
+    proven: Option<Proof>,
+    ClaimedUser { name, proxy }: ClaimedUser,
 ) -> Result<Bearer, Exception> {
-    match proven {
+    let (own_name, acts_as) = match proxy.is_empty() {
+        true => (name, None),
+        false => (proxy, Some(name)),
+    };
+    let proof = match proven {
         // Hadoop too goes by the token alone, whatever name comes with it.
-        Some(bearer) => Ok(bearer),
-        None if security.is_secure() => Err(Class::AccessControl.because(format!(
-            "SIMPLE authentication is not enabled, as this cluster needs a token; {REMEDY}"
-        ))),
-        None => Ok(Bearer::Name(claimed)),
-    }
+        Some(proof) => proof,
+        None if security.is_secure() => {
+            return Err(Class::AccessControl.because(format!(
+                "SIMPLE authentication is not enabled, as this cluster needs a token; {REMEDY}"
+            )));
+        }
+        None => Proof::Name(own_name),
+    };
+    Ok(Bearer { proof, acts_as })
 }
 
 async fn receive(inlet: &mut Inlet<OwnedReadHalf>, measure: Measure) -> Result<Bytes, Exception> {

@@ -21,7 +21,7 @@ use tokio::{
 };
 
 use super::{inlet::Inlet, namenode::Namenode};
-use crate::hadoop::exception::Exception;
+use crate::hadoop::exception::{Class, Exception};
 
 const FIRST_CALL_WAIT: Duration = Duration::from_millis(200);
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -37,6 +37,14 @@ pub(super) async fn greet(namenode: Arc<Namenode>, socket: TcpStream) -> Result<
     match login.await {
         Ok(caller) => Ok(connection::serve(caller, inlet, writer).boxed()),
         Err(exception) => {
+            if matches!(
+                exception.class,
+                Class::AccessControl | Class::InvalidToken | Class::Unauthenticated
+            ) {
+                namenode
+                    .cluster
+                    .note_refusal(peer.ip(), "hdfs", &exception.message);
+            }
             let mut words = refuse_waiting_call(&mut inlet, &exception)
                 .await
                 .unwrap_or_default();

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use reckonfs_common::{Error, ErrorKind, identity::Identity};
+use reckonfs_common::{
+    Error, ErrorKind, identity::Identity, level::Required, protocol::acl::AclEntry,
+};
 use serde::{Deserialize, Serialize};
 
 pub const READ: u8 = 4;
@@ -15,13 +17,22 @@ pub struct Permissions {
     pub owner: String,
     pub group: String,
     pub mode: u16,
+    /// In order, and without the entries that the mode has.
+    #[serde(with = "Required::<2>")]
+    pub acl: Vec<AclEntry>,
 }
 
 impl Permissions {
     /// For what the cluster makes by itself.
     pub fn of_superuser(owner: String, mode: u16) -> Self {
         let group = "supergroup".to_owned();
-        Self { owner, group, mode }
+        let acl = Vec::new();
+        Self {
+            owner,
+            group,
+            mode,
+            acl,
+        }
     }
 }
 
@@ -47,6 +58,8 @@ impl Caller {
     pub fn may(&self, access: u8, on: &Permissions) -> bool {
         let shift = if self.name() == on.owner {
             6
+        } else if let Some(may) = self.may_by_acl(access, on) {
+            return may || self.superuser;
         } else if self.is_in(&on.group) {
             3
         } else {
@@ -63,9 +76,15 @@ impl Caller {
         let rights = [(READ, "read"), (WRITE, "write"), (EXECUTE, "execute")];
         let rights = rights.iter().filter(|(bit, _)| access & bit != 0);
         let rights: Vec<_> = rights.map(|(_, right)| *right).collect();
-        let Permissions { owner, group, mode } = on;
+        let Permissions {
+            owner,
+            group,
+            mode,
+            acl,
+        } = on;
+        let acl = if acl.is_empty() { "" } else { ", with an ACL" };
         Err(self.denied(format_args!(
-            "needs {} access to {what} ({owner}:{group}, mode {mode:03o})",
+            "needs {} access to {what} ({owner}:{group}, mode {mode:03o}{acl})",
             rights.join(" and ")
         )))
     }

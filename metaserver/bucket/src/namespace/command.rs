@@ -209,6 +209,10 @@ pub enum TermCommand {
     /// For a small directory that no server has cached any more.
     BeginSplit(Since<2>, RecordKey, InodeId),
     EndSplit(Since<2>, RecordKey, InodeId),
+    /// Has entries of a pinned directory list these quota roots.
+    Recount(Since<2>, Vec<RecordKey>, Vec<InodeId>),
+    /// Lifts the directory's mark, if it has this count of them.
+    EndRecount(Since<2>, RecordKey, InodeId, u64),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -252,6 +256,9 @@ pub struct ConcatSource {
     pub site: Site,
     pub held: Held,
     pub blocks: Vec<BlockEnd>,
+    /// The rank of their marks, if they may have any.
+    #[serde(with = "Required::<2>")]
+    pub marks_rank: Option<u64>,
 }
 
 /// `revoked` names the directory at `site` that no server has cached any more.

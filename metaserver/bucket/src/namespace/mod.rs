@@ -4,6 +4,7 @@
 //! all its checks before its first write. Start with `record.rs`, and then `command.rs`.
 
 pub mod access;
+mod acl;
 pub mod command;
 pub mod ops;
 #[cfg(test)]
@@ -21,6 +22,7 @@ use reckonfs_common::{
     level::Required,
     protocol::{
         namespace::{Answer, RecordKey},
+        quota::{Limits, Usage},
         refusal::{Refusal, Routed},
     },
     ring::VNode,
@@ -81,6 +83,11 @@ pub struct BucketMachine {
     pub drafts: MemoryTable<BlockId, ()>,
     /// The directories that are splitting.
     pub splitting: MemoryTable<RecordKey, ()>,
+    /// What the records of each virtual node count against each quota root.
+    usage: MemoryTable<(InodeId, VNode), Usage>,
+    quota_roots: MemoryTable<RecordKey, (InodeId, Limits)>,
+    /// The directories whose entries must be recounted, with the roots that are in doubt.
+    pub recounts: MemoryTable<RecordKey, Vec<InodeId>>,
     recent_blocks: RecentBlocks,
 }
 
@@ -149,6 +156,9 @@ impl Machine for BucketMachine {
             dir_times: MemoryTable::load(Table::DirTimes, store)?,
             drafts: MemoryTable::load(Table::Drafts, store)?,
             splitting: MemoryTable::load(Table::Splitting, store)?,
+            usage: MemoryTable::load(Table::Usage, store)?,
+            quota_roots: MemoryTable::load(Table::QuotaRoots, store)?,
+            recounts: MemoryTable::load(Table::Recounts, store)?,
             recent_blocks: RecentBlocks::after(header.ledger_version),
         })
     }
@@ -181,6 +191,9 @@ impl Machine for BucketMachine {
         self.open_files.save(store)?;
         self.drafts.save(store)?;
         self.splitting.save(store)?;
+        self.usage.save(store)?;
+        self.quota_roots.save(store)?;
+        self.recounts.save(store)?;
         self.dir_times.save(store)
     }
 }
@@ -265,6 +278,8 @@ impl Txn<'_> {
             TermCommand::Purge { vnodes, after } => return Ok(self.purge(&vnodes, after)?),
             TermCommand::BeginSplit(_, key, id) => self.begin_split(&key, id)?,
             TermCommand::EndSplit(_, key, id) => self.end_split(&key, id)?,
+            TermCommand::Recount(_, keys, roots) => self.recount(&keys, &roots)?,
+            TermCommand::EndRecount(_, key, id, marks) => self.end_recount(&key, id, marks)?,
         }
         Ok(Outcome::Done)
     }
@@ -361,7 +376,7 @@ impl Txn<'_> {
                 site,
                 revoked,
                 attribute,
-            } => self.set(who, &site.key, revoked, attribute),
+            } => self.set(who, now, &site.key, revoked, attribute),
             Operation::Write {
                 handle,
                 step,

@@ -8,13 +8,14 @@ use reckonfs_common::{
     level::Required,
     protocol::{
         inline::Inline,
-        namespace::{BlockEnd, EntryKind, Place, RecordKey, Status},
+        namespace::{BlockEnd, EntryKind, Place, RecordKey, Replication, Status},
+        quota::Limits,
     },
     ring::{Layout, VNode},
 };
 use serde::{Deserialize, Serialize};
 
-use super::access::Permissions;
+use super::{access::Permissions, ops::quotas::Charge};
 
 pub const ROOT_ID: InodeId = InodeId(1);
 
@@ -36,6 +37,13 @@ pub struct Record {
     pub moves: u64,
     pub xattrs: BTreeMap<String, Bytes>,
     pub body: Body,
+    #[serde(with = "Required::<2>")]
+    pub charge: Charge,
+    #[serde(with = "Required::<2>")]
+    pub replication: Replication,
+    /// Rises whenever its blocks are marked anew in the ledger.
+    #[serde(with = "Required::<2>")]
+    pub marks_rank: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -119,6 +127,13 @@ pub struct Ancestor {
     pub place: Place,
     pub permissions: Permissions,
     pub directory_info: DirectoryInfo,
+    /// The quota roots that its entries list. This alone changes first, and is revoked afterwards.
+    #[serde(with = "Required::<2>")]
+    pub roots: Vec<InodeId>,
+    #[serde(with = "Required::<2>")]
+    pub limits: Limits,
+    #[serde(with = "Required::<2>")]
+    pub replication: Replication,
 }
 
 impl Ancestor {
@@ -158,6 +173,9 @@ impl Record {
             moves: 0,
             xattrs: BTreeMap::new(),
             body,
+            charge: Charge::default(),
+            replication: Replication::default(),
+            marks_rank: 0,
         }
     }
 
@@ -196,6 +214,9 @@ impl Record {
                 moves: self.moves,
             },
             permissions: self.permissions.clone(),
+            roots: self.roots_below(),
+            limits: self.charge.limits,
+            replication: self.replication,
         })
     }
 
@@ -210,7 +231,12 @@ impl Record {
                 stripes: directory_info.layout.stripes,
             },
         };
-        let Permissions { owner, group, mode } = self.permissions;
+        let Permissions {
+            owner,
+            group,
+            mode,
+            acl,
+        } = self.permissions;
         Status {
             id: self.id,
             modified: self.modified,
@@ -219,6 +245,8 @@ impl Record {
             group,
             mode,
             shape,
+            has_acl: !acl.is_empty(),
+            replication: self.replication,
         }
     }
 }

@@ -51,6 +51,8 @@ pub struct Bucket {
     pub outbox_filled: Notify,
     pub tree_unlinked: Notify,
     pub split_begun: Notify,
+    /// Signalled after commands that may have marked a directory for a recount.
+    pub directory_marked: Notify,
     pub dir_time_batch: Mutex<DirTimeBatch>,
     pub underway: Underway,
 }
@@ -114,6 +116,7 @@ impl Transactions {
 pub enum Scope<'a> {
     Record(&'a RecordKey),
     Stripe(VNode, InodeId),
+    Bucket,
 }
 
 impl Bucket {
@@ -128,6 +131,7 @@ impl Bucket {
             outbox_filled: Notify::new(),
             tree_unlinked: Notify::new(),
             split_begun: Notify::new(),
+            directory_marked: Notify::new(),
             dir_time_batch: Mutex::default(),
             underway: Underway::default(),
         }
@@ -207,11 +211,13 @@ impl Bucket {
         loop {
             let unlocked = self.unlocked.notified();
             let found = self.group.read(|machine, store| {
-                let (Scope::Record(&RecordKey { vnode, .. }) | Scope::Stripe(vnode, _)) = scope;
-                machine.serves(vnode)?;
+                if let Scope::Record(&RecordKey { vnode, .. }) | Scope::Stripe(vnode, _) = scope {
+                    machine.serves(vnode)?;
+                }
                 let mut locks = match scope {
                     Scope::Record(key) => Vec::from_iter(machine.locks.get(key).copied()),
-                    Scope::Stripe(_, parent) => machine.locks_under(vnode, parent).collect(),
+                    Scope::Stripe(vnode, parent) => machine.locks_under(vnode, parent).collect(),
+                    Scope::Bucket => machine.locks.values().copied().collect(),
                 };
                 locks.retain(|lock| {
                     awaited
@@ -236,6 +242,12 @@ impl Bucket {
             tokio::time::timeout_at(*deadline, unlocked)
                 .await
                 .map_err(|_| contended())?;
+        }
+    }
+
+    pub fn wake_recounts(&self) {
+        if self.group.read(|machine, _| !machine.recounts.is_empty()) {
+            self.directory_marked.notify_one();
         }
     }
 

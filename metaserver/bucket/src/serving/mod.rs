@@ -3,15 +3,18 @@
 //! All that it keeps in memory lasts for one term, and the next primary can do without it. Start
 //! with `calls/change.rs`.
 
+pub mod audit_log;
 mod background;
 mod blocks;
 mod bucket;
 mod calls;
 mod cross_bucket;
+mod groups;
 mod history;
 mod leases;
 mod metrics;
 mod primary;
+mod quotas;
 mod report;
 mod split;
 
@@ -42,19 +45,22 @@ use reckonfs_replication::{Group, Host};
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
-pub use self::{blocks::fresh_ids::inode_floor, history::forgetful};
 use self::{
+    audit_log::AuditLog,
     blocks::ledger_service::LedgerServer,
     bucket::Bucket,
-    calls::{recency::Recency, service::NamespaceServer},
+    calls::{recency::Recency, service::NamespaceServer, visitor::Visitor},
     cross_bucket::{
         outages::Outages,
         peer::{PeerClient, PeerServer, PeerService},
     },
+    groups::Groups,
     leases::cache::AncestorCache,
     primary::Primary,
+    quotas::tally::Tally,
     split::SmallDirectories,
 };
+pub use self::{blocks::fresh_ids::inode_floor, history::forgetful};
 use crate::namespace::{BucketMachine, command::Command, tables::values::HolderId};
 
 /// Further changes wait their turn.
@@ -86,6 +92,14 @@ pub struct Namespace {
     spills: Semaphore,
     merges: Semaphore,
     small_directories: Mutex<SmallDirectories>,
+    pub audit_log: Arc<AuditLog>,
+    groups: Groups,
+    /// The totals of quota roots that may be a moment old, and those that may not.
+    tally: Tally,
+    exact_tally: Tally,
+    renewing_tally: Arc<tokio::sync::Mutex<()>>,
+    /// What this server has added up, as the accountant.
+    accounts: Tally,
     /// By virtual node.
     requests: Vec<AtomicU64>,
 }
@@ -134,6 +148,12 @@ impl Namespace {
             spills: Semaphore::new(SPILLS_AT_ONCE),
             merges: Semaphore::new(MERGES_AT_ONCE),
             small_directories: Mutex::default(),
+            audit_log: Arc::default(),
+            groups: Groups::default(),
+            tally: Tally::default(),
+            exact_tally: Tally::default(),
+            renewing_tally: Arc::default(),
+            accounts: Tally::default(),
             requests: (0..VNODES).map(|_| AtomicU64::new(0)).collect(),
             shutdown: shutdown.clone(),
             map_cache,
@@ -179,12 +199,13 @@ impl Namespace {
     }
 
     async fn serve_channel(self: Arc<Self>, accepted: Accepted) {
+        let visitor = Arc::new(Visitor::new(&accepted));
         let (namespace, stream) = (self, accepted.stream);
         match accepted.channel {
             Channel::Namespace => {
                 let session = NamespaceServer {
                     namespace,
-                    principal: accepted.principal,
+                    visitor,
                     level: stream.level(),
                     recency: Recency::new(accepted.greeted, stream.level()),
                 };

@@ -11,6 +11,7 @@ use reckonfs_toolkit::admin;
 use super::{
     cluster::Cluster,
     operator::{self, eventually},
+    teams,
 };
 
 const CALLS_OF_EVERY_KIND: usize = 100;
@@ -18,6 +19,8 @@ const CALLS_OF_EVERY_KIND: usize = 100;
 pub async fn at_rest(cluster: &Cluster) -> Result<()> {
     let client = operator::connect(cluster).await?;
     eventually(async || operator::check_blocks(&client, true).await).await?;
+    teams::count_below(cluster, "/").await?;
+    teams::check_usage(&client, "/").await?;
     admin::verify(client.map_cache(), |_| ()).await?;
     delete_everything(&client).await?;
     make_every_kind_of_call(&client).await?;

@@ -16,6 +16,7 @@ mod operator;
 mod rewind;
 mod server;
 mod storm;
+mod teams;
 mod undo;
 mod users;
 mod verdict;
@@ -80,11 +81,19 @@ async fn play(cluster: &Cluster, inventory: Arc<Inventory>) -> Result<()> {
     }
     operator::settle(cluster).await?;
     let (mut users, storm) = (Users::new(cluster, inventory).await?, Storm::new(cluster));
+    if dice::one_in(2) {
+        teams::count_below(cluster, "/").await?;
+    }
     for _ in 0..CHAPTERS {
         match dice::pick(0..24) {
             0 | 1 => rewind::chapter(cluster, &storm, &mut users).await?,
             2 | 3 => lost_majority::chapter(cluster, &storm, &mut users).await?,
             4 | 5 => users.work_during(undo::chapter(cluster, &storm)).await?,
+            6..=11 => {
+                users
+                    .work_during(teams::beside(cluster, accidents::chapter(cluster, &storm)))
+                    .await?
+            }
             _ => {
                 users
                     .work_during(accidents::chapter(cluster, &storm))

@@ -1,4 +1,4 @@
-//! Changes to a record's mode, owner, times and extended attributes.
+//! Changes to a record's permissions, times, quotas, replication and extended attributes.
 
 use reckonfs_common::{
     ErrorKind,
@@ -10,6 +10,7 @@ use crate::namespace::{
     Applying, EarlyEnd, Txn,
     access::{Caller, Denied, STICKY, WRITE},
     failed,
+    ops::quotas::Charge,
     record::{Body, Record},
 };
 
@@ -17,7 +18,15 @@ impl Caller {
     pub fn require_set(&self, attribute: &Attribute, record: &Record) -> Result<(), Denied> {
         let on = &record.permissions;
         match attribute {
-            Attribute::Mode(_) => self.require_owner(on),
+            Attribute::Mode(_) | Attribute::Acl(..) => self.require_owner(on),
+            Attribute::Quota { .. } if self.superuser => Ok(()),
+            Attribute::Quota { .. } => {
+                Err(self.denied("is not the superuser, who alone can set a quota"))
+            }
+            // Whoever may write there must not thin out what others will store.
+            Attribute::Replication(..) if record.directory_info().is_some() => {
+                self.require_owner(on)
+            }
             Attribute::Owner { owner, group } => {
                 self.require_owner(on)?;
                 if owner.as_ref().is_some_and(|owner| !self.is(owner)) {
@@ -30,7 +39,7 @@ impl Caller {
                     _ => Ok(()),
                 }
             }
-            Attribute::Times { .. } => self.require(WRITE, on, "it"),
+            Attribute::Times { .. } | Attribute::Replication(..) => self.require(WRITE, on, "it"),
             Attribute::Xattr { name, .. } | Attribute::RemoveXattr(name) => {
                 if !self.may_use_xattr(name) {
                     Err(self.denied("is not the superuser, who alone can set trusted attributes"))
@@ -56,6 +65,7 @@ impl Txn<'_> {
     pub fn set(
         &mut self,
         caller: &Caller,
+        now: u64,
         key: &RecordKey,
         revoked: Option<InodeId>,
         attribute: Attribute,
@@ -95,6 +105,30 @@ impl Txn<'_> {
                     return Err(failed(ErrorKind::LimitExceeded, message));
                 }
                 record.xattrs.insert(name, value);
+            }
+            Attribute::Acl(_, edit) => {
+                let is_directory = record.directory_info().is_some();
+                (record.permissions.edit_acl(&edit, is_directory)).map_err(EarlyEnd::Failed)?;
+            }
+            Attribute::Quota { .. } if record.file().is_some() => {
+                return Err(failed(
+                    ErrorKind::NotADirectory,
+                    "is a file, and only a directory has quotas",
+                ));
+            }
+            Attribute::Quota { names, space, .. } => {
+                record.recharge(|Charge { limits, .. }| {
+                    (limits.names, limits.space) =
+                        (names.unwrap_or(limits.names), space.unwrap_or(limits.space));
+                })
+            }
+            Attribute::Replication(_, replication) => {
+                let was_marked = record.marks_rank().is_some();
+                record.replication = replication;
+                if was_marked || record.marks_rank().is_some() {
+                    record.outrank(0, now);
+                    self.mark_anew(&record, record.file().map_or(&[], |file| &file.blocks))?;
+                }
             }
             Attribute::RemoveXattr(name) => {
                 record

@@ -217,6 +217,7 @@ impl Txn<'_> {
             )
         };
         let record = self.new_record(caller, now, parent, new.mode, Body::File(file));
+        self.mark_new(&record, new.block)?;
         self.overwrite(&site.key, old.as_ref(), Some(&record))?;
         Ok(opened(site.key, &record, new.block))
     }
@@ -301,6 +302,7 @@ impl Txn<'_> {
             WriteStep::HandOver(id, _) => file.writer.iter_mut().for_each(|writer| writer.id = id),
         }
         record.modified = now;
+        self.mark_new(&record, block)?;
         self.update(&handle.place.key, &record)?;
         Ok(block.map_or(Answer::Done, Answer::Block))
     }
@@ -404,6 +406,11 @@ impl Txn<'_> {
         file.blocks
             .extend(sources.iter().flat_map(|source| &source.blocks));
         check_block_count(file.blocks.len())?;
+        let ranks = sources.iter().filter_map(|source| source.marks_rank);
+        if let Some(rank) = ranks.chain(record.marks_rank()).max() {
+            record.outrank(rank, now);
+            (sources.iter()).try_for_each(|source| self.mark_anew(&record, &source.blocks))?;
+        }
         for ConcatSource { site, held, .. } in sources {
             if let Some(parent) = &site.parent {
                 self.note_change_in(parent, now);

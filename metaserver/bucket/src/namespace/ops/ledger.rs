@@ -93,7 +93,12 @@ impl Txn<'_> {
         state.header.ledger_version += 1;
         page.version = state.header.ledger_version;
         for block in changed {
-            state.recent_blocks.note(page.version, block);
+            state
+                .recent_blocks
+                .note(page.version, block, page.was_ever_marked);
+            if page.was_ever_marked && page.state(block) == BlockState::Dead {
+                self.store.delete(keys::marks_rank(block));
+            }
         }
         self.store
             .put(keys::ledger_page(page.first), codec::encode(&page)?);

@@ -6,7 +6,7 @@ use reckonfs_common::{
     Result, codec,
     ids::BlockId,
     placement::{
-        Share,
+        Copies, Share,
         ledger::{BlockState, LedgerPage},
     },
     protocol::ledger::{LedgerChanges, MAX_PAGES},
@@ -18,7 +18,7 @@ use crate::namespace::{
     tables::keys::{self, Table},
 };
 
-/// A reader that is further behind gets a scan of all pages. Each takes 24 bytes.
+/// A reader that is further behind gets a scan of all pages. Each takes 32 bytes.
 const RECENT_RUNS: usize = 1 << 16;
 const RUN_IDS: u64 = u64::BITS as u64;
 /// A change joins one of so many last runs, since writers close their blocks out of order.
@@ -31,6 +31,7 @@ struct Run {
     version: u64,
     first: BlockId,
     changed: u64,
+    may_be_marked: bool,
 }
 
 /// The blocks that changed after version `since`, in the order of their changes.
@@ -45,7 +46,7 @@ impl RecentBlocks {
         Self { since, runs }
     }
 
-    pub fn note(&mut self, version: u64, block: BlockId) {
+    pub fn note(&mut self, version: u64, block: BlockId, may_be_marked: bool) {
         let first = BlockId(block.0 - block.0 % RUN_IDS);
         let mut last = (self.runs.len().saturating_sub(JOINED_RUNS)..self.runs.len()).rev();
         let joined = last.find(|&index| self.runs[index].first == first);
@@ -59,6 +60,7 @@ impl RecentBlocks {
             version,
             first,
             changed: earlier.map_or(0, |run| run.changed) | 1 << (block.0 % RUN_IDS),
+            may_be_marked,
         });
     }
 
@@ -67,7 +69,12 @@ impl RecentBlocks {
         let concerns = |run: &&Run| {
             let changed = (0..RUN_IDS).filter(|bit| run.changed >> bit & 1 == 1);
             let mut blocks = changed.map(|bit| BlockId(run.first.0 + bit));
-            share.is_none_or(|share| blocks.any(|block| share.contains(block)))
+            let widest = if run.may_be_marked {
+                Copies::Five
+            } else {
+                Copies::Usual
+            };
+            share.is_none_or(|share| blocks.any(|block| share.follows(block, widest)))
         };
         let runs = self.runs.iter().rev().take_while(|run| run.version > since);
         let pages = runs
@@ -119,7 +126,9 @@ fn excerpt(page: LedgerPage, since: u64, share: Option<&Share>) -> Option<Ledger
     };
     let blocks = share.issued_on(&page);
     let is_news = |&block: &BlockId| since > 0 || page.state(block) != BlockState::Dead;
-    blocks.iter().any(is_news).then(|| page.excerpt(&blocks))
+    // The node may have a further copy of a block whose mark is gone.
+    let was_marked = since > 0 && page.was_ever_marked;
+    (was_marked || blocks.iter().any(is_news)).then(|| page.excerpt(&blocks))
 }
 
 #[cfg(test)]
@@ -208,7 +217,7 @@ mod tests {
     fn a_reader_that_is_further_behind_than_the_memory_is_not_told_that_nothing_changed() {
         let mut recent = RecentBlocks::after(0);
         for version in 1..=RECENT_RUNS as u64 + 1 {
-            recent.note(version, BlockId(version << 12));
+            recent.note(version, BlockId(version << 12), false);
         }
         assert_eq!(recent.pages_after(0, None), None);
         assert_eq!(recent.pages_after(1, None).unwrap().len(), RECENT_RUNS);

@@ -5,6 +5,7 @@
 
 pub mod amend;
 pub mod attributes;
+pub mod copies;
 pub mod dir_times;
 pub mod files;
 pub mod handoff;
@@ -12,6 +13,7 @@ pub mod ledger;
 pub mod ledger_reads;
 pub mod memos;
 pub mod queues;
+pub mod quotas;
 pub mod reclaim;
 pub mod split;
 pub mod swap;

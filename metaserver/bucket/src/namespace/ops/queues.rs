@@ -165,6 +165,7 @@ impl Txn<'_> {
                     }
                 }
                 Message::Condemn(_, blocks) => self.condemn(blocks)?,
+                Message::Mark(_, blocks, copies, rank) => self.mark(blocks, copies, rank)?,
                 Message::Settle { .. } => {}
             }
         }
@@ -176,6 +177,7 @@ impl Txn<'_> {
         let (key, settlement) = match message {
             Message::Blocks(blocks, state) => return self.advance_blocks(blocks, state),
             Message::Condemn(_, blocks) => return self.condemn(blocks),
+            Message::Mark(_, blocks, copies, rank) => return self.mark(blocks, copies, rank),
             Message::Settle {
                 key,
                 transaction,

@@ -45,6 +45,7 @@ impl Txn<'_> {
         }
         self.state.drafts.remove(&new.id);
         self.advance_blocks([new.id], BlockState::Live)?;
+        self.mark_new(&record, [new.id])?;
         Ok(self.update(&key, &record)?)
     }
 

@@ -87,7 +87,7 @@ impl Txn<'_> {
         Ok(record)
     }
 
-    /// A new record, which belongs to its maker and to its directory's group.
+    /// A new record, which belongs to its maker and takes all else from its directory.
     pub fn new_record(
         &mut self,
         caller: &Caller,
@@ -96,13 +96,18 @@ impl Txn<'_> {
         mode: u16,
         body: Body,
     ) -> Record {
-        let permissions = Permissions {
+        let mut permissions = Permissions {
             owner: caller.name().to_owned(),
             group: parent.permissions.group.clone(),
             mode,
+            acl: Vec::new(),
         };
+        permissions.inherit(&parent.permissions, matches!(body, Body::Directory(_)));
         self.note_change_in(parent, now);
-        Record::new(self.issue_inode(), permissions, now, body)
+        let mut record = Record::new(self.issue_inode(), permissions, now, body);
+        record.charge.roots.clone_from(&parent.roots);
+        record.replication = parent.replication;
+        record
     }
 
     /// Without `stripes`, it starts small.
@@ -165,6 +170,7 @@ impl Txn<'_> {
                 &Unlinked {
                     id: record.id,
                     layout,
+                    roots: [record.roots_below(), record.charge.doubtful.clone()].concat(),
                 },
             )?;
         }
@@ -211,6 +217,7 @@ impl Txn<'_> {
         }
 
         let mut new = old.clone();
+        new.recharge(|charge| charge.roots.clone_from(&to.roots));
         if let Body::Directory(directory_info) = &mut new.body {
             let seed = from
                 .directory_info

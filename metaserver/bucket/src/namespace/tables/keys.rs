@@ -35,6 +35,10 @@ pub enum Table {
     Pardons = 17,
     Drafts = 18,
     Splitting = 19,
+    Usage = 20,
+    QuotaRoots = 21,
+    Recounts = 22,
+    MarksRanks = 23,
 }
 
 const NAME_OFFSET: usize = 11;
@@ -111,6 +115,10 @@ pub fn condemned(index: u64) -> Vec<u8> {
 
 pub fn pardons(block: BlockId) -> Vec<u8> {
     [&[Table::Pardons as u8][..], &block.0.to_be_bytes()].concat()
+}
+
+pub fn marks_rank(block: BlockId) -> Vec<u8> {
+    [&[Table::MarksRanks as u8][..], &block.0.to_be_bytes()].concat()
 }
 
 /// Seeds share 4,096 slots, so the table needs no cleaning. Forgetting one costs only balance.

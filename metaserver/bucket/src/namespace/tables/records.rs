@@ -3,7 +3,7 @@
 use reckonfs_common::{
     Result, codec,
     ids::InodeId,
-    protocol::{namespace::RecordKey, refusal::Routed},
+    protocol::{namespace::RecordKey, quota::Usage, refusal::Routed},
     ring::VNode,
 };
 use reckonfs_replication::{StoreView, prefix_end};
@@ -25,11 +25,12 @@ pub enum Listed {
 }
 
 /// What a record adds to the indexes and counts.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Footprint {
     exists: bool,
     directory: bool,
     displaced: bool,
+    charge: Option<(Vec<InodeId>, Usage)>,
 }
 
 impl Footprint {
@@ -39,6 +40,8 @@ impl Footprint {
             exists: record.is_some(),
             directory: directory_info.is_some(),
             displaced: directory_info.is_some_and(|directory_info| directory_info.displaced),
+            charge: (record.filter(|it| !it.charge.roots.is_empty()))
+                .map(|it| (it.charge.roots.clone(), it.usage())),
         }
     }
 }
@@ -120,7 +123,11 @@ impl Txn<'_> {
 
     /// Stores a changed record, whose kind and place are as they were.
     pub fn update(&mut self, key: &RecordKey, record: &Record) -> Result<()> {
-        self.replace(key, Footprint::of(Some(record)), Some(record))
+        let before = match self.state.usage.is_empty() && record.charge.roots.is_empty() {
+            true => Footprint::of(Some(record)),
+            false => Footprint::of(BucketMachine::record(self.store, key)?.as_ref()),
+        };
+        self.replace(key, before, Some(record))
     }
 
     /// Puts `new` in the place of `old`, whose blocks are freed.
@@ -172,6 +179,26 @@ impl Txn<'_> {
         match new.and_then(Record::growth) {
             Some(Growth::Splitting) => self.state.splitting.put(key.clone(), ()),
             _ => self.state.splitting.remove(key),
+        }
+        match new.filter(|it| it.charge.limits.are_set()) {
+            Some(root) => (self.state.quota_roots).put(key.clone(), (root.id, root.charge.limits)),
+            None => self.state.quota_roots.remove(key),
+        }
+        match new
+            .map(|it| &it.charge.doubtful)
+            .filter(|it| !it.is_empty())
+        {
+            Some(doubtful) => self.state.recounts.put(key.clone(), doubtful.clone()),
+            None => self.state.recounts.remove(key),
+        }
+        if before.charge != after.charge {
+            let taken = before
+                .charge
+                .iter()
+                .map(|(roots, usage)| (roots, usage.negated()));
+            for (roots, more) in taken.chain(after.charge.iter().map(|(roots, it)| (roots, *it))) {
+                self.count(key.vnode, roots, more);
+            }
         }
         let Some(mut vnode) = self.state.vnodes.get(&key.vnode).copied() else {
             return Ok(());

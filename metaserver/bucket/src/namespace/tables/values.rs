@@ -3,7 +3,7 @@
 use reckonfs_common::{
     ids::{BlockId, BucketId, InodeId, NodeId},
     level::{Required, Since},
-    placement::ledger::BlockState,
+    placement::{Copies, ledger::BlockState},
     protocol::namespace::{Answer, Place, RecordKey},
     ring::{Layout, Move},
 };
@@ -35,10 +35,13 @@ pub enum Queue {
 }
 
 /// A `rm` entry: a directory that is gone, whose children are yet to be reaped.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Unlinked {
     pub id: InodeId,
     pub layout: Layout,
+    /// The quota roots that those children still count against.
+    #[serde(with = "Required::<2>")]
+    pub roots: Vec<InodeId>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,6 +54,8 @@ pub enum Message {
     },
     /// Blocks that no file names any more, with their lengths.
     Condemn(Since<2>, Vec<(BlockId, u64)>),
+    /// Gives blocks a class, unless a mark of a higher rank has.
+    Mark(Since<2>, Vec<BlockId>, Copies, u64),
 }
 
 /// Blocks of this bucket's ledger that wait to be reclaimed.

@@ -67,6 +67,7 @@ impl Primary {
             self.reclaim_in_time(),
             self.hand_off(),
             self.finish_splits(),
+            self.recount_marked(),
             self.recover_files(),
             self.resolve_locks(),
             self.expire_memos(),

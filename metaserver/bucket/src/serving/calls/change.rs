@@ -22,8 +22,8 @@ use crate::{
         ops::memos,
     },
     serving::{
-        Namespace, busy_stopping, cross_bucket::peer::misfit, leases::cache::Pins, metrics,
-        primary::Primary,
+        Namespace, audit_log::Entry, busy_stopping, cross_bucket::peer::misfit,
+        leases::cache::Pins, metrics, primary::Primary,
     },
 };
 
@@ -38,6 +38,7 @@ impl Namespace {
         bucket: BucketId,
         request: ChangeRequest,
         arrival: CallArrival,
+        entry: Option<Entry>,
     ) -> Routed<ChangeReply> {
         let permit = self
             .changes
@@ -53,6 +54,9 @@ impl Namespace {
                 .await?;
             self.count_request(request.vnode);
             let reply = primary.change(caller, request, &arrival).await;
+            if let Some(entry) = entry {
+                self.audit_log.note_change(&entry, &reply);
+            }
             failpoint::hit("change-before-reply").await;
             reply
         }));
@@ -89,6 +93,7 @@ impl Primary {
             attempt,
             change,
             holder,
+            ..
         } = request;
         let (header, earlier) = self.bucket.group.read(|machine, store| {
             machine.serves(vnode)?;
@@ -191,6 +196,9 @@ impl Primary {
         }
         self.outlast_if_interrupted(&outcome).await;
         let outcome = outcome?;
+        if mark.is_some() {
+            self.bucket.wake_recounts();
+        }
         drop((admission, mark));
 
         if unlinks_tree {

@@ -8,6 +8,8 @@ pub mod prepare;
 pub mod read;
 pub mod recency;
 pub mod resolve;
+mod room;
 pub mod service;
 pub mod subtree;
 pub mod underway;
+pub mod visitor;

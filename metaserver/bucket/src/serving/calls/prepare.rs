@@ -12,7 +12,8 @@ use reckonfs_common::{
         inline::Inline,
         limits,
         namespace::{
-            Answer, Change, Content, MAX_FILE_BLOCKS, PathChange, RecordKey, WriteHandle, WriteStep,
+            Answer, Attribute, Change, Content, MAX_FILE_BLOCKS, PathChange, RecordKey,
+            Replication, WriteHandle, WriteStep,
         },
         refusal::{Refusal, Routed},
         routing::Target,
@@ -37,8 +38,8 @@ use crate::{
 };
 
 pub struct Preparation<'a> {
-    primary: &'a Primary,
-    caller: &'a Caller,
+    pub(super) primary: &'a Primary,
+    pub(super) caller: &'a Caller,
     pub pins: Pins,
     pub mark: Option<BusyMark>,
     pub transaction: Option<Transaction>,
@@ -72,7 +73,7 @@ impl<'a> Preparation<'a> {
         change: Change,
         holder: Option<u32>,
     ) -> Routed<Operation> {
-        let (path, change) = match change {
+        let (path, mut change) = match change {
             Change::At(path, change) => (path, change),
             Change::Write(handle, _) if handle.place.key.vnode != vnode => {
                 return fail(
@@ -83,11 +84,14 @@ impl<'a> Preparation<'a> {
             Change::Write(handle, step) => {
                 let block = match &step {
                     WriteStep::AddBlock { preference, .. } => {
+                        Box::pin(self.require_room_to_write(&handle, None)).await?;
                         Some(self.primary.choose_block(*preference)?)
                     }
                     WriteStep::CloseInline(inline, _) => {
                         // The file's own block size is checked when the step is applied.
                         self.admit_inline(inline, u64::MAX)?;
+                        Box::pin(self.require_room_to_write(&handle, Some(inline.length() as u64)))
+                            .await?;
                         None
                     }
                     _ => None,
@@ -113,6 +117,19 @@ impl<'a> Preparation<'a> {
             return Ok(Operation::Answer(Answer::Elsewhere(hints)));
         }
         let (caller, namespace) = (self.caller, &self.primary.namespace);
+        if let PathChange::Set(Attribute::Replication(_, asked)) = &mut change {
+            *asked = Replication::of(
+                asked.count,
+                namespace.map_cache.cluster_map().settings.replicas,
+            );
+        }
+        if !self.pins.quota_roots().is_empty() {
+            Box::pin(self.require_room_at(&site, &change)).await?;
+        }
+        let has_default_acl =
+            (site.parent.as_ref()).is_some_and(|it| it.permissions.has_default_acl());
+        let mode_for =
+            |mode, unmasked: Option<u16>| unmasked.filter(|_| has_default_acl).unwrap_or(mode);
         let adds = matches!(change, PathChange::Mkdir { .. } | PathChange::Create { .. });
         namespace.watch_directory_of(&path, &site, adds);
         let new_writer = |appends| match holder {
@@ -124,9 +141,10 @@ impl<'a> Preparation<'a> {
                 mode,
                 stripes,
                 may_start_small,
+                unmasked,
             } => Operation::Mkdir {
                 site,
-                mode,
+                mode: mode_for(mode, unmasked),
                 stripes,
                 starts_small: may_start_small
                     && namespace.map_cache.cluster_map().settings.split_at() > 0,
@@ -136,6 +154,7 @@ impl<'a> Preparation<'a> {
                 block_size,
                 overwrite,
                 content,
+                unmasked,
             } => {
                 let default = || namespace.map_cache.cluster_map().settings.block_size;
                 let block_size = block_size.unwrap_or_else(default);
@@ -153,7 +172,7 @@ impl<'a> Preparation<'a> {
                 };
                 Operation::Create {
                     site,
-                    mode,
+                    mode: mode_for(mode, unmasked),
                     block_size,
                     overwrite,
                     writer,
@@ -316,6 +335,7 @@ impl<'a> Preparation<'a> {
         if from.starts_with(to) || to.starts_with(from) {
             return rename_along_own_path(from, &record, to, overwrite);
         }
+        let source_roots = self.pins.quota_roots().len();
         let target = match primary.namespace.site(&mut self.pins, caller, to).await {
             Ok((target, _)) => target,
             Err(refusal) => return Err(self.unless_changed(&site.key, &record, refusal).await),
@@ -329,6 +349,9 @@ impl<'a> Preparation<'a> {
         };
         if from.parent() != to.parent() {
             primary.namespace.watch_directory_of(to, &target, true);
+            if allowed(&record).is_ok() {
+                self.require_room_to_move(&record, source_roots).await?;
+            }
         }
         failpoint::hit("rename-before-revocation").await;
         let revoked = self
@@ -425,14 +448,19 @@ impl<'a> Preparation<'a> {
                 if record.is_inline() {
                     return Err(contended());
                 }
-                Ok(std::mem::take(&mut closed_file(&mut record)?.blocks))
+                let marks_rank = record.marks_rank();
+                Ok((
+                    std::mem::take(&mut closed_file(&mut record)?.blocks),
+                    marks_rank,
+                ))
             };
-            let taken = take_blocks().map_err(|refusal| about(path, refusal))?;
+            let (taken, marks_rank) = take_blocks().map_err(|refusal| about(path, refusal))?;
             blocks += taken.len();
             sources.push(ConcatSource {
                 site,
                 held,
                 blocks: taken,
+                marks_rank,
             });
         }
         if blocks > MAX_FILE_BLOCKS {

@@ -11,6 +11,7 @@ use reckonfs_common::{
         namespace::{
             BlockEnd, MAX_PAGE, Page, Query, ReadReply, ReadRequest, ReadableBlock, RecordKey,
         },
+        quota::{Standing, Usage},
         refusal::{Refusal, Routed},
     },
     ring::{Layout, VNode},
@@ -20,8 +21,8 @@ use super::resolve::{Reached, refuse};
 use crate::{
     namespace::{
         BucketMachine, Listed,
-        access::{Caller, EXECUTE, READ},
-        busy, is_a_directory, not_found,
+        access::{Caller, EXECUTE, READ, WRITE},
+        busy, contended, is_a_directory, not_found,
         record::{Body, Record},
     },
     serving::{
@@ -58,9 +59,9 @@ impl Namespace {
         caller: &Caller,
         level: Level,
         bucket: BucketId,
-        request: ReadRequest,
+        request: &ReadRequest,
     ) -> Routed<ReadReply> {
-        let ReadRequest { vnode, path, query } = request;
+        let (vnode, path, query) = (request.vnode, &request.path, request.query.clone());
         let bucket = self.bucket(bucket)?;
         let term_state = bucket.presume_lead().await?;
         self.count_request(vnode);
@@ -78,7 +79,7 @@ impl Namespace {
                     limit: usize::from(limit).min(MAX_PAGE),
                     sum_files,
                 };
-                Box::pin(self.scan(&mut pins, caller, &bucket, vnode, &path, scan)).await
+                Box::pin(self.scan(&mut pins, caller, &bucket, vnode, path, scan)).await
             }
             query => {
                 let lookup = Lookup {
@@ -86,8 +87,7 @@ impl Namespace {
                     query,
                     level,
                 };
-                self.look_up(&mut pins, caller, &bucket, &path, lookup)
-                    .await
+                self.look_up(&mut pins, caller, &bucket, path, lookup).await
             }
         };
         // An error rests on the ancestors as much as a record does.
@@ -122,7 +122,13 @@ impl Namespace {
         let needed = match query {
             Query::Access(access) => access & 7,
             Query::Open | Query::OpenPart(..) | Query::Xattrs => READ,
-            Query::Stat | Query::Scan { .. } | Query::Writer(_) => 0,
+            Query::Usage(_) if record.directory_info().is_some() => READ | EXECUTE,
+            Query::Room(_) => WRITE,
+            Query::Stat
+            | Query::Scan { .. }
+            | Query::Writer(_)
+            | Query::Acl(_)
+            | Query::Usage(_) => 0,
         };
         caller
             .require(needed, &record.permissions, "it")
@@ -140,6 +146,30 @@ impl Namespace {
                 ReadReply::Xattrs(record.xattrs)
             }
             Query::Access(_) => ReadReply::Allowed,
+            Query::Acl(since) => {
+                let entries = record.permissions.whole_acl();
+                ReadReply::Acl(since, record.into_status(), entries)
+            }
+            Query::Usage(since) => {
+                let standing = match record.charge.limits.are_set() {
+                    true => Some(
+                        pins.unless_revoked(Box::pin(self.standing_of(&record)))
+                            .await?,
+                    ),
+                    false => None,
+                };
+                ReadReply::Usage(since, record.into_status(), standing)
+            }
+            Query::Room(_) => {
+                let block_size = record.file().map_or(0, |file| file.block_size);
+                let (roots, need) = (
+                    pins.quota_roots(),
+                    self.need_for(block_size, record.replication),
+                );
+                let room = async { Ok(self.require_room(&roots, need).await?) };
+                pins.unless_revoked(Box::pin(room)).await?;
+                ReadReply::Allowed
+            }
             Query::Writer(since) => {
                 let is_own = record
                     .writer()
@@ -148,6 +178,14 @@ impl Namespace {
             }
             Query::Stat | Query::Scan { .. } => ReadReply::Status(record.into_status()),
         })
+    }
+
+    async fn standing_of(&self, root: &Record) -> Routed<Box<Standing>> {
+        let standing = self.settled_standings(&[root.id], 2).await.pop();
+        Ok(Box::new(Standing {
+            limits: Some((root.charge.limits, String::new())),
+            ..Arc::unwrap_or_clone(standing.ok_or_else(contended)?)
+        }))
     }
 
     fn open(&self, record: Record, range: Range<u64>) -> Routed<ReadReply> {
@@ -213,23 +251,21 @@ impl Bucket {
     pub async fn page(&self, after: &RecordKey, limit: usize, sum_files: bool) -> Routed<Page> {
         let read = self.read(Scope::Stripe(after.vnode, after.parent), |store| {
             let mut entries = Vec::with_capacity(limit.min(USUAL_PAGE));
-            let (mut files, mut bytes) = (0, 0);
+            let mut summed = Usage::default();
             let resume = BucketMachine::children(store, after, Listed::All, |key, record| {
                 match &record.body {
-                    Body::File(file) if sum_files => {
-                        files += 1;
-                        bytes += file.length();
-                    }
+                    Body::File(_) if sum_files => summed += record.usage(),
                     _ => entries.push((key.name, record.into_status())),
                 }
-                entries.len() < limit && files < SUMMED_RECORDS
+                entries.len() < limit && summed.files < SUMMED_RECORDS
             })?;
             Ok(Page {
                 directory: after.parent,
                 entries,
-                files,
-                bytes,
+                files: summed.files,
+                bytes: summed.bytes,
                 resume,
+                space: summed.space,
             })
         });
         read.await

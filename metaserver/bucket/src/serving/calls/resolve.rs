@@ -99,7 +99,8 @@ impl Namespace {
         Ok(Reached { directory, hints })
     }
 
-    async fn fetch(
+    /// Pins the directory at `key`. An error calls it by the first `depth` names of `path`.
+    pub async fn fetch(
         &self,
         pins: &mut Pins,
         key: RecordKey,

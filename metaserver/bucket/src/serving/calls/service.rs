@@ -4,10 +4,10 @@ use std::{sync::Arc, time::Instant};
 
 use reckonfs_common::{
     ErrorKind, codec,
-    ids::{BucketId, NodeId},
-    level::Level,
+    ids::{BlockId, BucketId, NodeId},
+    level::{Level, Since},
     net::{
-        security::{Access, Principal},
+        security::{Access, Capability},
         spread,
     },
     protocol::{
@@ -17,13 +17,19 @@ use reckonfs_common::{
         },
         refusal::{Refusal, Routed},
     },
+    ring::sharing::Audited,
 };
 use tarpc::context::Context;
 
-use super::recency::Recency;
+use super::{recency::Recency, visitor::Visitor};
 use crate::{
     namespace::{BucketMachine, Whereabouts, access::Caller},
-    serving::{Namespace, bucket::Scope, busy_stopping},
+    serving::{
+        Namespace,
+        audit_log::{self, Entry},
+        bucket::Scope,
+        busy_stopping,
+    },
 };
 
 /// Keeps the reply to a batch inside one frame.
@@ -32,32 +38,39 @@ const BATCH_ENTRIES: usize = 3 * MAX_PAGE;
 #[derive(Clone)]
 pub struct NamespaceServer {
     pub namespace: Arc<Namespace>,
-    pub principal: Principal,
+    pub visitor: Arc<Visitor>,
     /// Of the connection.
     pub level: Level,
     pub recency: Arc<Recency>,
 }
 
 impl NamespaceServer {
-    fn caller(&self) -> Routed<Caller> {
-        let Principal::User(identity) = &self.principal else {
-            let message = "the namespace takes calls from users, not from servers";
-            return Err(ErrorKind::PermissionDenied.because(message).into());
-        };
-        let superuser = identity.name == self.namespace.map_cache.cluster_map().settings.superuser;
-        Ok(Caller {
-            identity: identity.clone(),
-            superuser,
-        })
+    async fn caller(&self) -> Routed<Caller> {
+        let map = self.namespace.map_cache.cluster_map();
+        self.visitor.caller(&self.namespace, &map).await
     }
 
     async fn answer(&self, bucket: BucketId, request: ReadRequest) -> Routed<ReadReply> {
-        let caller = self.caller()?;
-        let reply = self
-            .namespace
-            .inspect(&caller, self.level, bucket, request)
-            .await?;
-        Ok(codec::within_level(reply, self.level)?)
+        let (namespace, map) = (&self.namespace, self.namespace.map_cache.cluster_map());
+        let reply = match self.visitor.caller(namespace, &map).await {
+            Ok(caller) => {
+                namespace
+                    .inspect(&caller, self.level, bucket, &request)
+                    .await
+            }
+            Err(refusal) => Err(refusal),
+        };
+        if map.settings.audit_log != Audited::Off {
+            let call = audit_log::name_of(&request.query);
+            let has_all = map.settings.audit_log == Audited::All && call.is_some();
+            namespace.audit_log.note_read(has_all, &reply, || Entry {
+                who: self.visitor.who(request.origin),
+                call: call.unwrap_or("read"),
+                path: Some(request.path),
+                detail: None,
+            });
+        }
+        Ok(codec::within_level(reply?, self.level)?)
     }
 
     async fn inspect_in_batch(&self, bucket: BucketId, request: ReadRequest) -> Routed<ReadReply> {
@@ -121,12 +134,29 @@ impl NamespaceService for NamespaceServer {
         bucket: BucketId,
         request: ChangeRequest,
     ) -> Routed<ChangeReply> {
-        let caller = self.caller()?;
+        let (namespace, map) = (&self.namespace, self.namespace.map_cache.cluster_map());
+        let entry = (map.settings.audit_log != Audited::Off)
+            .then(|| Entry::of_change(self.visitor.who(request.origin), &request.change));
         let timeout = context.deadline.saturating_duration_since(Instant::now());
         let arrival = self.recency.note(request.call, request.attempt, timeout);
+        let caller = self.visitor.caller(namespace, &map).await;
+        if let (Err(Refusal::Failed(error)), Some(entry)) = (&caller, &entry) {
+            namespace.audit_log.note(entry, Some(error));
+        }
         self.namespace
-            .change(caller, bucket, request, arrival)
+            .change(caller?, bucket, request, arrival, entry)
             .await
+    }
+
+    async fn renew_reader(
+        self,
+        _: Context,
+        _: Since<2>,
+        held: Vec<(BlockId, Capability)>,
+    ) -> Routed<Vec<(BlockId, Capability)>> {
+        self.caller().await?;
+        let renew = |(block, held)| Some((block, self.namespace.security.renew(block, &held)?));
+        Ok(held.into_iter().take(MAX_PAGE).filter_map(renew).collect())
     }
 
     async fn renew_writer(
@@ -135,7 +165,7 @@ impl NamespaceService for NamespaceServer {
         bucket: BucketId,
         handle: WriteHandle,
     ) -> Routed<Renewal> {
-        let (caller, bucket) = (self.caller()?, self.namespace.bucket(bucket)?);
+        let (caller, bucket) = (self.caller().await?, self.namespace.bucket(bucket)?);
         let term_state = bucket.lead().await?;
         let find = bucket.read(Scope::Record(&handle.place.key), |store| {
             BucketMachine::whereabouts(store, &caller, &handle)

@@ -14,6 +14,7 @@ use reckonfs_common::{
     path::FsPath,
     protocol::{
         namespace::{Page, RecordKey},
+        quota::Standing,
         refusal::{Refusal, Routed},
         routing::Target,
     },
@@ -81,6 +82,12 @@ pub enum PeerRequest {
     Spread(Since<2>, RecordKey, Layout),
     /// At most so many entries beyond this key.
     Scan(Since<2>, RecordKey, u16),
+    /// For the directory at the first key: some entries beyond the second. Answered as a search is.
+    Recount(Since<2>, RecordKey, Layout, RecordKey),
+    /// What this bucket counts against these quota roots.
+    Counts(Since<2>, Vec<InodeId>),
+    /// The sums over all buckets, which may be this old.
+    Totals(Since<2>, Vec<InodeId>, Duration),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -101,6 +108,7 @@ pub enum PeerReply {
     },
     Unreaped(Vec<RecordKey>),
     Scanned(Since<2>, Page),
+    Standings(Since<2>, Vec<Standing>),
 }
 
 #[tarpc::service]
@@ -228,6 +236,7 @@ impl Namespace {
                     let outcome = bucket.commit(&command).await?;
                     if frees_locks {
                         bucket.unlocked.notify_waiters();
+                        bucket.wake_recounts();
                         failpoint::hit("participant-after-settle").await;
                     }
                     Ok(PeerReply::Applied(outcome))
@@ -271,7 +280,7 @@ impl Namespace {
                     self.primary(bucket).await?.spill(&key).await?;
                     Ok(PeerReply::Applied(Outcome::Done))
                 }
-                // These two run in tasks of their own, since their caller may hang up.
+                // These three run in tasks of their own, since their caller may hang up.
                 PeerRequest::BeginSplit(_, path, id) => {
                     let begun = tokio::spawn(self.primary(bucket).await?.begin_split(path, id));
                     begun.await.map_err(|_| busy_stopping())??;
@@ -282,6 +291,23 @@ impl Namespace {
                     let turn = primary.term_state.spreading.clone().lock_owned().await;
                     let spread = primary.spread(after, layout).inspect(|_| drop(turn));
                     tokio::spawn(spread).await.map_err(|_| busy_stopping())?
+                }
+                PeerRequest::Recount(_, directory, layout, after) => {
+                    let recount = self
+                        .primary(bucket)
+                        .await?
+                        .recount_entries(directory, layout, after);
+                    tokio::spawn(recount).await.map_err(|_| busy_stopping())?
+                }
+                PeerRequest::Counts(since, roots) => {
+                    Ok(PeerReply::Standings(since, bucket.standings(&roots).await?))
+                }
+                PeerRequest::Totals(since, roots, may_be_old) => {
+                    bucket.presume_lead().await?;
+                    Ok(PeerReply::Standings(
+                        since,
+                        self.add_up(&roots, may_be_old).await,
+                    ))
                 }
                 PeerRequest::Scan(since, after, limit) => {
                     let page = bucket.page(&after, limit.into(), false).await?;

@@ -22,7 +22,10 @@ use tokio::sync::Notify;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::grants::{LEASE, LeaseGrant};
-use crate::namespace::{contended, record::Ancestor};
+use crate::{
+    namespace::{contended, record::Ancestor},
+    serving::quotas::enforce::Root,
+};
 
 const CAPACITY: usize = 65_536;
 /// A lease that no call has used for this many renewals is left to lapse.
@@ -315,6 +318,13 @@ impl Pins {
             .ok_or_else(contended)
     }
 
+    /// The quota roots among the pinned directories, each as often as it was pinned.
+    pub fn quota_roots(&self) -> Vec<Root> {
+        let ancestors = self.entries.iter().map(|entry| &entry.ancestor);
+        let roots = ancestors.filter(|it| it.limits.are_set());
+        roots.map(|it| (it.id, Some(it.limits))).collect()
+    }
+
     /// When the first of their leases lapses, unless it is renewed.
     pub fn expiry(&self) -> Option<Instant> {
         self.entries.iter().map(|entry| entry.lease.expiry()).min()
@@ -383,12 +393,11 @@ mod tests {
         let ancestor = Ancestor {
             id: ROOT_ID,
             place: Place { key, moves: 0 },
-            permissions: Permissions {
-                owner: String::new(),
-                group: String::new(),
-                mode: 0,
-            },
+            permissions: Permissions::of_superuser(String::new(), 0),
             directory_info: DirectoryInfo::fixed(Layout::ROOT),
+            roots: Vec::new(),
+            limits: Default::default(),
+            replication: Default::default(),
         };
         let fetched = Fetched {
             ancestor,

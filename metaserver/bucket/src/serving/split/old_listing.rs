@@ -5,6 +5,7 @@ use reckonfs_common::{
     level::Since,
     protocol::{
         namespace::{EntryKind, Page, RecordKey},
+        quota::Space,
         refusal::Routed,
         routing::Target,
     },
@@ -45,10 +46,11 @@ impl Namespace {
             entries.truncate(scan.limit.max(1));
             resume = entries.last().map(|(name, _)| name.clone());
         }
-        let (mut files, mut bytes) = (0, 0);
+        let (mut files, mut bytes, mut space) = (0, 0, Space::default());
         entries.retain(|(_, status)| match status.shape {
             EntryKind::File { length, .. } if scan.sum_files => {
                 (files, bytes) = (files + 1, bytes + length);
+                space += status.replication.space(length);
                 false
             }
             _ => true,
@@ -58,6 +60,7 @@ impl Namespace {
             entries,
             files,
             bytes,
+            space,
             resume,
         })
     }
