@@ -22,7 +22,9 @@ impl Servers {
         };
         match SecretsLink::connect(folder, Address::parse_list(meta)?).await {
             // A variable that was set for other commands may name a cluster with other secrets.
-            Err(error) if env::var("RECKON_META").is_ok_and(|it| it == *meta) => {
+            Err(error)
+                if !env::args_os().any(|it| it.as_encoded_bytes().starts_with(b"--meta")) =>
+            {
                 Secrets::load(folder)?;
                 exit::report(&error.context(format!("the servers at {meta} were not told")));
                 Ok(None)

@@ -7,7 +7,7 @@ use reckonfs_common::{
     path::FsPath,
     protocol::{
         namespace::{Query, ReadReply},
-        quota::Standing,
+        quota::Balance,
     },
 };
 
@@ -60,12 +60,12 @@ impl Client {
         } else {
             Query::Stat
         };
-        let (status, standing) = match self.calls.inspect(top, query).await? {
-            (_, ReadReply::Usage(_, status, standing)) => (FileStatus::new("", status), standing),
+        let (status, balance) = match self.calls.inspect(top, query).await? {
+            (_, ReadReply::Usage(_, status, balance)) => (FileStatus::new("", status), balance),
             (_, ReadReply::Status(status)) => (FileStatus::new("", status), None),
             _ => return Err(unexpected_reply()),
         };
-        let limits = standing.as_ref().and_then(|it| Some(it.limits.as_ref()?.0));
+        let limits = balance.as_ref().and_then(|it| Some(it.limits.as_ref()?.0));
         let mut total = Summary {
             files: status.is_file().into(),
             directories: status.is_dir().into(),
@@ -74,7 +74,7 @@ impl Client {
             name_quota: limits.and_then(|it| it.names),
             space_quota: limits.and_then(|it| it.space),
         };
-        if let Some(Standing { used, .. }) = standing.filter(|it| it.is_settled).as_deref() {
+        if let Some(Balance { used, .. }) = balance.filter(|it| it.is_settled).as_deref() {
             (total.files, total.directories) = (used.files, used.directories + 1);
             (total.bytes, total.space) = (used.bytes, used.space.total(replicas));
             return Ok((total, true));

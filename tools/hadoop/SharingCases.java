@@ -100,7 +100,7 @@ public class SharingCases {
         return rights.toString();
       }
       case "status" -> {
-        FileStatus status = fs.getFileStatus(path);
+        FileStatus status = fs.getFileStatus(fs.makeQualified(path));
         return status.getPermission() + (status.hasAcl() ? "+ " : " ") + status.getReplication();
       }
       default -> throw new AssertionError("no such call: " + words[0]);

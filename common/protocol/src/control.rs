@@ -31,6 +31,7 @@ use crate::{
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "a server has one")]
 pub enum Standing {
     /// Has an empty folder and `--join`.
     Joiner,

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     acl::{AclEdit, AclEntry},
     inline::Inline,
-    quota::{Space, Standing},
+    quota::{Balance, Space},
     refusal::Routed,
 };
 
@@ -204,7 +204,7 @@ pub enum ReadReply {
     Writer(Option<(WriteHandle, u64)>, Since<2>),
     /// With the entries that the mode shows.
     Acl(Since<2>, Status, Vec<AclEntry>),
-    Usage(Since<2>, Status, Option<Box<Standing>>),
+    Usage(Since<2>, Status, Option<Box<Balance>>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -30,7 +30,7 @@ pub struct Usage {
 
 /// What one bucket, or all of them, know of a quota root. The root itself is not in `used`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Standing {
+pub struct Balance {
     pub root: InodeId,
     /// With the directory's name. `None` where its record is elsewhere.
     pub limits: Option<(Limits, String)>,

@@ -9,7 +9,7 @@ use super::call::{WebCall, WebReply, done, json};
 use crate::{
     hadoop::{
         delegation_token::{self, identifier, wrap},
-        exception::Exception,
+        exception::{Class, Exception},
         facts::millis,
     },
     http::PublicAddress,
@@ -24,6 +24,11 @@ fn token_to_give(call: &WebCall) -> Result<Token, Exception> {
     let (own, name) = (own_token(call)?, call.client.user().to_owned());
     if own.identity().name == name {
         return Ok(own);
+    }
+    // The token does not say that a proxy holds it, so it must give no more than the proxy has.
+    let settings = &call.client.map_cache().cluster_map().settings;
+    if name == settings.superuser || settings.proxy_users.names(&name) {
+        return Err(Class::AccessControl.because(format!("no proxy gets a token of {name}, who is the superuser or a proxy too; use doas on each call")));
     }
     let left = own
         .expires()

@@ -8,7 +8,10 @@ use super::{
     call::{WebCall, WebReply, done, json},
 };
 use crate::{
-    hadoop::sharing::{self, KEEP_QUOTA},
+    hadoop::{
+        exception::Class,
+        sharing::{self, KEEP_QUOTA},
+    },
     http::invalid_parameter,
 };
 
@@ -23,9 +26,19 @@ pub(super) async fn acl(call: &WebCall) -> WebReply {
     }}))
 }
 
+/// To HDFS such an entry is well formed, and only the list is not valid.
+fn names_mask_or_other(entry: &str) -> bool {
+    let entry = entry.trim_start_matches("default:");
+    matches!(entry.split_once(':'), Some(("mask" | "other", rest)) if !rest.starts_with(':'))
+}
+
 pub(super) async fn edit_acl(call: &WebCall) -> WebReply {
     let entries = |parse: fn(&str) -> reckonfs_common::Result<_>| {
-        parse(call.query.require("aclspec")?).map_err(|error| invalid_parameter("aclspec", error))
+        let text = call.query.require("aclspec")?;
+        parse(text).map_err(|error| match text.split(',').any(names_mask_or_other) {
+            true => Class::Acl.because(error.to_string()),
+            false => invalid_parameter("aclspec", error),
+        })
     };
     // Hadoop's client sends the rights of an entry that is to be removed, if it was given any.
     let subjects =

@@ -47,6 +47,7 @@ pub struct Config {
 /// How a server with an empty folder finds its cluster. Later, the addresses only help it to find
 /// members that have moved.
 #[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "a server has one")]
 pub enum Entry {
     /// Founds a cluster with all of `peers`, this server among them, unless one of them has one.
     /// With no peers it founds one alone, at once.

@@ -4,7 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use reckonfs_common::{
     ids::{BlockId, BlockTag, InodeId},
-    placement::ledger::BlockState,
+    placement::{
+        Copies,
+        ledger::{BlockState, LedgerPage},
+    },
     protocol::namespace::BlockEnd,
 };
 use tracing::warn;
@@ -22,8 +25,8 @@ pub struct Replicas {
     pub listed: BTreeSet<BlockId>,
     /// Of whole replicas.
     pub lengths: BTreeMap<BlockId, u64>,
-    /// Too few datanodes were silent to hide a block.
-    pub is_complete: bool,
+    /// The datanodes that did not answer.
+    pub silent: usize,
 }
 
 impl Census<'_> {
@@ -52,6 +55,9 @@ impl Census<'_> {
         for &(block, state) in &self.misjudged {
             amend(block, Amendment::Keep(block, state));
         }
+        for &(block, copies) in &self.misclassed {
+            amend(block, Amendment::Mark(block, copies));
+        }
         // Their files were made in the time that is lost.
         let forgotten = replicas.listed.iter().copied().filter(|&block| {
             self.ledger_on(block).0 == BlockState::Unknown && !self.named.contains(block.0)
@@ -60,8 +66,16 @@ impl Census<'_> {
         let (whole, worthless): (Vec<_>, Vec<_>) = self.nameless().into_iter().partition(|block| {
             self.ledger_on(*block).0 == BlockState::Live && replicas.lengths.contains_key(block)
         });
-        let is_sure =
-            |block: &BlockId| replicas.is_complete || self.ledger_on(*block).0 != BlockState::Live;
+        let is_sure = |&block: &BlockId| {
+            let page = self.ledger.get(&LedgerPage::first_of(block));
+            let (copies, usual) = (
+                page.map_or(Copies::Usual, |it| it.copies(block)),
+                self.contents.map.settings.replicas,
+            );
+            // Too few datanodes were silent to hide it.
+            replicas.silent < copies.count(usual).min(usual).into()
+                || self.ledger_on(block).0 != BlockState::Live
+        };
         for block in forgotten.chain(worthless.into_iter().filter(is_sure)) {
             amend(block, Amendment::Condemn(block));
         }

@@ -8,6 +8,7 @@ mod blocks;
 mod decide;
 mod id_set;
 mod plan;
+mod quotas;
 mod reconcile;
 mod records;
 mod transit;

@@ -167,7 +167,7 @@ async fn ask_datanodes(
             replicas.lengths.extend(whole);
         }
     }
-    replicas.is_complete = survey.silent().len() < usize::from(map.settings.replicas);
+    replicas.silent = survey.silent().len();
     Ok(replicas)
 }
 

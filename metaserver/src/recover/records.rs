@@ -8,7 +8,10 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use reckonfs_common::{
     Result,
     ids::{BlockId, InodeId},
-    placement::ledger::{BlockState, LedgerPage},
+    placement::{
+        Copies,
+        ledger::{BlockState, LedgerPage},
+    },
     protocol::namespace::RecordKey,
     ring::Layout,
 };
@@ -37,6 +40,8 @@ pub struct Census<'a> {
     pub named: IdSet,
     /// Those of them that the ledger does not show as their files do.
     pub misjudged: Vec<(BlockId, BlockState)>,
+    /// Those that it shows with another class than their file's.
+    pub misclassed: Vec<(BlockId, Copies)>,
     /// Those that are dead, or named twice.
     contested: HashSet<BlockId>,
     twins: HashSet<InodeId>,
@@ -59,6 +64,7 @@ impl<'a> Census<'a> {
             ledger: contents.ledger()?,
             named: IdSet::default(),
             misjudged: Vec::new(),
+            misclassed: Vec::new(),
             contested: HashSet::new(),
             twins: HashSet::new(),
             parent_of: HashMap::new(),
@@ -94,6 +100,12 @@ impl<'a> Census<'a> {
                     self.contested.insert(block);
                 } else if shown < state || is_condemned {
                     self.misjudged.push((block, state));
+                } else if self
+                    .ledger
+                    .get(&LedgerPage::first_of(block))
+                    .is_some_and(|it| it.copies(block) != record.replication.copies)
+                {
+                    self.misclassed.push((block, record.replication.copies));
                 }
             }
         } else {
@@ -140,6 +152,9 @@ impl<'a> Census<'a> {
             if plan.is_empty() {
                 self.adopt_orphans(&mut plan)?;
             }
+            if plan.is_empty() {
+                self.mark_miscounted(&mut plan)?;
+            }
         }
         Ok(plan)
     }
@@ -172,12 +187,12 @@ impl<'a> Census<'a> {
         Ok(())
     }
 
-    fn set(&self, plan: &mut Plan, key: RecordKey, record: Option<Record>) {
+    pub fn set(&self, plan: &mut Plan, key: RecordKey, record: Option<Record>) {
         let owner = self.contents.owner(key.vnode);
         plan.add(1, owner, Amendment::Set(key, record));
     }
 
-    fn select(
+    pub fn select(
         &self,
         is_wanted: impl Fn(&RecordKey, &Record) -> bool,
     ) -> Result<Vec<(RecordKey, Record)>> {

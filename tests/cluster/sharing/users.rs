@@ -35,7 +35,7 @@ async fn a_proxy_has_the_rights_of_whom_it_may_act_as_and_no_token_of_its_own_le
     let cluster = Cluster::builder()
         .dev()
         .secure()
-        .setting("--proxy-users", "hive=*")
+        .setting("--proxy-users", "hive=*;oozie=admin")
         .start()
         .await;
     ok(&cluster, "mkdir -m 700 /anns").await;
@@ -84,6 +84,16 @@ async fn a_proxy_has_the_rights_of_whom_it_may_act_as_and_no_token_of_its_own_le
         ))
         .await;
     assert_eq!(home.json()["Path"], "/user/ann");
+
+    for (proxy, user) in [("hive", "oozie"), ("oozie", "admin")] {
+        let request = format!(
+            "/?op=GETDELEGATIONTOKEN&doas={user}&delegation={}",
+            cluster.token(proxy).await
+        );
+        http.ask(&op("GET", &request))
+            .await
+            .refusal(403, "AccessControlException");
+    }
 
     ok(&cluster, "admin settings --proxy-users none").await;
     wait_until("the proxy is shut out", async || {

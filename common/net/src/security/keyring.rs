@@ -19,7 +19,8 @@ pub(super) const RECHECK: Duration = Duration::from_secs(1);
 pub(super) struct Keyring {
     folder: PathBuf,
     pub loaded: ArcSwap<Loaded>,
-    changing: Mutex<()>,
+    /// The file as it was last read. Held throughout a change.
+    last_read: Mutex<Secrets>,
 }
 
 pub(super) struct Loaded {
@@ -45,10 +46,11 @@ impl Loaded {
 
 impl Keyring {
     pub fn follow(folder: PathBuf) -> Result<Arc<Self>> {
+        let secrets = Secrets::load(&folder)?;
         let keyring = Arc::new(Self {
-            loaded: ArcSwap::from_pointee(Loaded::new(Secrets::load(&folder)?)?),
+            loaded: ArcSwap::from_pointee(Loaded::new(secrets.clone())?),
             folder,
-            changing: Mutex::default(),
+            last_read: secrets.into(),
         });
         let followed = Arc::downgrade(&keyring);
         let thread = std::thread::Builder::new().name("secrets".into());
@@ -58,7 +60,7 @@ impl Keyring {
 
     /// Blocks.
     pub fn adopt(&self, offered: Secrets) -> Result<()> {
-        let _alone = self.changing.lock();
+        let _alone = self.last_read.lock();
         let mut merged = self.loaded.load().secrets.clone();
         merged.merge(offered);
         self.put_in_force(merged.clone())?;
@@ -82,14 +84,20 @@ impl Keyring {
         })
     }
 
-    /// A file that is older than what the cluster has sent, as one that cannot be written is, only adds to that.
+    /// The keys of a file that has changed win, since that is how stolen ones are replaced.
     fn read_again(&self) -> Result<()> {
-        let _alone = self.changing.lock();
-        let (mut secrets, in_force) = (Secrets::load(&self.folder)?, self.loaded.load());
-        if secrets.edition().number < in_force.secrets.edition().number {
-            secrets.merge(in_force.secrets.clone());
+        let mut last_read = self.last_read.lock();
+        let (read, in_force) = (Secrets::load(&self.folder)?, self.loaded.load());
+        if read == *last_read {
+            return Ok(());
         }
-        self.put_in_force(secrets)
+        let mut secrets = read.clone();
+        if secrets.edition().number < in_force.secrets.edition().number {
+            secrets.add_revocations(in_force.secrets.clone());
+        }
+        self.put_in_force(secrets)?;
+        *last_read = read;
+        Ok(())
     }
 
     fn put_in_force(&self, secrets: Secrets) -> Result<()> {
@@ -115,5 +123,38 @@ fn keep_reading(followed: Weak<Keyring>) {
             tracing::warn!(%error, "keeping the secrets loaded earlier");
         }
         last_error = error;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_that_are_copied_by_hand_replace_a_later_edition_and_keep_its_revocations() {
+        let folder = tempfile::tempdir().unwrap();
+        let (own, operators) = (folder.path().join("own"), folder.path().join("operators"));
+        let mut published = Secrets::init(&operators, &[]).unwrap();
+        let copy = || {
+            std::fs::copy(
+                operators.join(Secrets::KEYS_FILE),
+                own.join(Secrets::KEYS_FILE),
+            )
+            .unwrap()
+        };
+        std::fs::create_dir(&own).unwrap();
+        copy();
+        let keyring = Keyring::follow(own.clone()).unwrap();
+        published.revoke_user("ann");
+        published.note_change(true);
+        keyring.adopt(published).unwrap();
+
+        let rotate = |secrets: &mut Secrets| secrets.stage(&[]).and_then(|_| secrets.activate());
+        let new_keys = Secrets::update(&operators, rotate).unwrap();
+        copy();
+        keyring.read_again().unwrap();
+        let in_force = &keyring.loaded.load().secrets;
+        assert_eq!(in_force.active().id, new_keys);
+        assert!(in_force.revoked_users().eq(["ann"]));
     }
 }

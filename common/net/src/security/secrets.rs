@@ -147,6 +147,10 @@ impl Secrets {
         if rank(&other) > rank(self) {
             std::mem::swap(self, &mut other);
         }
+        self.add_revocations(other);
+    }
+
+    pub(super) fn add_revocations(&mut self, mut other: Self) {
         self.revoked_tokens.append(&mut other.revoked_tokens);
         for (user, epoch) in other.user_epochs {
             let own = self.user_epochs.entry(user).or_default();
@@ -167,7 +171,8 @@ impl Secrets {
     /// Revokes every token made for the user so far.
     pub fn revoke_user(&mut self, name: &str) {
         let epoch = self.user_epochs.entry(name.to_owned()).or_default();
-        *epoch = epoch.saturating_add(1);
+        // The date takes it past any revocation that this copy has missed.
+        *epoch = epoch.saturating_add(1).max(unix_now().min(1 << 31) as u32);
     }
 
     /// The first step of a rotation: adds new keys, trusted but not yet used.

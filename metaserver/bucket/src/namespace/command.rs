@@ -5,6 +5,7 @@ use std::sync::Arc;
 use reckonfs_common::{
     ids::{BlockId, BucketId, InodeId},
     level::{Optional, Required, Since},
+    placement::Copies,
     placement::ledger::BlockState,
     protocol::{
         inline::Inline,
@@ -188,6 +189,8 @@ pub enum Amendment {
     Keep(BlockId, BlockState),
     /// No file names the block.
     Condemn(BlockId),
+    /// The block's file has this class, whatever the ledger was told.
+    Mark(BlockId, Copies),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

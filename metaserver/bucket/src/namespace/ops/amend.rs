@@ -14,6 +14,7 @@ use crate::namespace::{
     command::{Amendment, Amendments, Outcome},
     failed,
     record::Record,
+    tables::keys,
     tables::{
         records::Footprint,
         values::{Queue, VnodePhase, VnodeState},
@@ -63,6 +64,10 @@ impl Txn<'_> {
                 self.insert(key, &Record { id, ..record })?;
             }
             Amendment::Keep(block, state) => self.keep(block, state)?,
+            Amendment::Mark(block, copies) => {
+                self.store.delete(keys::marks_rank(block));
+                self.mark(vec![block], copies, 0)?;
+            }
             Amendment::Condemn(block) => {
                 self.advance_blocks([block], BlockState::Writing)?;
                 self.condemn(vec![(block, 0)])?;

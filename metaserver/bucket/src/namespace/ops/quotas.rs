@@ -8,7 +8,7 @@ use reckonfs_common::{
     ids::InodeId,
     protocol::{
         namespace::RecordKey,
-        quota::{Limits, Standing, Usage},
+        quota::{Balance, Limits, Usage},
     },
     ring::VNode,
 };
@@ -79,7 +79,7 @@ impl BucketMachine {
     }
 
     /// This bucket's part of each root's totals.
-    pub fn standings(&self, store: &dyn StoreView, roots: &[InodeId]) -> Result<Vec<Standing>> {
+    pub fn balances(&self, store: &dyn StoreView, roots: &[InodeId]) -> Result<Vec<Balance>> {
         let phase = |vnode: VNode| self.vnodes.get(&vnode).map(|state| state.phase);
         let is_frozen = |vnode| matches!(phase(vnode), Some(VnodePhase::Frozen(_)));
         let counts = |vnode| is_frozen(vnode) || self.serves(vnode).is_ok();
@@ -92,21 +92,21 @@ impl BucketMachine {
             .values()
             .any(|state| matches!(state.phase, VnodePhase::Frozen(_) | VnodePhase::Arriving(_)));
         let is_steady = !is_moving && queued.start + unlinked.len() as u64 == queued.end;
-        let standing = |&root: &InodeId| {
+        let balance = |&root: &InodeId| {
             let mut used = Usage::default();
             let parts = self.usage.range((root, VNode(0))..=(root, VNode(u16::MAX)));
             (parts.filter(|((_, vnode), _)| counts(*vnode))).for_each(|(_, part)| used += *part);
             let own =
                 (self.quota_roots.iter()).find(|(key, (id, _))| *id == root && counts(key.vnode));
             let mut doubts = (self.recounts.values()).chain(unlinked.iter().map(|it| &it.roots));
-            Standing {
+            Balance {
                 root,
                 limits: own.map(|(key, (_, limits))| (*limits, key.name.clone())),
                 used,
                 is_settled: is_steady && !doubts.any(|roots| roots.contains(&root)),
             }
         };
-        Ok(roots.iter().map(standing).collect())
+        Ok(roots.iter().map(balance).collect())
     }
 }
 

@@ -11,7 +11,7 @@ use reckonfs_common::{
         namespace::{
             BlockEnd, MAX_PAGE, Page, Query, ReadReply, ReadRequest, ReadableBlock, RecordKey,
         },
-        quota::{Standing, Usage},
+        quota::{Balance, Usage},
         refusal::{Refusal, Routed},
     },
     ring::{Layout, VNode},
@@ -151,14 +151,14 @@ impl Namespace {
                 ReadReply::Acl(since, record.into_status(), entries)
             }
             Query::Usage(since) => {
-                let standing = match record.charge.limits.are_set() {
+                let balance = match record.charge.limits.are_set() {
                     true => Some(
                         pins.unless_revoked(Box::pin(self.standing_of(&record)))
                             .await?,
                     ),
                     false => None,
                 };
-                ReadReply::Usage(since, record.into_status(), standing)
+                ReadReply::Usage(since, record.into_status(), balance)
             }
             Query::Room(_) => {
                 let block_size = record.file().map_or(0, |file| file.block_size);
@@ -180,11 +180,11 @@ impl Namespace {
         })
     }
 
-    async fn standing_of(&self, root: &Record) -> Routed<Box<Standing>> {
-        let standing = self.settled_standings(&[root.id], 2).await.pop();
-        Ok(Box::new(Standing {
+    async fn standing_of(&self, root: &Record) -> Routed<Box<Balance>> {
+        let balance = self.settled_balances(&[root.id], 2).await.pop();
+        Ok(Box::new(Balance {
             limits: Some((root.charge.limits, String::new())),
-            ..Arc::unwrap_or_clone(standing.ok_or_else(contended)?)
+            ..Arc::unwrap_or_clone(balance.ok_or_else(contended)?)
         }))
     }
 

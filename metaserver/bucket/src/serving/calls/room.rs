@@ -51,8 +51,10 @@ impl Preparation<'_> {
                 let usual = || namespace.map_cache.cluster_map().settings.block_size;
                 let bytes = match content {
                     Content::Empty | Content::Unknown => 0,
-                    Content::Coming { .. } => block_size.unwrap_or_else(usual),
-                    Content::Inline(inline, _) => inline.length() as u64,
+                    // As in HDFS, even one byte needs room for a block.
+                    Content::Coming { .. } | Content::Inline(..) => {
+                        block_size.unwrap_or_else(usual)
+                    }
                 };
                 (bytes, *overwrite)
             }

@@ -14,7 +14,7 @@ use reckonfs_common::{
     path::FsPath,
     protocol::{
         namespace::{Page, RecordKey},
-        quota::Standing,
+        quota::Balance,
         refusal::{Refusal, Routed},
         routing::Target,
     },
@@ -108,7 +108,7 @@ pub enum PeerReply {
     },
     Unreaped(Vec<RecordKey>),
     Scanned(Since<2>, Page),
-    Standings(Since<2>, Vec<Standing>),
+    Balances(Since<2>, Vec<Balance>),
 }
 
 #[tarpc::service]
@@ -300,11 +300,11 @@ impl Namespace {
                     tokio::spawn(recount).await.map_err(|_| busy_stopping())?
                 }
                 PeerRequest::Counts(since, roots) => {
-                    Ok(PeerReply::Standings(since, bucket.standings(&roots).await?))
+                    Ok(PeerReply::Balances(since, bucket.balances(&roots).await?))
                 }
                 PeerRequest::Totals(since, roots, may_be_old) => {
                     bucket.presume_lead().await?;
-                    Ok(PeerReply::Standings(
+                    Ok(PeerReply::Balances(
                         since,
                         self.add_up(&roots, may_be_old).await,
                     ))

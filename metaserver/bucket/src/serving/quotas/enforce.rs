@@ -8,7 +8,7 @@ use std::{sync::Arc, time::Duration};
 use reckonfs_common::{
     Result,
     ids::InodeId,
-    protocol::quota::{Limits, Resource, Standing},
+    protocol::quota::{Balance, Limits, Resource},
     units::format_size,
 };
 use tokio::time::{Instant, sleep};
@@ -36,11 +36,11 @@ pub struct Need {
 /// A quota root, with its limits if the caller has pinned it.
 pub type Root = (InodeId, Option<Limits>);
 
-fn require(standing: &Standing, need: Need, replicas: u8) -> Result<()> {
-    let Some((limits, name)) = &standing.limits else {
+fn require(balance: &Balance, need: Need, replicas: u8) -> Result<()> {
+    let Some((limits, name)) = &balance.limits else {
         return Ok(());
     };
-    let (used, name) = (standing.used, if name.is_empty() { "/" } else { name });
+    let (used, name) = (balance.used, if name.is_empty() { "/" } else { name });
     let (names, space) = (
         1 + used.files + used.directories,
         used.space.total(replicas),
@@ -72,15 +72,15 @@ impl Namespace {
             space: (need.space.saturating_mul(NEAR_CHANGES))
                 .saturating_add(need.space.min(1) * NEAR_SPACE),
         };
-        let is_far = |(standing, (_, pinned)): (&Arc<Standing>, &Root)| {
-            let limits = standing.limits.as_ref().map(|&(limits, _)| limits);
+        let is_far = |(balance, (_, pinned)): (&Arc<Balance>, &Root)| {
+            let limits = balance.limits.as_ref().map(|&(limits, _)| limits);
             // Limits that are unknown because a bucket is down are not waited for again and again.
             let is_current =
-                pinned.is_none() || *pinned == limits || limits.is_none() && !standing.is_settled;
-            is_current && require(standing, ample, replicas).is_ok()
+                pinned.is_none() || *pinned == limits || limits.is_none() && !balance.is_settled;
+            is_current && require(balance, ample, replicas).is_ok()
         };
         if self
-            .recent_standings(&ids)
+            .recent_balances(&ids)
             .await
             .iter()
             .zip(roots)
@@ -88,21 +88,21 @@ impl Namespace {
         {
             return Ok(());
         }
-        let exact = self.settled_standings(&ids, 1).await;
+        let exact = self.settled_balances(&ids, 1).await;
         self.tally.learn(&exact);
         exact.iter().try_for_each(|it| require(it, need, replicas))
     }
 
-    async fn recent_standings(&self, roots: &[InodeId]) -> Vec<Arc<Standing>> {
+    async fn recent_balances(&self, roots: &[InodeId]) -> Vec<Arc<Balance>> {
         let Some((known, age)) = self.tally.known(roots).filter(|&(_, age)| age < TOO_OLD) else {
-            return self.fetch_standings(roots, RENEW_AFTER).await;
+            return self.fetch_balances(roots, RENEW_AFTER).await;
         };
         if age > RENEW_AFTER
             && let Some(this) = self.this.upgrade()
             && let Ok(turn) = self.renewing_tally.clone().try_lock_owned()
         {
             let roots = roots.to_vec();
-            tokio::spawn(async move { (this.fetch_standings(&roots, RENEW_AFTER).await, turn) });
+            tokio::spawn(async move { (this.fetch_balances(&roots, RENEW_AFTER).await, turn) });
         } else if age > RENEW_AFTER {
             self.tally.want(roots);
         }
@@ -111,16 +111,14 @@ impl Namespace {
 
     /// Waits a moment for them to be settled at so many looks in a row. One look can miss work
     /// that passes from one bucket to another.
-    pub async fn settled_standings(&self, roots: &[InodeId], in_a_row: u32) -> Vec<Arc<Standing>> {
+    pub async fn settled_balances(&self, roots: &[InodeId], in_a_row: u32) -> Vec<Arc<Balance>> {
         let (mut settled, began) = (0, Instant::now());
         loop {
-            let standings = self.fetch_standings(roots, Duration::ZERO).await;
-            let are_settled = standings.iter().all(|it| it.is_settled);
+            let balances = self.fetch_balances(roots, Duration::ZERO).await;
+            let are_settled = balances.iter().all(|it| it.is_settled);
             settled = if are_settled { settled + 1 } else { 0 };
-            if settled == in_a_row {
-                return standings;
-            } else if !are_settled && began.elapsed() >= SETTLING {
-                return standings;
+            if settled == in_a_row || !are_settled && began.elapsed() >= SETTLING {
+                return balances;
             } else if !are_settled {
                 sleep(LOOK_GAP).await;
             }

@@ -12,7 +12,7 @@ use reckonfs_common::{
     ids::{BucketId, InodeId},
     level::Since,
     protocol::{
-        quota::{Standing, Usage},
+        quota::{Balance, Usage},
         refusal::Routed,
         routing::Target,
     },
@@ -45,19 +45,19 @@ pub struct Tally {
 struct Heard {
     asked: Instant,
     answered: Instant,
-    standing: Arc<Standing>,
+    balance: Arc<Balance>,
 }
 
 impl Tally {
     /// With how long ago the oldest of them came.
-    pub fn known(&self, roots: &[InodeId]) -> Option<(Vec<Arc<Standing>>, Duration)> {
+    pub fn known(&self, roots: &[InodeId]) -> Option<(Vec<Arc<Balance>>, Duration)> {
         let heard = self.heard.lock();
         let all: Vec<_> = roots
             .iter()
             .map(|root| heard.get(root))
             .collect::<Option<_>>()?;
         let age = all.iter().map(|it| it.answered).min()?.elapsed();
-        Some((all.iter().map(|it| it.standing.clone()).collect(), age))
+        Some((all.iter().map(|it| it.balance.clone()).collect(), age))
     }
 
     /// Has the next round take them along.
@@ -66,20 +66,20 @@ impl Tally {
     }
 
     /// Takes newer totals for roots that it has.
-    pub fn learn(&self, standings: &[Arc<Standing>]) {
+    pub fn learn(&self, balances: &[Arc<Balance>]) {
         let mut heard = self.heard.lock();
-        for standing in standings {
-            (heard.entry(standing.root)).and_modify(|it| it.standing = standing.clone());
+        for balance in balances {
+            (heard.entry(balance.root)).and_modify(|it| it.balance = balance.clone());
         }
     }
 
     /// Totals that were asked for after this call began.
-    async fn fresh<F: Future<Output = Vec<Standing>>>(
+    async fn fresh<F: Future<Output = Vec<Balance>>>(
         &self,
         roots: &[InodeId],
         gap: Duration,
         fetch: impl FnOnce(Vec<InodeId>) -> F,
-    ) -> Vec<Arc<Standing>> {
+    ) -> Vec<Arc<Balance>> {
         let began = Instant::now();
         let found = || -> Option<Vec<_>> {
             let heard = self.heard.lock();
@@ -88,7 +88,7 @@ impl Tally {
                     heard
                         .get(root)
                         .filter(|it| it.asked > began)?
-                        .standing
+                        .balance
                         .clone(),
                 )
             };
@@ -110,28 +110,28 @@ impl Tally {
             *turn.insert(Instant::now()),
             std::mem::take(&mut *self.wanted.lock()),
         );
-        let standings = fetch(wanted.into_iter().collect()).await;
+        let balances = fetch(wanted.into_iter().collect()).await;
         let (mut heard, answered) = (self.heard.lock(), Instant::now());
         if heard.len() > MOST_KEPT {
             heard.clear();
         }
-        for standing in standings.into_iter().map(Arc::new) {
+        for balance in balances.into_iter().map(Arc::new) {
             heard.insert(
-                standing.root,
+                balance.root,
                 Heard {
                     asked,
                     answered,
-                    standing,
+                    balance,
                 },
             );
         }
-        let standings = roots.iter().filter_map(|root| heard.get(root));
-        standings.map(|it| it.standing.clone()).collect()
+        let balances = roots.iter().filter_map(|root| heard.get(root));
+        balances.map(|it| it.balance.clone()).collect()
     }
 }
 
-fn blank(roots: &[InodeId], is_settled: bool) -> Vec<Standing> {
-    let blank = |&root| Standing {
+fn blank(roots: &[InodeId], is_settled: bool) -> Vec<Balance> {
+    let blank = |&root| Balance {
         root,
         limits: None,
         used: Usage::default(),
@@ -142,21 +142,21 @@ fn blank(roots: &[InodeId], is_settled: bool) -> Vec<Standing> {
 
 impl Bucket {
     /// It waits for records that are on their way here, which their old bucket counts no more.
-    pub async fn standings(&self, roots: &[InodeId]) -> Routed<Vec<Standing>> {
+    pub async fn balances(&self, roots: &[InodeId]) -> Routed<Vec<Balance>> {
         self.read(Scope::Bucket, |_| Ok(())).await?;
         Ok(self
             .group
-            .read(|machine, store| machine.standings(store, roots))?)
+            .read(|machine, store| machine.balances(store, roots))?)
     }
 }
 
 impl Namespace {
     /// With `may_be_old`, the accountant may answer from what it has gathered within that time.
-    pub async fn fetch_standings(
+    pub async fn fetch_balances(
         &self,
         roots: &[InodeId],
         may_be_old: Duration,
-    ) -> Vec<Arc<Standing>> {
+    ) -> Vec<Arc<Balance>> {
         let tally = if may_be_old.is_zero() {
             &self.exact_tally
         } else {
@@ -165,7 +165,7 @@ impl Namespace {
         let fetch = |roots: Vec<InodeId>| async move {
             let request = PeerRequest::Totals(Since, roots.clone(), may_be_old);
             match timeout(2 * PATIENCE, self.ask_peer(ACCOUNTANT, request)).await {
-                Ok(Ok(PeerReply::Standings(_, standings))) => standings,
+                Ok(Ok(PeerReply::Balances(_, balances))) => balances,
                 _ => blank(&roots, false),
             }
         };
@@ -173,7 +173,7 @@ impl Namespace {
     }
 
     /// The accountant's side.
-    pub async fn add_up(&self, roots: &[InodeId], may_be_old: Duration) -> Vec<Standing> {
+    pub async fn add_up(&self, roots: &[InodeId], may_be_old: Duration) -> Vec<Balance> {
         let map = self.map_cache.cluster_map();
         let gather = |roots: Vec<InodeId>| {
             let buckets = Vec::from_iter(map.namespace_buckets().map(|(id, _)| id));
@@ -185,7 +185,7 @@ impl Namespace {
                 let mut totals = blank(&roots, true);
                 for reply in join_all(buckets.into_iter().map(ask)).await {
                     let parts = match reply {
-                        Ok(Ok(PeerReply::Standings(_, parts))) => parts,
+                        Ok(Ok(PeerReply::Balances(_, parts))) => parts,
                         _ => blank(&roots, false),
                     };
                     for (total, part) in totals.iter_mut().zip(parts) {
