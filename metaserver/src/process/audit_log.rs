@@ -29,7 +29,7 @@ pub async fn run(member: &Member) {
 
 pub fn who(principal: Option<&Principal>, address: Option<IpAddr>) -> Who {
     let user = match principal {
-        Some(Principal::User(identity)) => Some(identity.name.clone()),
+        Some(Principal::User(identity)) => Some(identity.name.as_str().into()),
         _ => None,
     };
     Who {

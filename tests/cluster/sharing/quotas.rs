@@ -101,19 +101,26 @@ async fn cost_of_an_acl_a_quota_and_the_audit_log() {
         }
         clusters.push(cluster);
     }
-    let flags = "--user ann --json --under /team --ops create,stat --tasks 64 --count 10000000 --seconds 2 --keep";
-    let mut rounds = [[[0.0; 2]; 3]; ROUNDS];
-    for (round, rates) in rounds.iter_mut().enumerate() {
-        for side in (0..3).map(|turn| (round + turn) % 3) {
-            rates[side] = clusters[side].bench(flags, "ops_per_s").await;
+    let mut ratios = Vec::new();
+    for op in ["stat", "create"] {
+        let flags = format!(
+            "--user ann --json --under /team --ops {op} --tasks 64 --count 10000000 --seconds 3 --keep"
+        );
+        let mut rounds = Vec::new();
+        // Side by side, since a host's speed can change by more than the cost from one run to the next.
+        for _ in 0..ROUNDS {
+            let rates = clusters.iter().map(|it| it.bench::<1>(&flags, "ops_per_s"));
+            rounds.push(join_all(rates).await.concat());
         }
-        println!("create and stat with nothing on, changes logged, and reads too: {rates:.0?}");
+        let ratio = |side: usize| median(rounds.iter().map(|it| it[side] / it[0]).collect());
+        println!(
+            "{op}: {:.3}, and with reads logged {:.3}, from {rounds:.0?}",
+            ratio(1),
+            ratio(2)
+        );
+        ratios.push(ratio(1));
     }
-    let ratio =
-        |side: usize, op: usize| median(rounds.iter().map(|it| it[side][op] / it[0][op]).collect());
-    let [changes, all] = [1, 2].map(|side| [ratio(side, 0), ratio(side, 1)]);
-    println!("median ratios: {changes:.3?}, and with reads logged {all:.3?}");
-    assert!(changes.iter().all(|&ratio| ratio > 0.9));
+    assert!(ratios.iter().all(|&ratio| ratio > 0.9));
 }
 
 #[tokio::test(flavor = "multi_thread")]

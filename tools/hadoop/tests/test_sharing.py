@@ -17,12 +17,20 @@ def test_the_table(insecure: Endpoint, tmp_path: Path, scheme: str) -> None:
     assert sharing_cases.answers(url, tmp_path).splitlines() == expected.splitlines()
 
 
-def test_setrep_waits_until_the_locations_agree(insecure: Endpoint, tmp_path: Path, base: str) -> None:
+def test_setrep_waits_until_the_locations_agree(
+    insecure: Endpoint, tmp_path: Path, base: str
+) -> None:
     namenode = Namenode(insecure.host, HDFS_PORT)
     namenode.put(f"{base}/block", bytes(100_000))
     assert insecure.get("GETFILESTATUS", f"{base}/block")["FileStatus"]["replication"] == 3
-    for url, count in (insecure.hdfs_url, "1"), (insecure.hadoop_url, "2"), (insecure.hdfs_url, "3"):
-        shell = JavaClient(tmp_path, url, {}).start("org.apache.hadoop.fs.FsShell", "-setrep", "-w", count, base)
+    for url, count in (
+        (insecure.hdfs_url, "1"),
+        (insecure.hadoop_url, "2"),
+        (insecure.hdfs_url, "3"),
+    ):
+        shell = JavaClient(tmp_path, url, {}).start(
+            "org.apache.hadoop.fs.FsShell", "-setrep", "-w", count, base
+        )
         try:
             assert shell.communicate(timeout=60)[0].endswith("done\n")
         finally:

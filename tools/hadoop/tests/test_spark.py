@@ -131,7 +131,9 @@ def test_refusals_arrive_as_hadoops_exceptions(hadoop: Hadoop) -> None:
         "FileNotFoundException": lambda: fs.open(hadoop.path("missing")),
         "ParentNotDirectoryException": lambda: hadoop.write("f/below", pattern(4 * MIB)),
         "PathIsNotEmptyDirectoryException": lambda: fs.delete(path.getParent(), False),
-        "AclException": lambda: fs.setAcl(path, hadoop.package.permission.AclEntry.parseAclSpec("user:a:r--", True)),
+        "AclException": lambda: fs.setAcl(
+            path, hadoop.package.permission.AclEntry.parseAclSpec("user:a:r--", True)
+        ),
     }.items():
         with pytest.raises(Py4JJavaError) as refusal:
             call()

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use reckonfs_common::{
-    Error, ErrorKind, identity::Identity, level::Required, protocol::acl::AclEntry,
-};
+use reckonfs_common::{Error, ErrorKind, identity::Identity, level::Required};
 use serde::{Deserialize, Serialize};
+
+use super::packed_acl::PackedAcl;
 
 pub const READ: u8 = 4;
 pub const WRITE: u8 = 2;
@@ -19,14 +19,14 @@ pub struct Permissions {
     pub mode: u16,
     /// In order, and without the entries that the mode has.
     #[serde(with = "Required::<2>")]
-    pub acl: Vec<AclEntry>,
+    pub acl: PackedAcl,
 }
 
 impl Permissions {
     /// For what the cluster makes by itself.
     pub fn of_superuser(owner: String, mode: u16) -> Self {
         let group = "supergroup".to_owned();
-        let acl = Vec::new();
+        let acl = PackedAcl::default();
         Self {
             owner,
             group,

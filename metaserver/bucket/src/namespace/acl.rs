@@ -6,10 +6,14 @@ use std::collections::BTreeMap;
 
 use reckonfs_common::{
     ErrorKind, Result,
+    identity::Identity,
     protocol::acl::{AclEdit, AclEntry, AclSubject, MAX_ACL_ENTRIES},
 };
 
-use super::access::{Caller, Permissions};
+use super::{
+    access::{Caller, Permissions},
+    packed_acl::{Kind, PackedAcl, PackedEntry},
+};
 
 /// A record's own list, or its default one.
 type List = BTreeMap<AclSubject, u8>;
@@ -47,16 +51,16 @@ fn in_mode(list: &List) -> [(AclSubject, u16); 3] {
 impl Permissions {
     /// Every entry, in order.
     pub fn whole_acl(&self) -> Vec<AclEntry> {
-        let defaults = entries_of(list_of(&self.acl, true), true);
+        let defaults = entries_of(list_of(&self.acl.unpack(), true), true);
         entries_of(self.own_list(), false).chain(defaults).collect()
     }
 
     pub fn has_default_acl(&self) -> bool {
-        self.acl.last().is_some_and(|entry| entry.is_default)
+        self.acl.entries().any(|entry| entry.is_default)
     }
 
     fn own_list(&self) -> List {
-        let mut list = list_of(&self.acl, false);
+        let mut list = list_of(&self.acl.unpack(), false);
         if !list.is_empty() {
             list.insert(AclSubject::Mask, 0);
         }
@@ -71,9 +75,8 @@ impl Permissions {
         for (subject, shift) in in_mode(&own) {
             self.mode |= u16::from(own.remove(&subject).unwrap_or(0)) << shift;
         }
-        self.acl = entries_of(own, false)
-            .chain(entries_of(defaults, true))
-            .collect();
+        let entries = Vec::from_iter(entries_of(own, false).chain(entries_of(defaults, true)));
+        self.acl = PackedAcl::of(entries.iter().map(PackedEntry::from));
     }
 
     /// For a new record, whose mode then only limits what it is handed.
@@ -81,23 +84,41 @@ impl Permissions {
         if !directory.has_default_acl() {
             return;
         }
-        let defaults = list_of(&directory.acl, true);
-        let mut own = defaults.clone();
-        for (subject, shift) in in_mode(&own) {
-            own.entry(subject)
-                .and_modify(|rights| *rights &= (self.mode >> shift) as u8);
-        }
-        self.store(own, if is_directory { defaults } else { List::new() });
+        let defaults = directory.acl.entries().filter(|entry| entry.is_default);
+        let has_mask = defaults.clone().any(|entry| entry.kind == Kind::Mask);
+        let shift_in_mode = |entry: &PackedEntry| match entry.kind {
+            _ if !entry.name.is_empty() => None,
+            Kind::User => Some(6),
+            Kind::Group if has_mask => None,
+            Kind::Group | Kind::Mask => Some(3),
+            Kind::Other => Some(0),
+        };
+        let bits = defaults
+            .clone()
+            .filter_map(|it| Some(u16::from(it.rights) << shift_in_mode(&it)?));
+        self.mode &= bits.fold(!0o777, |mode, bits| mode | bits);
+        let own = defaults
+            .clone()
+            .filter(|entry| shift_in_mode(entry).is_none());
+        let own = own.map(|entry| PackedEntry {
+            is_default: false,
+            ..entry
+        });
+        self.acl = PackedAcl::of(own.chain(defaults.filter(|_| is_directory)));
     }
 
     /// Changes nothing if it fails.
     pub fn edit_acl(&mut self, edit: &AclEdit, is_directory: bool) -> Result<()> {
-        let (mut own, mut defaults) = (self.own_list(), list_of(&self.acl, true));
+        let (mut own, mut defaults) = (self.own_list(), list_of(&self.acl.unpack(), true));
         let named = [false, true].map(|is_default| list_of(edit.entries(), is_default));
         if named[0].len() + named[1].len() < edit.entries().len()
             && !matches!(edit, AclEdit::Remove(_))
         {
             return invalid("multiple entries with same scope, type and name");
+        }
+        let mut names = edit.entries().iter().filter_map(|it| it.subject.name());
+        if names.any(|name| name.is_empty() || name.len() > Identity::MAX_NAME_BYTES) {
+            return invalid("a name is empty, or too long");
         }
         if matches!(edit, AclEdit::RemoveDefault | AclEdit::RemoveAll) {
             defaults.clear();
@@ -157,15 +178,19 @@ fn apply(list: &mut List, edit: &AclEdit, named: &List, base: &List) -> Result<(
 impl Caller {
     /// For a caller who is not the owner. `None` if the record has no list of its own.
     pub(super) fn may_by_acl(&self, access: u8, on: &Permissions) -> Option<bool> {
-        on.acl.first().filter(|entry| !entry.is_default)?;
+        on.acl.entries().next().filter(|entry| !entry.is_default)?;
         let grants = |rights: u8| rights & (on.mode >> 3) as u8 & access == access;
+        let is_member = |name: &[u8]| match name {
+            [] => self.is_in(&on.group),
+            name => str::from_utf8(name).is_ok_and(|name| self.is_in(name)),
+        };
         let mut is_in_a_group = false;
-        for entry in on.acl.iter().take_while(|entry| !entry.is_default) {
-            match &entry.subject {
-                AclSubject::User(Some(name)) if name == self.name() => {
+        for entry in on.acl.entries().take_while(|entry| !entry.is_default) {
+            match entry.kind {
+                Kind::User if entry.name == self.name().as_bytes() => {
                     return Some(grants(entry.rights));
                 }
-                AclSubject::Group(name) if self.is_in(name.as_ref().unwrap_or(&on.group)) => {
+                Kind::Group if is_member(entry.name) => {
                     if grants(entry.rights) {
                         return Some(true);
                     }
@@ -175,5 +200,30 @@ impl Caller {
             }
         }
         Some(!is_in_a_group && on.mode as u8 & access == access)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_one_group_may_grant_and_a_member_gets_no_more_as_another() {
+        let mut on = Permissions::of_superuser("root".into(), 0o647);
+        let entries = AclEntry::parse_list("group:readers:r--,group:writers:-w-,group:banned:---");
+        on.edit_acl(&AclEdit::Modify(entries.unwrap()), false)
+            .unwrap();
+        let rights = |groups: &str| {
+            let (name, groups) = ("ann".into(), groups.split(',').map(Into::into).collect());
+            let caller = Caller {
+                identity: Identity { name, groups }.into(),
+                superuser: false,
+            };
+            Vec::from_iter((1..8).filter(|&access| caller.may(access, &on)))
+        };
+        assert_eq!(rights("readers,writers"), [2, 4]);
+        assert_eq!(rights("supergroup"), [4]);
+        assert_eq!(rights("banned"), [0; 0]);
+        assert_eq!(rights("strangers").len(), 7);
     }
 }

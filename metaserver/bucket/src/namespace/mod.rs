@@ -7,6 +7,7 @@ pub mod access;
 mod acl;
 pub mod command;
 pub mod ops;
+mod packed_acl;
 #[cfg(test)]
 mod pins;
 pub mod record;

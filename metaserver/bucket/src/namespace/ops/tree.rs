@@ -100,7 +100,7 @@ impl Txn<'_> {
             owner: caller.name().to_owned(),
             group: parent.permissions.group.clone(),
             mode,
-            acl: Vec::new(),
+            acl: Default::default(),
         };
         permissions.inherit(&parent.permissions, matches!(body, Body::Directory(_)));
         self.note_change_in(parent, now);

@@ -4,7 +4,7 @@
 
 mod files;
 
-use std::{net::IpAddr, time::SystemTime};
+use std::{net::IpAddr, sync::Arc, time::SystemTime};
 
 use parking_lot::Mutex;
 use reckonfs_common::{
@@ -24,11 +24,11 @@ pub use self::files::AuditFiles;
 /// Past this much that the disk has not taken, lines are counted and dropped.
 const MOST_PENDING_BYTES: usize = 16 << 20;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Who {
-    pub user: Option<String>,
+    pub user: Option<Arc<str>>,
     /// Who has proved itself. It differs from `user` for a proxy.
-    pub real_user: Option<String>,
+    pub real_user: Option<Arc<str>>,
     pub address: Option<IpAddr>,
     /// Where a gateway says that its own caller is.
     pub origin: Option<IpAddr>,
@@ -45,8 +45,8 @@ pub struct Entry {
 #[derive(Serialize)]
 struct Line<'a> {
     time: &'a str,
-    user: &'a Option<String>,
-    real_user: &'a Option<String>,
+    user: &'a Option<Arc<str>>,
+    real_user: &'a Option<Arc<str>>,
     address: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     origin: Option<IpAddr>,

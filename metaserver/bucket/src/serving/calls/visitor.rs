@@ -26,35 +26,39 @@ const RECHECK: Duration = Duration::from_secs(1);
 pub struct Visitor {
     principal: Principal,
     acts_as: Option<String>,
-    address: Option<IpAddr>,
+    who: Who,
     /// With when, and under which version of the map, it was worked out.
     known: Mutex<Option<(Instant, u64, Arc<Identity>)>>,
 }
 
 impl Visitor {
     pub fn new(accepted: &Accepted) -> Self {
-        Self {
-            principal: accepted.principal.clone(),
-            acts_as: accepted.acts_as.clone(),
+        let real_user = match &accepted.principal {
+            Principal::User(identity) => Some(identity.name.as_str().into()),
+            Principal::Server => None,
+        };
+        let who = Who {
+            user: (accepted.acts_as.as_deref().map(Arc::from)).or_else(|| real_user.clone()),
+            real_user,
             address: accepted
                 .stream
                 .peer_addr()
                 .ok()
                 .map(|it| it.ip().to_canonical()),
+            origin: None,
+        };
+        Self {
+            principal: accepted.principal.clone(),
+            acts_as: accepted.acts_as.clone(),
+            who,
             known: Mutex::default(),
         }
     }
 
     pub fn who(&self, origin: Option<IpAddr>) -> Who {
-        let real_user = match &self.principal {
-            Principal::User(identity) => Some(identity.name.clone()),
-            Principal::Server => None,
-        };
         Who {
-            user: self.acts_as.clone().or_else(|| real_user.clone()),
-            real_user,
-            address: self.address,
             origin,
+            ..self.who.clone()
         }
     }
 
