@@ -30,25 +30,18 @@ impl Block {
     }
 }
 
-/// The datanodes of a block that are up, or the metaservers of an inline file.
-fn holders(map: &DatanodeMap, block: &BlockLocation) -> Vec<Holder> {
-    if block.is_inline {
-        let holder = |address: &String| {
-            Some(Holder {
-                id: address.clone(),
-                address: address.parse().ok()?,
-                rack: facts::rack_path(None),
-            })
-        };
-        return block.datanodes.iter().filter_map(holder).collect();
-    }
+/// The datanodes of a block that are up. An inline file is shown on as many as it should have
+/// replicas, as it is over `hdfs://`, since `-setrep -w` counts them.
+fn holders(map: &DatanodeMap, block: &BlockLocation, inline_replicas: Option<u8>) -> Vec<Holder> {
     // The datanodes of every class are among these.
     let placement = map.locate_copies(BlockId(block.id), Copies::Five);
     let nodes = placement
         .iter()
         .flat_map(|it| it.nodes.iter().chain(&it.former));
     let holder = |&id| {
-        let keeps_it = |node: &&Datanode| block.datanodes.contains(&node.address.to_string());
+        let keeps_it = |node: &&Datanode| {
+            block.is_inline || block.datanodes.contains(&node.address.to_string())
+        };
         let node = map.node(id).filter(|node| node.up).filter(keeps_it)?;
         Some(Holder {
             id: id.to_string(),
@@ -56,7 +49,10 @@ fn holders(map: &DatanodeMap, block: &BlockLocation) -> Vec<Holder> {
             rack: facts::rack_path(node.rack.as_deref()),
         })
     };
-    nodes.filter_map(holder).collect()
+    nodes
+        .filter_map(holder)
+        .take(inline_replicas.map_or(usize::MAX, usize::from))
+        .collect()
 }
 
 /// The blocks that overlap the range asked for, and the file's last.
@@ -64,12 +60,19 @@ async fn find(call: &WebCall) -> Result<(Vec<Block>, Option<Block>), Exception> 
     let start = call.query.size("offset")?.unwrap_or(0);
     let length = call.query.size("length")?.unwrap_or(u64::MAX);
     let blocks = call.client.block_locations(call.path()?).await?;
+    let inline_replicas = match blocks.iter().any(|block| block.is_inline) {
+        true => Some(facts::replicas_of(
+            &call.client.stat(call.path()?).await?,
+            call.replicas(),
+        )),
+        false => None,
+    };
     let map = call.client.map_cache().datanode_map();
     let describe = |block: &BlockLocation| Block {
         id: block.id,
         offset: block.offset,
         length: block.length,
-        holders: holders(&map, block),
+        holders: holders(&map, block, inline_replicas),
     };
     let overlapping = blocks.iter().filter(|block| {
         facts::is_asked_for(block.offset..block.offset + block.length, start, length)

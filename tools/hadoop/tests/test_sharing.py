@@ -22,6 +22,7 @@ def test_setrep_waits_until_the_locations_agree(
 ) -> None:
     namenode = Namenode(insecure.host, HDFS_PORT)
     namenode.put(f"{base}/block", bytes(100_000))
+    namenode.put(f"{base}/tiny", b"x")
     assert insecure.get("GETFILESTATUS", f"{base}/block")["FileStatus"]["replication"] == 3
     for url, count in (
         (insecure.hdfs_url, "1"),
