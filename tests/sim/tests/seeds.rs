@@ -58,6 +58,7 @@ mod found {
         a_bad_disk_does_not_stop_a_writer_from_waiting_for_another_datanode: "6 6",
         a_joiner_that_dies_leaves_no_bucket_that_cannot_start: "120 120",
         quotas_count_what_a_recovery_has_put_in_lost_and_found: "11 11",
+        a_rewind_does_not_begin_with_a_file_that_is_yet_to_be_merged: "334 334",
         a_split_vote_does_not_hold_a_failover_up: "71 71 --failover",
         a_torn_write_beside_a_lost_folder_needs_only_consent: "22 23",
         failing_disks_are_not_corruption_and_a_rename_does_not_cancel_its_recall: "389 389",

@@ -28,6 +28,13 @@ pub async fn chapter(cluster: &Cluster, storm: &Storm<'_>, users: &mut Users<'_>
         operator::connect(cluster).await?,
         cluster.of_kind(Kind::Metaserver),
     );
+    // A file that was left open is merged when it is closed, and its old blocks may then be reclaimed.
+    eventually(async || {
+        let unfinished = operator::status(&client).await?.unfinished;
+        ensure!(unfinished == 0, "{unfinished} changes are unfinished");
+        Ok(())
+    })
+    .await?;
     let blocks = cluster.erasures.blocks();
     let is_restore = dice::one_in(2);
     let snapshots = Vec::from_iter(
