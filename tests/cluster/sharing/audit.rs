@@ -79,9 +79,10 @@ async fn it_tells_who_deleted_a_table_and_who_tried() {
     assert_eq!(Vec::from_iter(found.iter().copied().map(gist)), expected);
     assert!(found[3]["origin"].is_string() && found[3]["address"].is_string());
 
-    assert_eq!(http.ask(&op("GET", "/?op=LISTSTATUS")).await.status, 401);
     ok(&cluster, "admin settings --audit-log all").await;
     wait_until("a stranger and a read are logged", async || {
+        // The gateway reports strangers only once its map says that the log is on.
+        assert_eq!(http.ask(&op("GET", "/?op=LISTSTATUS")).await.status, 401);
         bob.stat("/db").await.unwrap();
         let gists = Vec::from_iter(lines(&cluster, "").await.iter().map(gist));
         ["- - connect - Unauthenticated", "bob bob stat /db ok"]
