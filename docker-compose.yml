@@ -3,7 +3,7 @@
 #   docker compose up -d --build          then open http://127.0.0.1:9870
 #
 # THIS CLUSTER IS INSECURE: nothing is encrypted, and callers are believed about who they are. It is
-# shielded only by publishing two ports, on loopback. Anyone who can run a program on this host can
+# shielded only by publishing three ports, on loopback. Anyone who can run a program on this host can
 # read and change every file. docker-compose.secure.yml turns on TLS and tokens.
 #
 # docs/operating/ covers growing it, and clusters of several hosts.
@@ -71,11 +71,12 @@ services:
     <<: *server
     # The host cannot reach the datanodes, so hdfs:// blocks pass through the gateway.
     command: >-
-      gateway --listen 0.0.0.0:9870 --hdfs 0.0.0.0:8020
+      gateway --listen 0.0.0.0:9870 --hdfs 0.0.0.0:8020 --s3 0.0.0.0:9878
       --hdfs-relay 127.0.0.1:${RECKON_HDFS_PORT:-8020}
     ports:
       - 127.0.0.1:${RECKON_HTTP_PORT:-9870}:9870
       - 127.0.0.1:${RECKON_HDFS_PORT:-8020}:8020
+      - 127.0.0.1:${RECKON_S3_PORT:-9878}:9878
 
   # Spares. Each starts once its profile is named: docker compose --profile datanode5 up -d
   meta4:

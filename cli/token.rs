@@ -30,6 +30,7 @@ Examples:
   reckon token create ann --groups staff,etl --secrets secrets --out ann.token
   reckon ls / --token-file ann.token --ca secrets/ca.pem
   reckon token hadoop ann.token --url hdfs://gateway:8020 --out ann.hadoop
+  reckon token s3 ann --secrets secrets
   reckon token revoke ann.token --secrets secrets --meta 10.0.0.1";
 
 #[derive(clap::Args)]
@@ -43,18 +44,19 @@ pub struct Args {
 enum Action {
     /// Print a new token for a user
     Create {
-        user: String,
         #[command(flatten)]
-        folder: SecretsFolder,
-        /// The user's groups
-        #[arg(long, value_name = "A,B", value_delimiter = ',')]
-        groups: Vec<String>,
-        /// How long the token lasts
-        #[arg(long, value_name = "DURATION", default_value = "30d", value_parser = parse_duration)]
-        expires_in: Duration,
+        claims: Claims,
         /// Write it to a file that only you can read, instead of printing it
         #[arg(long, value_name = "FILE")]
         out: Option<PathBuf>,
+    },
+    /// Print a new token for a user as an S3 access key and its secret
+    S3 {
+        #[command(flatten)]
+        claims: Claims,
+        /// Print JSON, as the AWS tools' credential_process takes it
+        #[arg(long)]
+        json: bool,
     },
     /// Show what a token file says
     Show {
@@ -78,7 +80,7 @@ enum Action {
     },
     /// Revoke one token
     Revoke {
-        /// The token's file, or its id
+        /// The token's file, its id or its S3 access key
         #[arg(value_name = "FILE|ID")]
         token: PathBuf,
         #[command(flatten)]
@@ -103,22 +105,36 @@ struct SecretsFolder {
     secrets: PathBuf,
 }
 
+#[derive(clap::Args)]
+struct Claims {
+    user: String,
+    #[command(flatten)]
+    folder: SecretsFolder,
+    /// The user's groups
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    groups: Vec<String>,
+    /// How long the token lasts
+    #[arg(long, value_name = "DURATION", default_value = "30d", value_parser = parse_duration)]
+    expires_in: Duration,
+}
+
+impl Claims {
+    fn sign(self) -> Result<Token> {
+        let groups = self.groups.iter().map(|group| group.trim().to_owned());
+        let identity = Identity {
+            name: self.user.trim().to_owned(),
+            groups: groups.filter(|group| !group.is_empty()).collect(),
+        };
+        Ok(Secrets::load(&self.folder.secrets)?.issue_token(identity, self.expires_in)?)
+    }
+}
+
 impl Args {
     pub async fn run(self) -> Result<()> {
         match self.action {
-            Action::Create {
-                user,
-                folder,
-                groups,
-                expires_in,
-                out,
-            } => {
-                let groups = groups.iter().map(|group| group.trim().to_owned());
-                let identity = Identity {
-                    name: user.trim().to_owned(),
-                    groups: groups.filter(|group| !group.is_empty()).collect(),
-                };
-                let token = Secrets::load(&folder.secrets)?.issue_token(identity, expires_in)?;
+            Action::S3 { claims, json } => show_s3_keys(&claims.sign()?, json),
+            Action::Create { claims, out } => {
+                let token = claims.sign()?;
                 match out {
                     Some(file) => {
                         let is_token = || Token::from_file(&file).is_ok();
@@ -226,12 +242,26 @@ fn show(token: &Token, as_json: bool) -> Result<()> {
     say!("keys     {keys}")
 }
 
+fn show_s3_keys(token: &Token, as_json: bool) -> Result<()> {
+    let (key, secret) = (token.access_key(), token.reveal_secret_key());
+    if as_json {
+        let expires = humantime::format_rfc3339_seconds(token.expires()).to_string();
+        return output::json(
+            &json!({"Version": 1, "AccessKeyId": key, "SecretAccessKey": secret, "Expiration": expires}),
+        );
+    }
+    say!("export AWS_ACCESS_KEY_ID={key}")?;
+    say!("export AWS_SECRET_ACCESS_KEY={secret}")
+}
+
 fn token_id(file_or_id: &Path) -> Result<TokenId> {
     let text = file_or_id.to_string_lossy();
     if file_or_id.exists() {
         Ok(Token::from_file(file_or_id)?.id())
     } else if let Ok(token) = text.parse::<Token>() {
         Ok(token.id())
+    } else if let Some(id) = Token::id_of(text.trim()) {
+        Ok(id)
     } else {
         text.parse()
             .map_err(|error| usage(format!("no such file, and {error}")))

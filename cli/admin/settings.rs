@@ -76,6 +76,7 @@ fn differences(now: &Settings, wanted: &Settings) -> Result<Vec<Setting>> {
             Setting::GroupsFrom(Since, it.groups_from.clone()),
             Setting::ProxyUsers(Since, it.proxy_users.clone()),
             Setting::AuditLog(Since, it.audit_log),
+            Setting::UploadExpiry(Since, it.upload_expiry()),
             Setting::AuditLogSize(Since, it.audit_log_size()),
         ]
     };
@@ -110,6 +111,7 @@ fn print_json(settings: &Settings) -> Result<()> {
         "groups_from": settings.groups_from.to_string(),
         "proxy_users": settings.proxy_users.to_string(),
         "audit_log": settings.audit_log.to_string(),
+        "upload_expiry": settings.upload_expiry().as_secs_f64(),
         "audit_log_size": settings.audit_log_size(),
     }))
 }
@@ -137,6 +139,7 @@ fn print_table(settings: &Settings) -> Result<()> {
         ("reclaim-after", time(settings.reclaim_after())),
         ("trash-after", time(settings.trash_after())),
         ("trash-by-default", switch(settings.trash_by_default)),
+        ("upload-expiry", time(settings.upload_expiry())),
         ("backup-every", time(settings.backup_every())),
         ("backups-kept", settings.backups_kept().to_string()),
         ("inline-limit", format_size(settings.inline_limit())),

@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     datanode::BlockArgs,
-    flags::{ServerArgs, hdfs_address, http_address},
+    flags::{ServerArgs, hdfs_address, http_address, s3_address},
     gateway::AccessArgs,
     memory::CacheArgs,
     settings::{FOUNDING_HEADING, SettingsArgs},
@@ -38,6 +38,7 @@ use crate::{
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:7400";
 const DEFAULT_HDFS: &str = "127.0.0.1:8020";
+const DEFAULT_S3: &str = "127.0.0.1:9878";
 const UPGRADE_PATIENCE: Duration = Duration::from_secs(10);
 const READY_POLL: Duration = Duration::from_millis(20);
 
@@ -58,6 +59,9 @@ pub struct Args {
     /// The address for hdfs:// [default: 127.0.0.1:8020, if it is free]
     #[arg(long, value_name = "ADDR", value_parser = hdfs_address)]
     hdfs: Option<Address>,
+    /// The address for S3 [default: 127.0.0.1:9878, if it is free]
+    #[arg(long, value_name = "ADDR", value_parser = s3_address)]
+    s3: Option<Address>,
     #[command(flatten)]
     server: ServerArgs,
     #[command(flatten)]
@@ -77,6 +81,7 @@ impl Args {
         let ports: Vec<_> = [&self.listen, &self.http]
             .into_iter()
             .chain(&self.hdfs)
+            .chain(&self.s3)
             .collect();
         let security = self.server.preflight(&ports).await?;
         let group_size = settings.group_size;
@@ -102,6 +107,7 @@ impl Args {
         let datanodes = try_join_all(datanodes).await?;
         let gateway = self.start_gateway(&base, &meta).await?;
         let (http, hdfs) = (gateway.address().clone(), gateway.hdfs_address().cloned());
+        let s3 = gateway.s3_address().cloned();
 
         let health = metaserver.health();
         let (mut front, mut back) = (Tier::default(), Tier::default());
@@ -117,7 +123,9 @@ impl Args {
                     tracing::warn!("{error:#}");
                 }
                 // The cluster is of use even if nobody reads this.
-                let _ = print_welcome(&self.dir, &meta, &http, hdfs.as_ref(), &security);
+                let superuser = &map_cache.cluster_map().settings.superuser;
+                let s3 = s3.as_ref().map(|address| (address, superuser.as_str()));
+                let _ = print_welcome(&self.dir, &meta, &http, hdfs.as_ref(), s3, &security);
                 stop.cancelled().await;
             };
             let outcome = tokio::select! {
@@ -140,22 +148,25 @@ impl Args {
         base: &ServerConfig,
         meta: &Address,
     ) -> Result<reckonfs_gateway::Running> {
-        let start = |hdfs| {
+        let config = |hdfs, s3| {
             let (listen, security) = (self.http.clone(), base.security.clone());
             let config = reckonfs_gateway::Config::new(listen, vec![meta.clone()], security);
-            reckonfs_gateway::start(self.access.apply(config, base.advertise.as_ref(), hdfs))
+            self.access.apply(config, base.advertise.as_ref(), hdfs, s3)
         };
-        if self.hdfs.is_some() {
-            return Ok(start(self.hdfs.clone()).await?);
+        let mut gateway =
+            reckonfs_gateway::start(config(self.hdfs.clone(), self.s3.clone())).await?;
+        let defaults = config(Some(DEFAULT_HDFS.parse()?), Some(DEFAULT_S3.parse()?));
+        if let Some(hdfs) = defaults.hdfs.filter(|_| self.hdfs.is_none())
+            && let Err(error) = gateway.add_hdfs(hdfs).await
+        {
+            tracing::warn!(%error, "not serving hdfs://; choose a port with --hdfs");
         }
-        match start(Some(DEFAULT_HDFS.parse()?)).await {
-            Ok(gateway) => Ok(gateway),
-            Err(error) => {
-                let gateway = start(None).await?;
-                tracing::warn!(%error, "not serving hdfs://; choose a port with --hdfs");
-                Ok(gateway)
-            }
+        if let Some(s3) = defaults.s3.filter(|_| self.s3.is_none())
+            && let Err(error) = gateway.add_s3(s3).await
+        {
+            tracing::warn!(%error, "not serving S3; choose a port with --s3");
         }
+        Ok(gateway)
     }
 
     fn datanode_dir(&self, number: u8) -> PathBuf {
@@ -243,6 +254,7 @@ fn print_welcome(
     meta: &Address,
     http: &Address,
     hdfs: Option<&Address>,
+    s3: Option<(&Address, &str)>,
     security: &Security,
 ) -> Result<()> {
     // As it was typed, since after `cargo run` it is not on the PATH.
@@ -260,6 +272,13 @@ fn print_welcome(
     say!("  Clients              {meta}")?;
     if let Some(hdfs) = hdfs {
         say!("  Hadoop and Spark     hdfs://{hdfs}")?;
+    }
+    if let Some((s3, superuser)) = s3 {
+        let keys = match security.is_secure() {
+            true => "keys come from `reckon token s3`".to_owned(),
+            false => format!("key and secret: {superuser}"),
+        };
+        say!("  S3                   {scheme}://{s3}   ({keys})")?;
     }
     say!("  Console and WebHDFS  {scheme}://{http}\n")?;
     say!("Try, in another terminal:\n")?;

@@ -17,6 +17,7 @@ use crate::{exit::usage, signals};
 
 const HTTP_PORT: u16 = 9870;
 pub const HDFS_PORT: u16 = 8020;
+const S3_PORT: u16 = 9878;
 
 #[derive(Clone)]
 pub struct Addresses(pub Vec<Address>);
@@ -35,6 +36,10 @@ pub fn http_address(text: &str) -> Result<Address, Error> {
 
 pub fn hdfs_address(text: &str) -> Result<Address, Error> {
     Address::parse_with_port(text, HDFS_PORT)
+}
+
+pub fn s3_address(text: &str) -> Result<Address, Error> {
+    Address::parse_with_port(text, S3_PORT)
 }
 
 pub fn metrics_address(text: &str) -> Result<Address, Error> {

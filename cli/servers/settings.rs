@@ -66,6 +66,9 @@ pub struct SettingsArgs {
     #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new())]
     #[arg(hide_possible_values = true)]
     trash_by_default: Option<bool>,
+    /// How long an unfinished S3 upload is kept after its last part; 0 for ever [default: 7d]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    upload_expiry: Option<Duration>,
     /// How often the cluster backs up its metadata; 0 for never [default: 1h]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     backup_every: Option<Duration>,
@@ -123,6 +126,7 @@ impl SettingsArgs {
             reclaim_after: self.reclaim_after.or(base.reclaim_after),
             trash_after: self.trash_after.or(base.trash_after),
             trash_by_default: self.trash_by_default.unwrap_or(base.trash_by_default),
+            upload_expiry: self.upload_expiry.or(base.upload_expiry),
             backup_every: self.backup_every.or(base.backup_every),
             backups_kept: self.backups_kept.or(base.backups_kept),
             inline_limit: self.inline_limit.or(base.inline_limit),

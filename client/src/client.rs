@@ -9,6 +9,7 @@ use reckonfs_common::{
     net::{Connector, security::Credentials},
     path::FsPath,
     protocol::{
+        label::Condition,
         namespace::{MAX_BATCH, PathChange, Query, RETRY_WINDOW, ReadReply},
         routing::MapCache,
     },
@@ -202,14 +203,24 @@ impl Client {
 
     /// Deletes a file or an empty directory.
     pub async fn remove(&self, path: impl AsRef<str>) -> Result<()> {
-        let change = PathChange::Remove { recursive: false };
-        self.change(&FsPath::parse(path.as_ref())?, change).await
+        (self.remove_if(&FsPath::parse(path.as_ref())?, Condition::Any)).await
     }
 
     /// Deletes a file or a whole tree, atomically. Its space comes back in the background.
     pub async fn remove_all(&self, path: impl AsRef<str>) -> Result<()> {
-        let change = PathChange::Remove { recursive: true };
+        let change = PathChange::Remove {
+            recursive: true,
+            condition: Condition::Any,
+        };
         self.change(&FsPath::parse(path.as_ref())?, change).await
+    }
+
+    pub(crate) async fn remove_if(&self, path: &FsPath, condition: Condition) -> Result<()> {
+        let change = PathChange::Remove {
+            recursive: false,
+            condition,
+        };
+        self.change(path, change).await
     }
 
     pub(crate) async fn change(&self, path: &FsPath, change: PathChange) -> Result<()> {
@@ -221,12 +232,13 @@ impl Client {
 }
 
 impl MkdirOptions {
-    fn change(&self) -> PathChange {
+    pub(crate) fn change(&self) -> PathChange {
         PathChange::Mkdir {
             mode: self.mode,
             stripes: self.stripes.unwrap_or(DEFAULT_STRIPES),
             may_start_small: self.stripes.is_none(),
             unmasked: self.unmasked,
+            is_implied: self.is_implied,
         }
     }
 }

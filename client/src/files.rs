@@ -10,6 +10,7 @@ use reckonfs_common::{
     protocol::{
         inline::Inline,
         namespace::{Content, PathChange},
+        upload::Remarks,
     },
 };
 
@@ -34,6 +35,9 @@ impl Client {
         options: &CreateOptions,
     ) -> Result<FileWriter> {
         let path = FsPath::parse(path.as_ref())?;
+        if options.is_atomic() {
+            return self.create_atomic(path, options).await;
+        }
         let opened = self.make_file(&path, options, Content::Unknown).await?;
         let mut session = self.session(path, opened).await?;
         session.is_blank = true;
@@ -65,19 +69,15 @@ impl Client {
         options: &CreateOptions,
     ) -> Result<()> {
         let (path, bytes) = (FsPath::parse(path.as_ref())?, bytes.into());
-        if bytes.is_empty() {
+        if options.is_atomic() {
+            return Box::pin(self.put(path, bytes, options, Remarks::default())).await;
+        } else if bytes.is_empty() {
             return self
                 .make_file(&path, options, Content::Empty)
                 .await
                 .map(drop);
         }
-        let block_size = options.block_size.unwrap_or(u64::MAX);
-        if self
-            .map_cache()
-            .cluster_map()
-            .settings
-            .inlines(bytes.len(), block_size)
-        {
+        if self.inlines(&bytes, options) {
             let content = Content::Inline(Inline::new(bytes.clone()), Since);
             match self.make_file(&path, options, content).await {
                 Err(error) if error.kind() == ErrorKind::StorageFull => {}
@@ -146,6 +146,7 @@ impl Client {
             mode,
             block_size,
             unmasked,
+            ..
         } = *options;
         let change = PathChange::Create {
             mode,
@@ -167,7 +168,12 @@ impl Client {
         made.map_err(|error| error.about(path))
     }
 
-    async fn session(&self, path: FsPath, opened: Answered) -> Result<WriteSession> {
+    pub(crate) fn inlines(&self, bytes: &[u8], options: &CreateOptions) -> bool {
+        let settings = &self.map_cache().cluster_map().settings;
+        settings.inlines(bytes.len(), options.block_size.unwrap_or(u64::MAX))
+    }
+
+    pub(crate) async fn session(&self, path: FsPath, opened: Answered) -> Result<WriteSession> {
         WriteSession::new(self.calls.clone(), path, opened).await
     }
 }

@@ -35,6 +35,8 @@ mod client;
 mod files;
 mod listing;
 mod location;
+#[doc(hidden)]
+pub mod objects;
 mod open_file;
 mod options;
 mod reader;
@@ -45,6 +47,7 @@ mod sharing;
 mod status;
 mod stripes;
 mod summary;
+mod uploads;
 mod writer;
 
 pub use reckonfs_common::{

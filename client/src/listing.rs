@@ -43,10 +43,15 @@ impl Client {
 
     /// Lists the entries whose names sort after `name`.
     pub fn list_after(&self, path: impl AsRef<str>, name: &str) -> Listing {
-        let stripes = match FsPath::parse(path.as_ref()) {
-            Ok(path) => Stripes::new(self.calls.clone(), path, name.to_owned(), false),
-            Err(error) => return Listing(stream::iter([Err(error)]).boxed()),
-        };
+        match FsPath::parse(path.as_ref()) {
+            Ok(path) => self.list_some(path, name.to_owned(), usize::MAX),
+            Err(error) => Listing(stream::iter([Err(error)]).boxed()),
+        }
+    }
+
+    /// Fetches no more at a time than a caller needs who stops after `expected` entries.
+    pub(crate) fn list_some(&self, path: FsPath, after: String, expected: usize) -> Listing {
+        let stripes = Stripes::new(self.calls.clone(), path, after, false).expecting(expected);
         let runs = stream::try_unfold(stripes, |mut stripes| async move {
             if !stripes.is_starved() {
                 return Ok::<_, Error>(None);

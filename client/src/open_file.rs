@@ -30,6 +30,7 @@ pub(crate) struct OpenFile {
     pub blocks: Vec<ReadableBlock>,
     /// In place of blocks.
     pub inline: Option<Bytes>,
+    pub description: Option<Bytes>,
     edition: u32,
     /// The bytes that can be read. Other blocks may have been skipped.
     part: Range<u64>,
@@ -88,6 +89,7 @@ impl OpenFile {
             datanode_map,
             inline,
             edition,
+            description,
         } = finding
         else {
             return Err(unexpected_reply());
@@ -104,6 +106,7 @@ impl OpenFile {
             blocks,
             inline,
             edition,
+            description,
             part,
         })
     }

@@ -2,6 +2,8 @@
 
 use std::ops::BitOr;
 
+use reckonfs_common::protocol::label::ETag;
+
 /// How to create a file. By default it must be new, its directory must exist, and its mode is 644.
 #[derive(Clone, Debug)]
 pub struct CreateOptions {
@@ -10,6 +12,11 @@ pub struct CreateOptions {
     pub(crate) mode: u16,
     pub(crate) unmasked: Option<u16>,
     pub(crate) block_size: Option<u64>,
+    pub(crate) atomic: bool,
+    pub(crate) etag: Option<ETag>,
+    /// As an S3 put does: see [`crate::objects`].
+    pub(crate) implies_parents: bool,
+    pub(crate) must_exist: bool,
 }
 
 impl Default for CreateOptions {
@@ -20,6 +27,10 @@ impl Default for CreateOptions {
             mode: 0o644,
             unmasked: Some(0o666),
             block_size: None,
+            atomic: false,
+            etag: None,
+            implies_parents: false,
+            must_exist: false,
         }
     }
 }
@@ -30,10 +41,27 @@ impl CreateOptions {
         Self::default()
     }
 
-    /// Replaces a file of the same name, at once. To keep the old one until the new one is whole,
-    /// write under another name and use [`Client::rename_overwrite`](crate::Client::rename_overwrite).
+    /// Replaces a file of the same name: at once, unless the write is [atomic](Self::atomic).
     pub fn overwrite(self, overwrite: bool) -> Self {
         Self { overwrite, ..self }
+    }
+
+    /// Keeps the file out of sight until it is closed. It then appears whole, in one step, and a
+    /// write that fails or is aborted leaves nothing. What is at the path counts only at the close.
+    pub fn atomic(self, atomic: bool) -> Self {
+        Self { atomic, ..self }
+    }
+
+    /// Makes the write [atomic](Self::atomic), and lets it replace only a file that has this
+    /// [ETag](crate::FileStatus::etag). Otherwise it fails with `AlreadyExists`, or with `NotFound`
+    /// if there is no file.
+    pub fn if_etag(self, etag: &str) -> Self {
+        let etag = Some(ETag::from_text(etag));
+        Self { etag, ..self }
+    }
+
+    pub(crate) fn is_atomic(&self) -> bool {
+        self.atomic || self.etag.is_some()
     }
 
     /// Makes missing ancestors.
@@ -74,6 +102,7 @@ pub struct MkdirOptions {
     pub(crate) mode: u16,
     pub(crate) unmasked: Option<u16>,
     pub(crate) stripes: Option<u16>,
+    pub(crate) is_implied: bool,
 }
 
 impl Default for MkdirOptions {
@@ -83,6 +112,7 @@ impl Default for MkdirOptions {
             mode: 0o755,
             unmasked: Some(0o777),
             stripes: None,
+            is_implied: false,
         }
     }
 }

@@ -17,11 +17,15 @@ use reckonfs_common::{
     protocol::{
         inline::Inline,
         namespace::{Answer, BlockEnd, Change, Flushed, Place, Renewal, WriteHandle, WriteStep},
+        upload::Written,
     },
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::calls::{Answered, Calls, kept_moving, unexpected_reply};
+use crate::{
+    calls::{Answered, Calls, kept_moving, unexpected_reply},
+    uploads::Destination,
+};
 
 /// So that several renewals in a row may fail before the lease does.
 const RENEWALS_PER_LEASE: u32 = 5;
@@ -60,6 +64,8 @@ pub(crate) struct WriteSession {
     settled: Option<u64>,
     /// Whether the file is known to have no block.
     pub is_blank: bool,
+    /// If the file is an upload's scratch, what it becomes when it is closed.
+    pub destination: Option<Box<Destination>>,
 }
 
 impl WriteSession {
@@ -99,6 +105,7 @@ impl WriteSession {
             shared: true,
             settled: None,
             is_blank: false,
+            destination: None,
             hold,
         }
     }
@@ -121,7 +128,7 @@ impl WriteSession {
     }
 
     pub fn outgrew_flush(&self) -> bool {
-        self.outgrew_flush
+        self.outgrew_flush && self.destination.is_none()
     }
 
     /// A fresh capability for the open block.
@@ -199,7 +206,17 @@ impl WriteSession {
     }
 
     pub async fn close(&mut self, finished: Option<BlockEnd>) -> Result<()> {
-        self.end(WriteStep::Close { finished }).await
+        let Some(destination) = &self.destination else {
+            return self.end(WriteStep::Close { finished }).await;
+        };
+        let handle = self.handle();
+        let outcome = Box::pin(destination.reach(Written { handle, finished })).await;
+        match &outcome {
+            Ok(()) => self.renewer = None,
+            // If this fails too, the lease runs out and has the same effect.
+            Err(_) => _ = self.abandon().await,
+        }
+        outcome
     }
 
     /// Whether the file could be closed with this many bytes in its record.
@@ -215,6 +232,9 @@ impl WriteSession {
 
     /// Lets the file go with the bytes that were flushed.
     pub async fn abandon(&mut self) -> Result<()> {
+        if self.renewer.is_none() {
+            return Ok(());
+        }
         self.end(WriteStep::Abandon).await
     }
 

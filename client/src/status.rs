@@ -2,7 +2,10 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use reckonfs_common::protocol::namespace::{EntryKind, Replication, Status};
+use reckonfs_common::protocol::{
+    label::Label,
+    namespace::{EntryKind, Replication, Status},
+};
 
 /// The attributes of a file or directory at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,10 +42,7 @@ impl FileStatus {
 
     /// The bytes that can be read: for an open file, those flushed. A directory has 0.
     pub fn length(&self) -> u64 {
-        match self.status.shape {
-            EntryKind::File { length, .. } => length,
-            EntryKind::Directory { .. } => 0,
-        }
+        self.status.length()
     }
 
     /// The most bytes that a writer puts in one block. A directory has 0.
@@ -101,6 +101,18 @@ impl FileStatus {
     #[doc(hidden)]
     pub fn replication(&self) -> Replication {
         self.status.replication
+    }
+
+    /// A text that changes whenever a file's bytes do, and that S3 clients see too. It may also
+    /// change when they do not.
+    pub fn etag(&self) -> String {
+        self.status.etag().to_string()
+    }
+
+    /// No stable API.
+    #[doc(hidden)]
+    pub fn label(&self) -> Label {
+        self.status.label
     }
 
     /// When the content last changed, to the millisecond. A directory's may trail by a second.

@@ -15,6 +15,7 @@ use crate::calls::{Calls, kept_moving, unexpected_reply};
 
 /// About how many entries are fetched at a time, over all stripes.
 const WINDOW: usize = 2048;
+const SMALLEST_PAGE: usize = 4;
 
 pub(crate) struct Stripe {
     vnode: VNode,
@@ -41,6 +42,7 @@ pub(crate) struct Stripes {
     layout: Layout,
     start: String,
     sum_files: bool,
+    window: usize,
     /// Set by the first page, so that later ones cannot come from another directory.
     directory: Option<InodeId>,
     pub stripes: Vec<Stripe>,
@@ -63,7 +65,15 @@ impl Stripes {
             layout,
             start,
             sum_files,
+            window: WINDOW,
         }
+    }
+
+    /// For a caller that will stop after about so many entries.
+    pub fn expecting(self, entries: usize) -> Self {
+        // Some stripes have more than their share.
+        let window = WINDOW.min(entries.saturating_add(entries / 4));
+        Self { window, ..self }
     }
 
     /// The number of entries, if they are few enough to be fetched at once.
@@ -100,7 +110,7 @@ impl Stripes {
 
     /// False if the layout was guessed wrong, and has been corrected.
     async fn try_fetch(&mut self) -> Result<bool> {
-        let limit = (WINDOW / self.stripes.len().max(1)).min(MAX_PAGE);
+        let limit = (self.window / self.stripes.len().max(1)).clamp(SMALLEST_PAGE, MAX_PAGE);
         let low = self
             .stripes
             .iter()

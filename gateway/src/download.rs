@@ -24,32 +24,36 @@ const SMALL_BYTES: u64 = 64 << 10;
 static SENT: LazyLock<Counter> =
     LazyLock::new(|| telemetry::counter("gateway_sent_bytes", "Bytes of files sent over HTTP"));
 
-/// `range` must lie within the file. A failure after the first bytes cuts the connection, which
-/// leaves the body visibly shorter than its stated length.
 pub(crate) async fn respond(
     gateway: &Gateway,
     reader: FileReader,
     range: Range<u64>,
 ) -> Result<Response> {
     let length = range.end - range.start;
-    let body = if length <= SMALL_BYTES {
-        let bytes = reader.read_at(range.start, length as usize).await?;
-        SENT.inc_by(length);
-        Body::from(bytes)
-    } else {
-        let download = FileResponse {
-            reader,
-            left: range,
-            allowance: gateway.memory.allowance(),
-        };
-        download.into_body().await?
-    };
+    let body = body(gateway, reader, range).await?;
     let headers = [
         (CONTENT_TYPE, "application/octet-stream"),
         (CONTENT_DISPOSITION, "attachment"),
         (CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
     ];
     Ok((headers, [(CONTENT_LENGTH, length)], body).into_response())
+}
+
+/// `range` must lie within the file. A failure after the first bytes cuts the connection, which
+/// leaves the body visibly shorter than its stated length.
+pub(crate) async fn body(gateway: &Gateway, reader: FileReader, range: Range<u64>) -> Result<Body> {
+    let length = range.end - range.start;
+    if length <= SMALL_BYTES {
+        let bytes = reader.read_at(range.start, length as usize).await?;
+        SENT.inc_by(length);
+        return Ok(Body::from(bytes));
+    }
+    let download = FileResponse {
+        reader,
+        left: range,
+        allowance: gateway.memory.allowance(),
+    };
+    download.into_body().await
 }
 
 struct FileResponse {

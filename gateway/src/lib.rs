@@ -1,7 +1,7 @@
-//! `hdfs://`, WebHDFS and the web console, served on the client library.
+//! `hdfs://`, WebHDFS, S3 and the web console, served on the client library.
 //!
 //! It only translates. It stores nothing, and each call has its caller's rights and no others. Start
-//! with `hdfs/mod.rs` for `hdfs://`, and with `routes.rs` for HTTP.
+//! with `hdfs/mod.rs` for `hdfs://`, with `s3/mod.rs` for S3, and with `routes.rs` for the rest.
 //!
 //! This crate promises no stable API. Applications use `reckonfs-client`.
 
@@ -17,14 +17,17 @@ mod memory;
 mod monitoring;
 mod openings;
 mod routes;
+mod s3;
 mod server;
 mod state;
 mod traffic;
+mod upload;
 mod webhdfs;
 
 pub use self::{
     hadoop::delegation_token::hadoop_token_file,
     hdfs::{HdfsConfig, hdfs_guest},
     routes::{Route, routes},
+    s3::S3Config,
     server::{Config, Running, serve_metrics, start},
 };

@@ -52,3 +52,8 @@ pub const SHARED_BLOCK_BYTES: usize = 128 << 20;
 pub const SHARED_FRAME_BYTES: usize = 32 << 20;
 /// How long one of those may take to arrive.
 pub const LARGE_FRAME_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The XML of one S3 request. A list of 10,000 parts with their checksums fits.
+pub const MAX_XML_BYTES: usize = 4 << 20;
+/// One signed chunk of an S3 upload, which is held until its signature is checked.
+pub const MAX_SIGNED_CHUNK_BYTES: u64 = 16 << 20;

@@ -15,7 +15,7 @@ use reckonfs_common::host::telemetry::RequestId;
 use crate::{
     console,
     hadoop::exception::{Class, Exception},
-    http::{self, HttpPeer},
+    http,
     monitoring::health_page,
     state::Gateway,
     webhdfs::{self, Op},
@@ -147,8 +147,7 @@ fn screen(gateway: &Gateway, request: &Request) -> Result<(), Exception> {
         return Ok(());
     }
     if gateway.security.is_secure() {
-        let peer = request.extensions().get::<HttpPeer>();
-        if !gateway.allow_http && !peer.is_some_and(|peer| peer.encrypted || peer.is_loopback()) {
+        if !gateway.is_private_enough(request) {
             return Err(Class::Security.because(
                 "tokens must not cross a network in the clear; use https:// or swebhdfs:// on \
                  this port, or start the gateway with --allow-http",

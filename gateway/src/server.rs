@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use axum::Router;
-use futures::future::{BoxFuture, OptionFuture, join};
+use axum::{Router, response::IntoResponse};
+use futures::future::{BoxFuture, OptionFuture, join3};
 use reckonfs_common::{
     Result, address::Address, net::security::Security, protocol::health::Health,
 };
@@ -12,6 +12,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     cluster::Cluster,
+    hadoop::exception::Class,
     hdfs::{HdfsConfig, HdfsPort},
     http::{self, TrustedHosts},
     limits::{HTTP_STREAM_BYTES, SHARED_TRANSFER_BYTES, SHUTDOWN_GRACE},
@@ -19,6 +20,7 @@ use crate::{
     monitoring,
     openings::Openings,
     routes,
+    s3::{S3Config, S3Port},
     state::Gateway,
     traffic::Traffic,
 };
@@ -35,6 +37,7 @@ pub struct Config {
     /// With secrets, whether other hosts may use plain HTTP, as a proxy that ends TLS does.
     pub allow_http: bool,
     pub hdfs: Option<HdfsConfig>,
+    pub s3: Option<S3Config>,
 }
 
 impl Config {
@@ -46,6 +49,7 @@ impl Config {
             allowed_hosts: Vec::new(),
             allow_http: false,
             hdfs: None,
+            s3: None,
         }
     }
 }
@@ -69,8 +73,10 @@ pub async fn start(config: Config) -> Result<Running> {
     let health = gateway.health.clone();
     let mut running = Running::bind(&config.listen, router, health, Some(gateway.clone())).await?;
     if let Some(hdfs) = config.hdfs {
-        let (cluster, security) = (gateway.cluster.clone(), gateway.security.clone());
-        running.hdfs = Some(HdfsPort::bind(hdfs, cluster, security, running.address.port()).await?);
+        running.add_hdfs(hdfs).await?;
+    }
+    if let Some(s3) = config.s3 {
+        running.add_s3(s3).await?;
     }
     Ok(running)
 }
@@ -89,6 +95,7 @@ pub struct Running {
     /// None on a port that serves only metrics.
     gateway: Option<Arc<Gateway>>,
     hdfs: Option<HdfsPort>,
+    s3: Option<S3Port>,
 }
 
 impl Running {
@@ -106,7 +113,27 @@ impl Running {
             health,
             gateway,
             hdfs: None,
+            s3: None,
         })
+    }
+
+    pub async fn add_hdfs(&mut self, config: HdfsConfig) -> Result<()> {
+        if let Some(gateway) = &self.gateway {
+            let (cluster, security) = (gateway.cluster.clone(), gateway.security.clone());
+            self.hdfs = Some(HdfsPort::bind(config, cluster, security, self.address.port()).await?);
+        }
+        Ok(())
+    }
+
+    pub async fn add_s3(&mut self, config: S3Config) -> Result<()> {
+        if let Some(gateway) = &self.gateway {
+            self.s3 = Some(S3Port::bind(config, gateway.clone()).await?);
+        }
+        Ok(())
+    }
+
+    pub fn s3_address(&self) -> Option<&Address> {
+        self.s3.as_ref().map(|port| &port.address)
     }
 
     pub fn address(&self) -> &Address {
@@ -124,15 +151,19 @@ impl Running {
     /// Serves until `shutdown`, and then lets requests in flight finish for a few seconds.
     pub fn run(self, shutdown: CancellationToken) -> BoxFuture<'static, Result<()>> {
         Box::pin(async move {
+            let refuse = |why| Class::Retriable.because(why).into_response();
+            let serve =
+                |security, stop| http::serve(self.socket, self.router, refuse, security, stop);
             let Some(gateway) = self.gateway else {
-                http::serve(self.socket, self.router, Security::insecure(), shutdown).await;
+                serve(Security::insecure(), shutdown).await;
                 return Ok(());
             };
             tracing::info!(address = %self.address, "serving WebHDFS and the console");
             let hdfs = OptionFuture::from(self.hdfs.map(|port| port.run(shutdown.clone())));
-            let web = http::serve(self.socket, self.router, gateway.security.clone(), shutdown);
+            let s3 = OptionFuture::from(self.s3.map(|port| port.run(shutdown.clone())));
+            let web = serve(gateway.security.clone(), shutdown);
             tokio::select! {
-                _ = join(web, hdfs) => {}
+                _ = join3(web, hdfs, s3) => {}
                 never = gateway.cluster.follow() => match never {},
                 never = gateway.cluster.follow_secrets(&gateway.security) => match never {},
                 never = gateway.traffic.record(&gateway.cluster) => match never {},

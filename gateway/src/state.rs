@@ -2,11 +2,15 @@
 
 use std::sync::Arc;
 
+use axum::extract::Request;
 use reckonfs_common::{net::security::Security, protocol::health::Health};
 use tokio_util::task::TaskTracker;
 
 use crate::{
-    cluster::Cluster, http::TrustedHosts, memory::TransferMemory, openings::Openings,
+    cluster::Cluster,
+    http::{HttpPeer, TrustedHosts},
+    memory::TransferMemory,
+    openings::Openings,
     traffic::Traffic,
 };
 
@@ -21,4 +25,12 @@ pub(crate) struct Gateway {
     pub openings: Openings,
     pub traffic: Traffic,
     pub memory: TransferMemory,
+}
+
+impl Gateway {
+    /// Whether a gateway with secrets may serve a request on this connection.
+    pub fn is_private_enough(&self, request: &Request) -> bool {
+        let peer = request.extensions().get::<HttpPeer>();
+        self.allow_http || peer.is_some_and(|peer| peer.encrypted || peer.is_loopback())
+    }
 }

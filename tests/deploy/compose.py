@@ -126,6 +126,13 @@ def check_hdfs(cluster: Cluster) -> None:
     hdfs = 'HADOOP_USER_NAME=reckon HADOOP_NAMENODE="127.0.0.1:$RECKON_HDFS_PORT" hdfs'
     cluster.shell.run(f"seq 500000 > numbers; {hdfs} put numbers /numbers")
     cluster.shell.run(f"{hdfs} cat /numbers | cmp - numbers")
+
+
+def check_s3(cluster: Cluster) -> None:
+    s3 = "AWS_EC2_METADATA_DISABLED=true AWS_CA_BUNDLE= rclone --config= --s3-provider=Other"
+    s3 += ' --s3-endpoint="http://127.0.0.1:$RECKON_S3_PORT"'
+    s3 += " --s3-access-key-id=reckon --s3-secret-access-key=reckon"
+    cluster.shell.run(f"{s3} copy numbers :s3:bucket && {s3} cat :s3:bucket/numbers | cmp - numbers")
     cluster.files["/numbers"] = (cluster.shell.folder / "numbers").read_bytes()
 
 
@@ -258,6 +265,7 @@ def test_compose(binaries: list[Path], whole_manual: bool) -> None:
         cluster.store_tree("/tree")
         check_containers(cluster)
         check_hdfs(cluster)
+        check_s3(cluster)
         check_metrics(cluster)
         assert "gone" in cluster.shell.follow("Reach the cluster from an application")
         survive_faults(cluster)

@@ -94,5 +94,6 @@ def checkout(binaries: list[Path]) -> Iterator[Shell]:
             "RECKON_IMAGE_TARGET": "prebuilt",
             "RECKON_HTTP_PORT": str(free_port()),
             "RECKON_HDFS_PORT": str(free_port()),
+            "RECKON_S3_PORT": str(free_port()),
         }
         yield Shell(folder, variables)

@@ -18,6 +18,7 @@ from session import PREFIX, SUPERUSER
 
 HDFS_PEER = Path(__file__).resolve().with_name("hdfs-peer")
 HDFS_PORT = 8020
+S3_PORT = 9878
 NAMESERVICE = "hdfs://reckon"
 
 
@@ -40,6 +41,10 @@ class Endpoint:
         return f"hdfs://{self.host}:{HDFS_PORT}"
 
     @property
+    def s3_url(self) -> str:
+        return f"{'https' if self.ca else 'http'}://{self.host}:{S3_PORT}"
+
+    @property
     def hadoop_url(self) -> str:
         return f"{'swebhdfs' if self.ca else 'webhdfs'}://{self.host}:{self.port}"
 
@@ -57,9 +62,9 @@ class Endpoint:
 class Server:
     """A process that can be killed, and started again."""
 
-    def __init__(self, command: list[str]) -> None:
+    def __init__(self, command: list[str], **options: Any) -> None:
         self.command = command
-        self.process = subprocess.Popen(command)
+        self.process = subprocess.Popen(command, **options)
 
     def kill(self) -> None:
         self.process.kill()
@@ -144,6 +149,7 @@ def reckonfs(
         def start_gateway(index: int) -> Server:
             address = f"{host}:{HDFS_PORT + index}"
             flags = [f"--hdfs={address}", *([f"--hdfs-relay={address}"] if relay else [])]
+            flags.append(f"--s3={host}:{S3_PORT + index}")
             return start("gateway", gateway.port + index, f"--meta={meta}", *flags)
 
         def start_datanode(index: int) -> Server:

@@ -36,6 +36,7 @@ use crate::{FileStatus, open_file::OpenFile};
 /// at most. A failed read may be tried again.
 pub struct FileReader {
     source: Arc<FileBlocks>,
+    description: Option<Bytes>,
     position: u64,
     /// The bytes from `position` on that are at hand.
     current: Bytes,
@@ -44,8 +45,9 @@ pub struct FileReader {
 }
 
 impl FileReader {
-    pub(crate) fn new(io: BlockIo, file: OpenFile) -> Self {
+    pub(crate) fn new(io: BlockIo, mut file: OpenFile) -> Self {
         Self {
+            description: file.description.take(),
             source: Arc::new(FileBlocks::new(io, file)),
             position: 0,
             current: Bytes::new(),
@@ -56,6 +58,12 @@ impl FileReader {
     /// The file's status when it was opened.
     pub fn status(&self) -> &FileStatus {
         self.source.status()
+    }
+
+    /// What its writer said about the file. No stable API.
+    #[doc(hidden)]
+    pub fn description(&self) -> Option<&Bytes> {
+        self.description.as_ref()
     }
 
     /// Reads `length` bytes from `offset`, or fewer if the file ends first.

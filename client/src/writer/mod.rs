@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use reckonfs_common::{
     Error, ErrorKind, Result,
     blockio::{BlockIo, packet::PACKET_BYTES},
+    protocol::upload::Remarks,
 };
 use tokio::io::AsyncWrite;
 
@@ -45,6 +46,8 @@ enum WriterState {
 /// The loss of a datanode is ridden out. Once a call has failed, every later one fails alike.
 /// After `Unavailable` the file has exactly the bytes that were flushed, and after
 /// `OutcomeUnknown` it may have more.
+///
+/// An [atomic](crate::CreateOptions::atomic) writer shows readers nothing until it is closed.
 pub struct FileWriter {
     state: WriterState,
     staged: Vec<u8>,
@@ -90,6 +93,18 @@ impl FileWriter {
     /// Makes every byte durable, and closes the file.
     pub async fn close(mut self) -> Result<()> {
         poll_fn(|context| self.poll_reach(Goal::Closed, context)).await
+    }
+
+    /// Closes an upload, with what is known only once its bytes have passed. No stable API.
+    #[doc(hidden)]
+    pub async fn close_with(mut self, remarks: Remarks) -> Result<()> {
+        poll_fn(|context| self.poll_open(context)).await?;
+        if let WriterState::Idle(sink) = &mut self.state
+            && let Some(destination) = &mut sink.session.destination
+        {
+            destination.remarks = remarks;
+        }
+        self.close().await
     }
 
     /// Lets the file go at once. It keeps what was flushed, and perhaps some of what followed.

@@ -30,7 +30,7 @@ pub(crate) enum Goal {
 
 pub(crate) struct Sink {
     io: BlockIo,
-    session: WriteSession,
+    pub session: WriteSession,
     backlog: Unsent,
     upload: Option<Upload>,
     granted_at: Instant,

@@ -14,6 +14,7 @@ pub mod datanode_control;
 pub mod health;
 pub mod history;
 pub mod inline;
+pub mod label;
 pub mod ledger;
 pub mod limits;
 pub mod namespace;
@@ -25,4 +26,5 @@ pub mod report;
 pub mod routing;
 #[cfg(test)]
 mod tests;
+pub mod upload;
 pub mod view;

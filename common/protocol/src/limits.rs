@@ -8,9 +8,11 @@ use reckonfs_ring::{
     settings::{MAX_BLOCK_SIZE, MIN_BLOCK_SIZE},
 };
 
-use crate::acl::MAX_ACL_ENTRIES;
-use crate::namespace::{
-    Attribute, MAX_CONCAT_SOURCES, MAX_LABEL_BYTES, MAX_XATTR_BYTES, PathChange,
+use crate::{
+    acl::MAX_ACL_ENTRIES,
+    label::DESCRIPTION,
+    namespace::{Attribute, MAX_CONCAT_SOURCES, MAX_LABEL_BYTES, MAX_XATTR_BYTES, PathChange},
+    upload::{MAX_PARTS, Terms, UploadStep},
 };
 
 const MAX_MODE: u16 = 0o1777;
@@ -36,10 +38,7 @@ pub fn check(path: &FsPath, change: &PathChange) -> Result<()> {
             unmasked,
             ..
         } => {
-            let fits = |size| (MIN_BLOCK_SIZE..=MAX_BLOCK_SIZE).contains(&size);
-            require(block_size.is_none_or(fits), || {
-                format!("a block size must be from {MIN_BLOCK_SIZE} to {MAX_BLOCK_SIZE} bytes")
-            })?;
+            check_block_size(*block_size)?;
             check_mode(*mode.max(&unmasked.unwrap_or(0)))
         }
         PathChange::Rename { .. } | PathChange::Remove { .. } => require(!path.is_root(), || {
@@ -58,9 +57,60 @@ pub fn check(path: &FsPath, change: &PathChange) -> Result<()> {
                 require(false, || format!("{source} is named twice"))
             })
         }
+        PathChange::Put(_, _, terms) => check_terms(terms),
         PathChange::Set(attribute) => check_attribute(attribute),
         PathChange::Append | PathChange::Truncate { .. } | PathChange::Recover(_) => Ok(()),
     }
+}
+
+pub fn check_upload(step: &UploadStep) -> Result<()> {
+    let check_number = |number: u16| {
+        require((1..=MAX_PARTS).contains(&number), || {
+            format!("parts are numbered from 1 to {MAX_PARTS}")
+        })
+    };
+    match step {
+        UploadStep::Open { block_size, .. } => check_block_size(*block_size),
+        UploadStep::Begin { description, .. } => check_description(description.as_deref()),
+        UploadStep::KeepPart(_, number, remarks) => {
+            check_number(*number)?;
+            check_description(remarks.description.as_deref())
+        }
+        UploadStep::Publish(_, terms) => check_terms(terms),
+        UploadStep::Complete(parts, terms) => {
+            require(parts.is_sorted_by(|one, next| one.0 < next.0), || {
+                "the parts must be named in rising order".into()
+            })?;
+            parts.iter().try_for_each(|it| check_number(it.0))?;
+            check_terms(terms)
+        }
+        UploadStep::Abort => Ok(()),
+    }
+}
+
+fn check_terms(terms: &Terms) -> Result<()> {
+    check_block_size(terms.block_size)?;
+    check_mode(terms.mode.max(terms.unmasked.unwrap_or(0)))?;
+    check_description(terms.remarks.description.as_deref())
+}
+
+fn check_description(description: Option<&[u8]>) -> Result<()> {
+    check_xattr(DESCRIPTION, description.unwrap_or_default())
+}
+
+fn check_xattr(name: &str, value: &[u8]) -> Result<()> {
+    if name.len() + value.len() > MAX_XATTR_BYTES {
+        let message = format!("an attribute and its name may have at most {MAX_XATTR_BYTES} bytes");
+        return Err(ErrorKind::LimitExceeded.because(message));
+    }
+    check_name(name)
+}
+
+fn check_block_size(size: Option<u64>) -> Result<()> {
+    let fits = |size| (MIN_BLOCK_SIZE..=MAX_BLOCK_SIZE).contains(&size);
+    require(size.is_none_or(fits), || {
+        format!("a block size must be from {MIN_BLOCK_SIZE} to {MAX_BLOCK_SIZE} bytes")
+    })
 }
 
 /// Whether the namespace grows by it. Files that are open may still be finished.
@@ -69,6 +119,7 @@ pub fn takes_room(change: &PathChange) -> bool {
         change,
         PathChange::Mkdir { .. }
             | PathChange::Create { .. }
+            | PathChange::Put(..)
             | PathChange::Set(Attribute::Xattr { .. })
     )
 }
@@ -79,7 +130,7 @@ fn check_attribute(attribute: &Attribute) -> Result<()> {
         Attribute::Owner { owner, group } => owner
             .iter()
             .chain(group)
-            .try_for_each(|name| check_label(name)),
+            .try_for_each(|name| check_name(name)),
         Attribute::Times { modified, accessed } => {
             let fits = modified
                 .iter()
@@ -87,12 +138,11 @@ fn check_attribute(attribute: &Attribute) -> Result<()> {
                 .all(|&time| time <= MAX_TIME);
             require(fits, || "a time must be before the year 10000".into())
         }
-        Attribute::Xattr { name, value, .. } if name.len() + value.len() > MAX_XATTR_BYTES => {
-            let message =
-                format!("an attribute and its name may have at most {MAX_XATTR_BYTES} bytes");
-            Err(ErrorKind::LimitExceeded.because(message))
+        Attribute::Xattr { name, value, .. } => check_xattr(name, value),
+        Attribute::RemoveXattr(name) => check_name(name),
+        Attribute::Marker(_, marker) => {
+            check_description(marker.as_ref().and_then(|it| it.description.as_deref()))
         }
-        Attribute::Xattr { name, .. } | Attribute::RemoveXattr(name) => check_label(name),
         Attribute::Acl(_, edit) => {
             require(edit.entries().len() <= 2 * MAX_ACL_ENTRIES, || {
                 format!("an ACL may have {MAX_ACL_ENTRIES} entries, and as many default ones")
@@ -106,7 +156,7 @@ fn check_attribute(attribute: &Attribute) -> Result<()> {
                 require(!name.is_some_and(|it| it.contains(is_odd)), || {
                     "a name in an ACL may have no comma, colon or control character".into()
                 })?;
-                name.map_or(Ok(()), check_label)
+                name.map_or(Ok(()), check_name)
             })
         }
         Attribute::Quota { names, space, .. } => {
@@ -129,8 +179,8 @@ fn check_mode(mode: u16) -> Result<()> {
     })
 }
 
-fn check_label(label: &str) -> Result<()> {
-    require((1..=MAX_LABEL_BYTES).contains(&label.len()), || {
+fn check_name(name: &str) -> Result<()> {
+    require((1..=MAX_LABEL_BYTES).contains(&name.len()), || {
         format!("the name of a user, group or attribute has 1 to {MAX_LABEL_BYTES} bytes")
     })
 }

@@ -17,8 +17,10 @@ use serde::{Deserialize, Serialize};
 use crate::{
     acl::{AclEdit, AclEntry},
     inline::Inline,
+    label::{Condition, Label, Marker},
     quota::{Balance, Space},
     refusal::Routed,
+    upload::{Staged, StagingScan, Terms, Upload, UploadStep},
 };
 
 /// Inspections in one call, at most.
@@ -64,6 +66,11 @@ pub struct Status {
     pub has_acl: bool,
     #[serde(with = "Optional::<2>")]
     pub replication: Replication,
+    #[serde(with = "Optional::<2>")]
+    pub label: Label,
+    /// Changes when a file is truncated.
+    #[serde(with = "Optional::<2>")]
+    pub edition: u32,
 }
 
 /// Of a file, or of what is made in a directory. The default is the cluster's.
@@ -179,6 +186,8 @@ pub enum Query {
     Usage(Since<2>),
     /// Whether the file's quotas would allow it another block.
     Room(Since<2>),
+    /// The path serves only the audit log.
+    Staging(Since<2>, Box<StagingScan>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -196,6 +205,8 @@ pub enum ReadReply {
         /// Unless it is 0, the file still starts with these bytes for as long as it has this edition.
         #[serde(with = "Optional::<2>")]
         edition: u32,
+        #[serde(with = "Optional::<2>")]
+        description: Option<Bytes>,
     },
     Xattrs(BTreeMap<String, Bytes>),
     Allowed,
@@ -205,6 +216,8 @@ pub enum ReadReply {
     /// With the entries that the mode shows.
     Acl(Since<2>, Status, Vec<AclEntry>),
     Usage(Since<2>, Status, Option<Box<Balance>>),
+    /// With the last name visited, if the stripe may have more.
+    Staging(Since<2>, Vec<Staged>, Option<String>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -267,6 +280,7 @@ pub struct ChangeRequest {
 pub enum Change {
     At(FsPath, PathChange),
     Write(WriteHandle, WriteStep),
+    Upload(Since<2>, Upload, Box<UploadStep>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -280,6 +294,8 @@ pub enum PathChange {
         /// The mode before the caller's umask, which counts where there is a default ACL.
         #[serde(with = "Optional::<2>")]
         unmasked: Option<u16>,
+        #[serde(with = "Required::<2>")]
+        is_implied: bool,
     },
     Create {
         mode: u16,
@@ -296,6 +312,8 @@ pub enum PathChange {
     },
     Remove {
         recursive: bool,
+        #[serde(with = "Required::<2>")]
+        condition: Condition,
     },
     Truncate {
         length: u64,
@@ -306,6 +324,8 @@ pub enum PathChange {
     Set(Attribute),
     /// Shuts the file's writer out now, as if its lease had ended.
     Recover(Since<2>),
+    /// As a whole upload of these bytes, or of none. `StorageFull` if they must go to a block.
+    Put(Since<2>, Option<Inline>, Box<Terms>),
 }
 
 /// What the creator of a file knows about its bytes, which can save it a call.
@@ -349,6 +369,7 @@ pub enum Attribute {
     },
     /// The server works out the class from the count.
     Replication(Since<2>, Replication),
+    Marker(Since<2>, Option<Marker>),
 }
 
 /// How a writer names its file, wherever the file has been moved.

@@ -86,6 +86,9 @@ pub struct Settings {
     /// `None` for the default.
     #[serde(with = "Optional::<2>")]
     pub audit_log_size: Option<u64>,
+    /// `None` for the default.
+    #[serde(with = "Optional::<2>")]
+    pub upload_expiry: Option<Duration>,
 }
 
 impl Settings {
@@ -114,6 +117,7 @@ impl Settings {
             proxy_users: ProxyUsers::default(),
             audit_log: Audited::Off,
             audit_log_size: None,
+            upload_expiry: None,
         }
     }
 
@@ -162,6 +166,11 @@ impl Settings {
         self.audit_log_size.unwrap_or(DEFAULT_AUDIT_LOG_SIZE)
     }
 
+    /// How long an upload in parts is kept after its last part. Zero means for ever.
+    pub fn upload_expiry(&self) -> Duration {
+        self.upload_expiry.unwrap_or(7 * DAY)
+    }
+
     pub fn backups_kept(&self) -> u16 {
         self.backups_kept.unwrap_or(DEFAULT_BACKUPS_KEPT)
     }
@@ -206,6 +215,8 @@ impl Settings {
             "--reclaim-after must be at most a year; 0 means at once"
         } else if !is_off_or_sane(self.trash_after()) {
             "--trash-after must be from a second to a year; 0 means never"
+        } else if !is_off_or_sane(self.upload_expiry()) {
+            "--upload-expiry must be from a second to a year; 0 means never"
         } else if !is_off_or_sane(self.backup_every()) {
             "--backup-every must be from a second to a year; 0 means never"
         } else if !(1..=MAX_BACKUPS_KEPT).contains(&self.backups_kept()) {
@@ -250,4 +261,5 @@ pub enum Setting {
     ProxyUsers(Since<2>, ProxyUsers),
     AuditLog(Since<2>, Audited),
     AuditLogSize(Since<2>, u64),
+    UploadExpiry(Since<2>, Duration),
 }

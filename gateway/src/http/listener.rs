@@ -12,7 +12,7 @@ use std::{
 use axum::{
     Router,
     http::{Request, header::CONNECTION},
-    response::IntoResponse,
+    response::{IntoResponse, Response},
 };
 use futures::future::{Either, ready};
 use hyper::{
@@ -40,7 +40,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::stall::{ReadSide, StallGuard};
-use crate::{hadoop::exception::Class, limits::*};
+use crate::limits::*;
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 const TLS_HANDSHAKE_RECORD: u8 = 0x16;
@@ -71,6 +71,8 @@ impl HttpPeer {
 
 struct Port {
     service: TowerToHyperService<Router>,
+    /// Words a refusal for overload in the port's protocol.
+    refuse: fn(String) -> Response,
     security: Security,
     shutdown: CancellationToken,
     max_seats: usize,
@@ -83,12 +85,14 @@ struct Port {
 pub(crate) async fn serve(
     socket: TcpListener,
     router: Router,
+    refuse: fn(String) -> Response,
     security: Security,
     shutdown: CancellationToken,
 ) {
     let max_seats = max_connections().min(Semaphore::MAX_PERMITS);
     let port = Arc::new(Port {
         service: TowerToHyperService::new(router),
+        refuse,
         security,
         shutdown,
         max_seats,
@@ -203,7 +207,7 @@ impl Port {
                 return Either::Left(self.service.call(request));
             }
             REFUSED.inc();
-            let refusal = Class::Retriable.because(format!(
+            let refusal = (self.refuse)(format!(
                 "the server is at its limit of {} connections; try later, or raise --max-connections",
                 self.max_seats
             ));

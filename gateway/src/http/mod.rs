@@ -16,3 +16,13 @@ pub(crate) use self::{
     query::{Parameters, decode_path, encode_path, invalid_parameter},
     stall::ReadSide,
 };
+
+/// For a metric's label.
+pub(crate) fn status_class(status: axum::http::StatusCode) -> &'static str {
+    match status.as_u16() {
+        ..300 => "2xx",
+        300..400 => "3xx",
+        400..500 => "4xx",
+        500.. => "5xx",
+    }
+}

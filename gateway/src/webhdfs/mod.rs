@@ -31,7 +31,11 @@ use reckonfs_common::host::telemetry::{self, Counter, Family, Histogram, Request
 
 use self::call::{WebCall, WebReply};
 pub(crate) use self::op::Op;
-use crate::{hadoop::lacking, http::RequestBody, state::Gateway};
+use crate::{
+    hadoop::lacking,
+    http::{RequestBody, status_class},
+    state::Gateway,
+};
 
 pub(crate) const PREFIX: &str = "/webhdfs/v1";
 
@@ -66,12 +70,7 @@ pub(crate) async fn serve(State(gateway): State<Arc<Gateway>>, request: Request)
         }
         exception.into_response()
     });
-    let status = match response.status().as_u16() {
-        ..300 => "2xx",
-        300..400 => "3xx",
-        400..500 => "4xx",
-        500.. => "5xx",
-    };
+    let status = status_class(response.status());
     REQUESTS
         .get_or_create(&[("op", name), ("status", status)])
         .inc();

@@ -1,36 +1,25 @@
 //! Streams a request's body into a file, and lets go of the file however that ends.
 
-use std::{sync::LazyLock, time::Duration};
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use reckonfs_client::FileWriter;
-use reckonfs_common::{
-    Error, ErrorKind, Result,
-    host::telemetry::{self, Counter, RequestId},
-};
+use reckonfs_common::{Error, ErrorKind, Result, host::telemetry::RequestId};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::call::WebReply;
 use crate::{
     hadoop::exception::{Class, Exception},
     http::RequestBody,
-    memory::Allowance,
     state::Gateway,
+    upload::{Feeder, RECEIVED, SMALL_BYTES, give_up},
 };
 
-/// A body that ends within this size and time is written whole, in fewer calls than a stream needs.
-const SMALL_BYTES: usize = 256 << 10;
-/// No longer than opening the file takes anyway, since its name may pass to another meanwhile.
+/// How long a small body may take to be written whole. That is no longer than opening the file
+/// takes anyway, since its name may pass to another meanwhile.
 const SMALL_WAIT: Duration = Duration::from_millis(2);
 /// A client that broke off can be back before any gateway has seen its old connection close.
 const WRITER_WAIT: Duration = Duration::from_secs(3);
-
-static RECEIVED: LazyLock<Counter> = LazyLock::new(|| {
-    telemetry::counter(
-        "gateway_received_bytes",
-        "Bytes of files received over HTTP",
-    )
-});
 
 /// Runs `upload` apart from its connection. If it were dropped in the middle of opening its file,
 /// nothing would free that file before its lease ran out.
@@ -63,7 +52,7 @@ pub(super) struct BodyUpload {
     head: Bytes,
     /// None if that was all.
     rest: Option<RequestBody>,
-    allowance: Allowance,
+    feeder: Feeder,
 }
 
 impl BodyUpload {
@@ -71,7 +60,7 @@ impl BodyUpload {
         Self {
             head: Bytes::new(),
             rest: Some(body),
-            allowance: gateway.memory.allowance(),
+            feeder: Feeder::new(gateway),
         }
     }
 
@@ -103,9 +92,7 @@ impl BodyUpload {
         match self.copy_to(&mut writer, explain).await {
             Ok(()) => Ok(writer.close().await.map_err(explain)?),
             Err(exception) => {
-                if let Err(error) = writer.abort().await {
-                    tracing::warn!(%error, "a broken upload holds its file until its lease ends");
-                }
+                give_up(writer).await;
                 Err(exception)
             }
         }
@@ -116,14 +103,9 @@ impl BodyUpload {
         writer: &mut FileWriter,
         explain: fn(Error) -> Error,
     ) -> Result<(), Exception> {
-        let (mut bytes, mut buffered) = (self.head, 0);
+        let mut bytes = self.head;
         loop {
-            buffered += bytes.len() as u64;
-            writer.write_bytes(bytes).await.map_err(explain)?;
-            if !self.allowance.covers(buffered) {
-                writer.free_buffers().await.map_err(explain)?;
-                buffered = 0;
-            }
+            self.feeder.feed(writer, bytes).await.map_err(explain)?;
             let Some(body) = &mut self.rest else {
                 return Ok(());
             };

@@ -12,11 +12,13 @@ mod metaservers;
 mod probe;
 mod rebalancer;
 mod shortage;
+mod superuser;
 mod trash;
 pub mod upgrade;
+mod uploads;
 
 pub use self::{
     group::ControlGroup, late_orders::refuse_late_order, machine::ControlMachine,
     metaservers::MetaserverTracker, probe::Prober, rebalancer::Rebalancer, shortage::ShortageWatch,
-    trash::TrashEmptier,
+    trash::TrashEmptier, uploads::UploadSweeper,
 };

@@ -12,7 +12,6 @@ use reckonfs_client::{Client, FileStatus, XattrRule};
 use reckonfs_common::{
     ErrorKind, Result,
     host::grid::wake_every,
-    identity::Identity,
     ids::BucketId,
     net::security::Security,
     protocol::routing::MapCache,
@@ -20,7 +19,7 @@ use reckonfs_common::{
 };
 use tokio::time::Instant;
 
-use super::{ControlGroup, datanodes::ControlHandle};
+use super::{ControlGroup, datanodes::ControlHandle, superuser::client_of_superuser};
 use crate::{
     namespace::{BEAT, time_between},
     peers::reports::ReportCollector,
@@ -34,8 +33,6 @@ const CLOCK: BucketId = BucketId(1);
 const BATCHES: u32 = 4;
 const LONGEST_GAP: Duration = Duration::from_secs(600);
 const USERS_AT_ONCE: usize = 8;
-const CALL_TIMEOUT: Duration = Duration::from_secs(30);
-const TOKEN_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
 pub struct TrashEmptier {
     pub control: ControlGroup,
@@ -56,20 +53,15 @@ impl TrashEmptier {
                 looked = None;
             } else if looked.is_none_or(|at| at.elapsed() >= LONGEST_GAP.min(keep / BATCHES / 4)) {
                 looked = Some(Instant::now());
-                if let Err(error) = self.visit_homes(&map.settings.superuser).await {
+                if let Err(error) = self.visit_homes().await {
                     tracing::debug!(%error, "did not look at the trash");
                 }
             }
         }
     }
 
-    async fn visit_homes(&self, superuser: &str) -> Result<()> {
-        let identity = Identity {
-            name: superuser.to_owned(),
-            groups: Vec::new(),
-        };
-        let credentials = self.security.act_as(identity, TOKEN_LIFETIME)?;
-        let client = &Client::over(&self.map_cache, credentials, CALL_TIMEOUT);
+    async fn visit_homes(&self) -> Result<()> {
+        let client = &client_of_superuser(&self.map_cache, &self.security)?;
         let visit = |home: FileStatus| async move {
             if let Err(error) = self.visit_trash(client, &trash_of(home.name())).await {
                 tracing::debug!(%error, "did not empty a trash");

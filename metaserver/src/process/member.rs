@@ -25,7 +25,7 @@ use crate::{
     any_group::AnyGroup,
     backup::{BackupSchedule, Snapshots},
     control::{
-        ControlGroup, MetaserverTracker, Rebalancer, ShortageWatch, TrashEmptier,
+        ControlGroup, MetaserverTracker, Rebalancer, ShortageWatch, TrashEmptier, UploadSweeper,
         datanodes::DatanodeTracker,
     },
     folder::MetaserverFolder,
@@ -50,6 +50,7 @@ pub struct Member {
     pub backups: BackupSchedule,
     pub shortage: ShortageWatch,
     pub trash: TrashEmptier,
+    pub uploads: UploadSweeper,
     pub reconciler: Reconciler,
     /// Held while an order to recover is decided.
     pub deciding: tokio::sync::Mutex<()>,

@@ -31,7 +31,7 @@ use crate::{
     any_group::AnyGroup,
     backup::{BackupSchedule, Shelf, Snapshots},
     control::{
-        ControlGroup, MetaserverTracker, Rebalancer, ShortageWatch, TrashEmptier,
+        ControlGroup, MetaserverTracker, Rebalancer, ShortageWatch, TrashEmptier, UploadSweeper,
         datanodes::DatanodeTracker,
     },
     folder::MetaserverFolder,
@@ -115,6 +115,11 @@ impl Member {
                 map_cache.clone(),
                 datanode_tracker.clone(),
             ),
+            uploads: UploadSweeper {
+                control: control.clone(),
+                map_cache: map_cache.clone(),
+                security: security.clone(),
+            },
             trash: TrashEmptier {
                 control: control.clone(),
                 map_cache: map_cache.clone(),
@@ -195,6 +200,7 @@ impl Member {
             () = self.backups.run().boxed() => Ok(()),
             () = self.shortage.run().boxed() => Ok(()),
             () = self.trash.run().boxed() => Ok(()),
+            () = self.uploads.run().boxed() => Ok(()),
             () = self.reconciler.run().boxed() => Ok(()),
             () = local::run(self) => Ok(()),
             () = audit_log::run(self).boxed() => Ok(()),

@@ -12,7 +12,11 @@ use reckonfs_common::{
         Copies,
         ledger::{BlockState, LedgerPage},
     },
-    protocol::namespace::RecordKey,
+    protocol::{
+        label::Label,
+        namespace::RecordKey,
+        upload::{STAGING_ID, Shelf},
+    },
     ring::Layout,
 };
 use tracing::warn;
@@ -89,7 +93,10 @@ impl<'a> Census<'a> {
         let is_rewound = self.is_rewound(&key);
         *self.parents.entry(key.parent).or_default() |= is_rewound;
         if let Some(file) = record.file() {
-            let open = file.open_block().map(|it| it.id);
+            // A scratch's last block is never sealed, even once its writer has gone.
+            let is_scratch = key.parent == STAGING_ID && Shelf::Scratch.holds(&key.name);
+            let last = file.blocks.last().filter(|_| is_scratch).copied();
+            let open = file.open_block().or(last).map(|it| it.id);
             for block in file.blocks.iter().map(|it| it.id) {
                 let state = match Some(block) == open {
                     true => BlockState::Writing,
@@ -216,7 +223,8 @@ impl<'a> Census<'a> {
     }
 
     /// A block is dead only if its file was deleted or truncated. It is in two files only if a
-    /// concat has moved it, which never moves a block towards the start of a file.
+    /// concat has moved it, which never moves a block towards the start of a file, or if an upload
+    /// has become a file.
     fn cut_contested_files(&self, plan: &mut Plan) -> Result<()> {
         let blocks_of = |record: &Record| record.file().map_or(Vec::new(), |it| it.blocks.clone());
         let is_contested = |it: &Record| {
@@ -228,6 +236,7 @@ impl<'a> Census<'a> {
         let claim = |key: &RecordKey, record: &Record, index: usize| {
             let blocks = record.file().map_or(&[][..], |file| &file.blocks);
             (
+                key.parent != STAGING_ID,
                 blocks[..index].iter().map(|it| it.length).sum::<u64>(),
                 !self.is_rewound(key),
                 record.file().map(File::length),
@@ -262,7 +271,8 @@ impl<'a> Census<'a> {
                 );
                 file.blocks.truncate(cut);
                 file.writer = None;
-                let remains = cut > 0 || blocks[cut].length == 0;
+                record.label = Label::None;
+                let remains = (cut > 0 || blocks[cut].length == 0) && key.parent != STAGING_ID;
                 self.set(plan, key, remains.then_some(record));
             }
         }
@@ -291,8 +301,9 @@ impl<'a> Census<'a> {
     /// An entry of a deleted tree may have been moved out of it in the time that is lost.
     fn adopt_orphans(&self, plan: &mut Plan) -> Result<()> {
         let unlinked = self.unlinked()?;
-        let is_missing =
-            |id: &InodeId| !self.parent_of.contains_key(id) && *id != root_key().parent;
+        let is_missing = |id: &InodeId| {
+            !self.parent_of.contains_key(id) && ![root_key().parent, STAGING_ID].contains(id)
+        };
         let is_stray = |parent: &InodeId, is_rewound| match unlinked.contains(parent) {
             true => is_rewound,
             false => is_missing(parent),

@@ -6,11 +6,13 @@ mod handoff;
 mod hard_cases;
 mod late_calls;
 mod lazy_updates;
+mod objects;
 mod outages;
 mod random;
 mod renames;
 mod scale;
 mod splits;
+mod uploads;
 mod writers;
 
 use std::collections::BTreeSet;

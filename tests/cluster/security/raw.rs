@@ -129,6 +129,7 @@ impl Namespace {
     pub fn change(&self, change: Change) -> NamespaceServiceRequest {
         let vnode = match &change {
             Change::At(path, _) => place(path),
+            Change::Upload(_, upload, _) => upload.vnode(),
             Change::Write(handle, _) => handle.place.key.vnode,
         };
         let call = CallId {

@@ -48,6 +48,7 @@ pub enum Verdict {
 #[derive(Default)]
 pub struct History {
     expects_full_disks: bool,
+    has_puts: bool,
     clock: AtomicI64,
     calls: Mutex<Vec<Operation<Namespace>>>,
 }
@@ -58,6 +59,12 @@ impl History {
             expects_full_disks: true,
             ..Self::default()
         }
+    }
+
+    /// Lets a race make puts, which 0.1.0 lacks.
+    pub fn with_puts(self) -> Self {
+        let has_puts = true;
+        Self { has_puts, ..self }
     }
 
     /// Makes the call, and records it.
@@ -154,7 +161,11 @@ pub async fn race_into(
     let workers = (0..).zip(clients).map(async |(index, (user, client))| {
         let mut dice = Dice::new(seed.wrapping_mul(100).wrapping_add(index));
         for _ in 0..calls_each {
-            let _ = history.perform(*user, client, dice.atomic_op(top)).await;
+            let op = match history.has_puts {
+                true => dice.atomic_op_or_put(top),
+                false => dice.atomic_op(top),
+            };
+            let _ = history.perform(*user, client, op).await;
         }
     });
     join_all(workers).await;

@@ -8,6 +8,12 @@ use std::{
 use bytes::Bytes;
 use futures::TryStreamExt;
 use reckonfs_client::{Client, CreateOptions, ErrorKind, FileStatus, MkdirOptions, XattrRule};
+use reckonfs_common::{
+    path::FsPath,
+    protocol::{label::ETag, upload::Remarks},
+};
+
+use super::random_bytes;
 
 /// All are atomic but `Append`, `List` and `Summary`.
 #[derive(Clone, Debug)]
@@ -19,6 +25,13 @@ pub enum Op {
     Create {
         path: String,
         overwrite: bool,
+    },
+    /// An atomic write of [`version`]'s bytes.
+    Put {
+        path: String,
+        version: u8,
+        replaces: Replaces,
+        in_parts: bool,
     },
     Append {
         path: String,
@@ -69,6 +82,19 @@ pub enum Op {
     Xattrs(String),
     List(String),
     Summary(String),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Replaces {
+    Nothing,
+    Anything,
+    Version(u8),
+}
+
+/// The bytes and the ETag of one of a few contents. The last is too long to be inline.
+pub fn version(number: u8) -> (Bytes, ETag) {
+    let length = [0, 10, 5000][usize::from(number)];
+    (random_bytes(number.into(), length), ETag::md5([number; 16]))
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -122,6 +148,19 @@ impl Op {
                 client
                     .write_with(path, "", &CreateOptions::new().overwrite(*overwrite))
                     .await?;
+            }
+            Self::Put {
+                path,
+                version,
+                replaces,
+                in_parts,
+            } => {
+                let put = put(client, path.parse()?, *version, *replaces, *in_parts);
+                // An upload that has expired has had no effect.
+                Box::pin(put).await.map_err(|error| match error.kind() {
+                    ErrorKind::LeaseLost => ErrorKind::Unavailable.because(error.to_string()),
+                    _ => error,
+                })?;
             }
             Self::Append { path, bytes } => {
                 let mut writer = client.append(path).await?;
@@ -186,6 +225,45 @@ impl Op {
         }
         Ok(Reply::Done)
     }
+}
+
+async fn put(
+    client: &Client,
+    path: FsPath,
+    number: u8,
+    replaces: Replaces,
+    in_parts: bool,
+) -> reckonfs_client::Result<()> {
+    let options = match replaces {
+        Replaces::Nothing => CreateOptions::new(),
+        Replaces::Anything => CreateOptions::new().overwrite(true),
+        Replaces::Version(old) => CreateOptions::new().if_etag(&version(old).1.to_string()),
+    };
+    let (bytes, etag) = version(number);
+    let remarks = || Remarks {
+        etag: Some(etag),
+        description: None,
+    };
+    if !in_parts {
+        return client.put(path, bytes, &options, remarks()).await;
+    }
+    let upload = client.begin_upload(path, &options, None).await?;
+    let completed = async {
+        let half = bytes.len() / 2;
+        for (number, part) in [(2, half..bytes.len()), (3, 0..half), (1, 0..half)] {
+            let mut writer = client.write_part(&upload, number, &options).await?;
+            writer.write_bytes(bytes.slice(part)).await?;
+            writer.close_with(remarks()).await?;
+        }
+        let parts = vec![(1, etag), (2, etag)];
+        (client.complete_upload(&upload, parts, &options, remarks())).await
+    };
+    let outcome = completed.await;
+    if outcome.is_err() {
+        // Otherwise it expires.
+        drop(client.abort_upload(&upload).await);
+    }
+    outcome
 }
 
 fn status(status: &FileStatus) -> Reply {

@@ -8,7 +8,10 @@ use rand::{
 };
 use reckonfs_client::XattrRule;
 
-use super::{Op, Tree, op::SET_TIMES};
+use super::{
+    Op, Tree,
+    op::{Replaces, SET_TIMES},
+};
 
 const NAMES: [&str; 4] = ["a", "b", "c +%", "é"];
 const MODES: [u16; 8] = [0o777, 0o777, 0o777, 0o1777, 0o770, 0o755, 0o711, 0o666];
@@ -77,6 +80,20 @@ impl Dice {
                 sources: vec![self.blind_path(top)],
             },
             _ => Op::Stat(path),
+        }
+    }
+
+    /// As [`Self::atomic_op`], for a cluster that has puts.
+    pub fn atomic_op_or_put(&mut self, top: &str) -> Op {
+        if self.chance(0.75) {
+            return self.atomic_op(top);
+        }
+        let old = Replaces::Version(self.pick(&[1, 2]));
+        Op::Put {
+            path: self.blind_path(top),
+            version: self.pick(&[0, 1, 1, 2, 2]),
+            replaces: self.pick(&[Replaces::Nothing, Replaces::Anything, old]),
+            in_parts: self.chance(0.25),
         }
     }
 

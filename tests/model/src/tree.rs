@@ -8,7 +8,10 @@ use reckonfs_client::{
     XattrRule,
 };
 
-use super::{Answer, Op, Reply};
+use super::{
+    Answer, Op, Reply,
+    op::{self, Replaces},
+};
 
 const READ: u16 = 4;
 const WRITE: u16 = 2;
@@ -51,6 +54,8 @@ impl User {
 struct Node {
     /// `None` for a directory.
     content: Option<Bytes>,
+    /// If a put made the file, and nothing has written it since.
+    version: Option<u8>,
     owner: String,
     group: String,
     mode: u16,
@@ -61,6 +66,10 @@ struct Node {
 impl Node {
     fn is_sticky(&self) -> bool {
         self.content.is_none() && self.mode & 0o1000 != 0
+    }
+
+    fn rewrite(&mut self, bytes: Bytes) {
+        (self.content, self.version) = (Some(bytes), None);
     }
 
     fn bytes(&self) -> Result<Bytes, ErrorKind> {
@@ -89,6 +98,7 @@ impl Default for Tree {
     fn default() -> Self {
         let root = Node {
             content: None,
+            version: None,
             owner: User::ADMIN.name.to_owned(),
             group: "supergroup".to_owned(),
             mode: 0o755,
@@ -115,9 +125,15 @@ impl Tree {
             Op::Create { path, overwrite } => {
                 self.make(user, path, Some(Bytes::new()), *overwrite)?
             }
+            Op::Put {
+                path,
+                version,
+                replaces,
+                ..
+            } => self.put(user, path, *version, *replaces)?,
             Op::Append { path, bytes } => {
                 let node = self.open(user, path, WRITE)?;
-                node.content = Some([node.bytes()?, bytes.clone()].concat().into());
+                node.rewrite([node.bytes()?, bytes.clone()].concat().into());
             }
             Op::Rename {
                 from,
@@ -129,7 +145,7 @@ impl Tree {
                 let node = self.open(user, path, WRITE)?;
                 let bytes = node.bytes()?;
                 ensure(*length <= bytes.len() as u64, InvalidInput)?;
-                node.content = Some(bytes.slice(..*length as usize));
+                node.rewrite(bytes.slice(..*length as usize));
             }
             Op::Concat { path, sources } => self.concat(user, path, sources)?,
             Op::Chmod { path, mode } => self.owned(user, path)?.mode = *mode,
@@ -292,12 +308,36 @@ impl Tree {
         let node = Node {
             mode: if content.is_some() { 0o644 } else { 0o755 },
             content,
+            version: None,
             owner: user.name.to_owned(),
             group: directory.group.clone(),
             accessed: None,
             xattrs: BTreeMap::new(),
         };
         self.0.insert(path.to_owned(), node);
+        Ok(())
+    }
+
+    fn put(
+        &mut self,
+        user: User,
+        path: &str,
+        version: u8,
+        replaces: Replaces,
+    ) -> Result<(), ErrorKind> {
+        self.traverse(user, path)?;
+        user.needs(WRITE, &self.0[parent(path)])?;
+        let old = self.0.get(path);
+        old.map(Node::bytes).transpose()?;
+        if let Replaces::Version(expected) = replaces {
+            ensure(
+                old.ok_or(NotFound)?.version == Some(expected),
+                AlreadyExists,
+            )?;
+        }
+        let overwrite = !matches!(replaces, Replaces::Nothing);
+        self.make(user, path, Some(op::version(version).0), overwrite)?;
+        self.open(user, path, 0)?.version = Some(version);
         Ok(())
     }
 
@@ -375,7 +415,7 @@ impl Tree {
         }
         let node = self.open(user, path, 0)?;
         parts.insert(0, node.bytes()?);
-        node.content = Some(parts.concat().into());
+        node.rewrite(parts.concat().into());
         self.0.retain(|other, _| !sources.contains(other));
         Ok(())
     }

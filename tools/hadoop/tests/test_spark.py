@@ -1,7 +1,10 @@
 """Spark, and through its JVM the calls of Hadoop's FileSystem that Spark does not make."""
 
 import os
+import subprocess
+import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import pytest
@@ -12,6 +15,7 @@ from pyspark.sql import SparkSession
 from servers import Endpoint
 from session import pattern
 from spark_session import local_spark
+from stores import store_of
 
 MIB = 1 << 20
 
@@ -40,6 +44,20 @@ def test_partitioned_parquet(spark: SparkSession, server: Endpoint, base: str) -
     files = sorted(spark.read.parquet(f"{url}/sorted").inputFiles())
     keys = [row.key for name in files for row in spark.read.parquet(name).collect()]
     assert keys == list(range(rows))
+
+
+def test_parquet_passes_between_spark_and_s3(
+    spark: SparkSession, insecure: Endpoint, binary: Path, base: str
+) -> None:
+    url = insecure.hdfs_url + base
+    spark.range(1000).selectExpr("id", "id % 4 part").write.partitionBy("part").parquet(f"{url}/in")
+    script = f"""
+import polars
+table = polars.scan_parquet("s3:/{base}/in/**/*.parquet", hive_partitioning=True)
+table.filter(part=3).collect().write_parquet("s3:/{base}/out/part-0.parquet")
+"""
+    subprocess.run([sys.executable, "-c", script], env=store_of(insecure, binary).environment, check=True)
+    assert sorted(row.id for row in spark.read.parquet(f"{url}/out").collect()) == [*range(3, 1000, 4)]
 
 
 class Hadoop:

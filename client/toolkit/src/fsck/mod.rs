@@ -17,6 +17,7 @@ use reckonfs_client::{Client, FileStatus};
 use reckonfs_common::{
     Error, ErrorKind,
     ids::BlockId,
+    level::Level,
     path::FsPath,
     placement::ledger::{BlockState, LedgerPage},
 };
@@ -76,7 +77,8 @@ pub async fn check(client: &Client, root: &FsPath, verify: bool) -> Result<Repor
         })
         .await?;
     report.files = file_count;
-    if let Some(census) = census {
+    if let Some(mut census) = census {
+        staged_blocks(client, |block| census.note(block)).await?;
         report.orphans = Some(census.finish(&check.datanodes).await?);
     }
     report.silent_datanodes = check.datanodes.silent();
@@ -99,18 +101,30 @@ fn in_batches(
     })
 }
 
-/// Up to `limit` files that name a block which an earlier file has named.
+async fn staged_blocks(client: &Client, mut visit: impl FnMut(BlockId)) -> Result<()> {
+    if client.map_cache().cluster_map().level > Level::FIRST {
+        let mut staged = pin!(client.staged(&FsPath::root(), String::new(), String::new()));
+        while let Some(record) = staged.try_next().await? {
+            record.blocks.into_iter().for_each(&mut visit);
+        }
+    }
+    Ok(())
+}
+
+/// Up to `limit` files that name a block which an earlier file, or an upload, has named.
 pub async fn files_that_share_blocks(client: &Client, limit: usize) -> Result<Vec<FsPath>> {
     let top = (FsPath::root(), client.stat("/").await?);
     let blocks = files(client, top).map_ok(|(path, status)| blocks_of(client, path, status));
     let mut blocks = pin!(blocks.try_buffered(FILES_AT_ONCE));
     let (mut met, mut sharers) = (BTreeMap::new(), Vec::new());
+    let mut is_new = |block: BlockId| {
+        let page = met.entry(LedgerPage::first_of(block));
+        let page = page.or_insert_with(|| LedgerPage::blank(block));
+        page.advance(block, BlockState::Dead)
+    };
+    staged_blocks(client, |block| _ = is_new(block)).await?;
     while let Some(file) = blocks.try_next().await?.filter(|_| sharers.len() < limit) {
-        let shared = file.into_iter().filter(|block| {
-            let page = met.entry(LedgerPage::first_of(block.id));
-            let page = page.or_insert_with(|| LedgerPage::blank(block.id));
-            !page.advance(block.id, BlockState::Dead)
-        });
+        let shared = file.into_iter().filter(|block| !is_new(block.id));
         sharers.extend(shared.fold(None, |_, block| Some(block.path)));
     }
     Ok(sharers)

@@ -15,5 +15,4 @@ pub use self::{
 };
 
 /// Log directives to put before the user's own. tarpc would otherwise open a span for every call.
-pub const QUIET_DEPENDENCIES: &str =
-    "tarpc=off,openraft=off,raft_engine=error,fjall=error,lsm_tree=error,sled=error,rustls=off";
+pub const QUIET_DEPENDENCIES: &str = "tarpc=off,openraft=off,raft_engine=error,fjall=error,lsm_tree=error,sled=error,rustls=off,s3s=off";

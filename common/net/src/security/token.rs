@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::{KeyId, keys::KeySet, read_text_file};
 
 const PREFIX: &str = "rk1_";
+const ACCESS_KEY_PREFIX: &str = "RK";
 const SIGNATURE_BYTES: usize = 32;
 /// The end of the year 9999, past which a date cannot be shown.
 const LAST_SECOND: u64 = 253_402_300_799;
@@ -108,6 +109,26 @@ impl Token {
     /// All that the token says, without its proof. It is no secret.
     pub fn public_part(&self) -> &[u8] {
         &self.signed
+    }
+
+    /// The public part, as S3 tools take it.
+    pub fn access_key(&self) -> String {
+        ACCESS_KEY_PREFIX.to_owned() + &BASE64_URL_SAFE_NO_PAD.encode(&self.signed)
+    }
+
+    /// The proof, as S3 tools take it. With the access key, it is the whole token.
+    pub fn reveal_secret_key(&self) -> String {
+        self.signature.map(|byte| format!("{byte:02x}")).concat()
+    }
+
+    pub fn public_part_of(access_key: &str) -> Option<Vec<u8>> {
+        let encoded = access_key.strip_prefix(ACCESS_KEY_PREFIX)?;
+        BASE64_URL_SAFE_NO_PAD.decode(encoded).ok()
+    }
+
+    pub fn id_of(access_key: &str) -> Option<TokenId> {
+        let claims: Claims = postcard::from_bytes(&Self::public_part_of(access_key)?).ok()?;
+        Some(claims.id)
     }
 
     /// The token with this public part, if `keys` gives the ones that it names.

@@ -400,6 +400,7 @@ fn change(settings: &mut Settings, setting: Setting) {
         Setting::GroupsFrom(_, source) => settings.groups_from = source,
         Setting::ProxyUsers(_, rules) => settings.proxy_users = rules,
         Setting::AuditLog(_, audited) => settings.audit_log = audited,
+        Setting::UploadExpiry(_, time) => settings.upload_expiry = Some(time),
         Setting::AuditLogSize(_, bytes) => settings.audit_log_size = Some(bytes),
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use reckonfs_common::{
     ids::{BlockId, BucketId, InodeId},
     level::{Optional, Required, Since},
@@ -9,7 +10,9 @@ use reckonfs_common::{
     placement::ledger::BlockState,
     protocol::{
         inline::Inline,
+        label::{Condition, ETag},
         namespace::{Answer, Attribute, BlockEnd, CallId, RecordKey, WriteHandle, WriteStep},
+        upload::{Remarks, Upload, Written},
     },
     ring::{Layout, Move, VNode},
 };
@@ -275,6 +278,8 @@ pub enum Operation {
         stripes: u16,
         #[serde(with = "Required::<2>")]
         starts_small: bool,
+        #[serde(with = "Required::<2>")]
+        is_implied: bool,
     },
     Create {
         site: Site,
@@ -302,6 +307,8 @@ pub enum Operation {
         site: Site,
         revoked: Option<InodeId>,
         recursive: bool,
+        #[serde(with = "Required::<2>")]
+        condition: Condition,
     },
     Truncate {
         site: Site,
@@ -327,6 +334,45 @@ pub enum Operation {
         since: Since<2>,
         site: Site,
     },
+    Stage(Since<2>, Upload, Box<Staging>),
+    Publish(Since<2>, Box<Publication>),
+}
+
+/// A change to an upload's records. `directory` is the deepest that exists on its path.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Staging {
+    Open {
+        directory: Arc<Ancestor>,
+        block_size: u64,
+        writer: u64,
+        block: BlockId,
+    },
+    Begin {
+        directory: Arc<Ancestor>,
+        description: Option<Bytes>,
+    },
+    KeepPart(Written, u16, Remarks),
+    Abort,
+}
+
+/// Makes a closed file, in the place of any that is at `site`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Publication {
+    pub source: Source,
+    pub site: Site,
+    /// With this, the primary has checked the record at `site`, which is in another bucket.
+    pub lock: Option<Held>,
+    pub mode: u16,
+    pub block_size: u64,
+    pub condition: Condition,
+    pub remarks: Remarks,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Source {
+    Inline(Option<Inline>),
+    Scratch(Written),
+    Parts(Upload, Vec<(u16, ETag)>),
 }
 
 /// A part of the virtual nodes that another bucket is handing over.

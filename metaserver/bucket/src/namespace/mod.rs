@@ -47,6 +47,7 @@ pub use self::{
         files::{Whereabouts, closed_file, is_a_directory},
         reclaim::{BEAT, time_between},
         tree::not_found,
+        uploads::may_publish,
     },
     tables::records::Listed,
 };
@@ -324,7 +325,11 @@ impl Txn<'_> {
                 mode,
                 stripes,
                 starts_small,
-            } => self.mkdir(who, now, &site, mode, (!starts_small).then_some(stripes)),
+                is_implied,
+            } => {
+                let stripes = (!starts_small).then_some(stripes);
+                self.mkdir(who, now, &site, mode, stripes, is_implied)
+            }
             Operation::Create {
                 site,
                 mode,
@@ -366,7 +371,8 @@ impl Txn<'_> {
                 site,
                 revoked,
                 recursive,
-            } => self.remove(who, now, &site, revoked, recursive),
+                condition,
+            } => self.remove(who, now, &site, revoked, recursive, condition),
             Operation::Truncate {
                 site,
                 length,
@@ -386,6 +392,8 @@ impl Txn<'_> {
                 return self.write(who, now, &handle, step, block);
             }
             Operation::Recover { site, .. } => self.recover_now(who, &site.key),
+            Operation::Stage(_, upload, step) => return self.stage(who, now, &upload, *step),
+            Operation::Publish(_, publication) => self.publish(who, now, *publication),
         }
         .map(|()| Answer::Done)
     }

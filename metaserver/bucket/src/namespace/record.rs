@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use reckonfs_common::{
+    Result,
     ids::InodeId,
     level::Required,
     protocol::{
         inline::Inline,
+        label::{Condition, Label},
         namespace::{BlockEnd, EntryKind, Place, RecordKey, Replication, Status},
         quota::Limits,
     },
@@ -44,6 +46,8 @@ pub struct Record {
     /// Rises whenever its blocks are marked anew in the ledger.
     #[serde(with = "Required::<2>")]
     pub marks_rank: u64,
+    #[serde(with = "Required::<2>")]
+    pub label: Label,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,8 +64,8 @@ pub struct File {
     /// A file that has these has no blocks and no writer.
     #[serde(with = "Required::<2>")]
     pub inline: Option<Inline>,
-    /// An append sets it, and a truncate takes it back to 0. So a reader whose blocks were merged
-    /// can tell that the new ones have its bytes.
+    /// A truncate draws a new one. So a reader whose blocks were merged can tell that the new ones
+    /// have its bytes.
     #[serde(with = "Required::<2>")]
     pub edition: u32,
 }
@@ -176,6 +180,7 @@ impl Record {
             charge: Charge::default(),
             replication: Replication::default(),
             marks_rank: 0,
+            label: Label::None,
         }
     }
 
@@ -220,7 +225,20 @@ impl Record {
         })
     }
 
+    /// For every change to a file's bytes.
+    pub fn note_rewrite(&mut self, now: u64) {
+        (self.modified, self.label) = (now, Label::None);
+    }
+
+    pub fn meets(found: Option<&Self>, condition: Condition) -> Result<()> {
+        match condition {
+            Condition::Any => Ok(()),
+            _ => condition.require(found.cloned().map(Self::into_status).as_ref()),
+        }
+    }
+
     pub fn into_status(self) -> Status {
+        let edition = self.file().map_or(0, |file| file.edition);
         let shape = match &self.body {
             Body::File(file) => EntryKind::File {
                 length: file.length(),
@@ -247,6 +265,8 @@ impl Record {
             shape,
             has_acl: !acl.is_empty(),
             replication: self.replication,
+            label: self.label,
+            edition,
         }
     }
 }

@@ -59,6 +59,7 @@ impl Cluster {
                 writer_lease: Duration::from_secs(8),
                 reclaim_after: Some(Duration::from_secs(dice::pick([0, 15, 7200]))),
                 trash_after: Some(Duration::from_secs(10)),
+                upload_expiry: Some(Duration::from_secs(20)),
                 backup_every: Some(Duration::from_secs(dice::pick([0, 30]))),
                 backups_kept: Some(2),
                 inline_limit: Some(dice::pick([0, 1 << 10, 4 << 10])),

@@ -73,7 +73,10 @@ async fn work(cluster: &Cluster, client: &Client, guest: &Client, top: &str) -> 
                     .write_with(
                         file(),
                         bytes,
-                        &CreateOptions::new().parents(true).overwrite(true),
+                        &CreateOptions::new()
+                            .parents(true)
+                            .overwrite(true)
+                            .atomic(rand::random()),
                     )
                     .await
             }

@@ -89,7 +89,7 @@ impl<'a> Users<'a> {
             let last_fault = Cell::default();
             while pause(&last_fault, Duration::from_millis(1500)).await {
                 let root = format!("/race-{:016x}", rand::random::<u64>());
-                let (history, seed) = (History::among_full_disks(), rand::random());
+                let (history, seed) = (History::among_full_disks().with_puts(), rand::random());
                 let history = race_into(history, &self.racers, &root, seed, CALLS_A_RACER).await;
                 let verdict = history.verdict();
                 ensure!(

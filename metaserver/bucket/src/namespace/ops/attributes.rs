@@ -3,14 +3,17 @@
 use reckonfs_common::{
     ErrorKind,
     ids::InodeId,
-    protocol::namespace::{Attribute, MAX_XATTRS, RecordKey},
+    protocol::{
+        label::{Condition, DESCRIPTION, Label, Marker},
+        namespace::{Attribute, MAX_XATTRS, RecordKey},
+    },
 };
 
 use crate::namespace::{
     Applying, EarlyEnd, Txn,
     access::{Caller, Denied, STICKY, WRITE},
     failed,
-    ops::quotas::Charge,
+    ops::{quotas::Charge, tree::already_exists},
     record::{Body, Record},
 };
 
@@ -40,13 +43,15 @@ impl Caller {
                 }
             }
             Attribute::Times { .. } | Attribute::Replication(..) => self.require(WRITE, on, "it"),
-            Attribute::Xattr { name, .. } | Attribute::RemoveXattr(name) => {
-                if !self.may_use_xattr(name) {
-                    Err(self.denied("is not the superuser, who alone can set trusted attributes"))
-                } else if record.directory_info().is_some() && on.mode & STICKY != 0 {
-                    self.require_owner(on)
-                } else {
-                    self.require(WRITE, on, "it")
+            Attribute::Xattr { name, .. } | Attribute::RemoveXattr(name)
+                if !self.may_use_xattr(name) =>
+            {
+                Err(self.denied("is not the superuser, who alone can set trusted attributes"))
+            }
+            Attribute::Xattr { .. } | Attribute::RemoveXattr(_) | Attribute::Marker(..) => {
+                match record.directory_info().is_some() && on.mode & STICKY != 0 {
+                    true => self.require_owner(on),
+                    false => self.require(WRITE, on, "it"),
                 }
             }
         }
@@ -57,7 +62,7 @@ impl Caller {
 pub fn is_cached(attribute: &Attribute) -> bool {
     !matches!(
         attribute,
-        Attribute::Xattr { .. } | Attribute::RemoveXattr(_)
+        Attribute::Xattr { .. } | Attribute::RemoveXattr(_) | Attribute::Marker(..)
     )
 }
 
@@ -75,7 +80,14 @@ impl Txn<'_> {
             false => self.existing(key)?,
         };
         caller.require_set(&attribute, &record)?;
+        match &mut record.label {
+            _ if matches!(attribute, Attribute::Marker(..)) => {}
+            Label::Implied => record.label = Label::None,
+            Label::Marker { is_implied } => *is_implied = false,
+            Label::None | Label::Given(_) => {}
+        }
         match attribute {
+            Attribute::Marker(_, marker) => record.set_marker(marker)?,
             Attribute::Mode(mode) => record.permissions.mode = mode,
             Attribute::Owner { owner, group } => {
                 record.permissions.owner = owner.unwrap_or(record.permissions.owner);
@@ -138,6 +150,30 @@ impl Txn<'_> {
             }
         }
         Ok(self.update(key, &record)?)
+    }
+}
+
+impl Record {
+    fn set_marker(&mut self, marker: Option<Marker>) -> Applying<()> {
+        Self::meets(Some(self), Condition::Directory).map_err(EarlyEnd::Failed)?;
+        let is_marked = matches!(self.label, Label::Marker { .. });
+        if is_marked && marker.as_ref().is_some_and(|it| !it.may_replace) {
+            return Err(already_exists());
+        }
+        let is_implied = matches!(
+            self.label,
+            Label::Implied | Label::Marker { is_implied: true }
+        );
+        self.label = match marker {
+            Some(_) => Label::Marker { is_implied },
+            None if is_implied => Label::Implied,
+            None => Label::None,
+        };
+        match marker.and_then(|it| it.description) {
+            Some(description) => self.xattrs.insert(DESCRIPTION.to_owned(), description),
+            None => self.xattrs.remove(DESCRIPTION),
+        };
+        Ok(())
     }
 }
 

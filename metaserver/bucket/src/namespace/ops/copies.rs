@@ -43,6 +43,21 @@ impl Txn<'_> {
         }
     }
 
+    /// For blocks that come from other records, each run with the rank of its marks.
+    pub fn mark_taken<'a>(
+        &mut self,
+        record: &mut Record,
+        mut taken: impl Iterator<Item = (Option<u64>, &'a [BlockEnd])> + Clone,
+        now: u64,
+    ) -> Result<()> {
+        let ranks = taken.clone().filter_map(|(rank, _)| rank);
+        let Some(rank) = ranks.chain(record.marks_rank()).max() else {
+            return Ok(());
+        };
+        record.outrank(rank, now);
+        taken.try_for_each(|(_, blocks)| self.mark_anew(record, blocks))
+    }
+
     pub fn mark_anew(&mut self, record: &Record, blocks: &[BlockEnd]) -> Result<()> {
         let blocks = blocks.iter().map(|block| block.id).collect();
         self.mark(blocks, record.replication.copies, record.marks_rank)

@@ -8,6 +8,7 @@ use reckonfs_common::{
         inline::Inline,
         namespace::{Answer, BlockEnd, MAX_FILE_BLOCKS, Place, RecordKey, WriteHandle, WriteStep},
         refusal::{Refusal, Routed},
+        upload::STAGING_ID,
     },
 };
 use reckonfs_replication::StoreView;
@@ -78,13 +79,18 @@ fn extensible<'a>(caller: &Caller, record: &'a mut Record) -> Applying<&'a mut F
     }
 }
 
-fn check_block_count(blocks: usize) -> Applying<()> {
+pub(super) fn lease_lost() -> EarlyEnd {
+    let message = "the file was deleted, or closed because its writer was silent";
+    failed(ErrorKind::LeaseLost, message)
+}
+
+pub(super) fn check_block_count(blocks: usize) -> Applying<()> {
     let message = || format!("a file may have at most {MAX_FILE_BLOCKS} blocks; start another");
     let fits = (blocks <= MAX_FILE_BLOCKS).then_some(());
     fits.ok_or_else(|| failed(ErrorKind::LimitExceeded, message()))
 }
 
-fn new_writer(id: u64, relayed: bool, caller: &Caller, has_open_block: bool) -> Writer {
+pub(super) fn new_writer(id: u64, relayed: bool, caller: &Caller, has_open_block: bool) -> Writer {
     Writer {
         id,
         user: caller.name().to_owned(),
@@ -94,7 +100,7 @@ fn new_writer(id: u64, relayed: bool, caller: &Caller, has_open_block: bool) -> 
     }
 }
 
-fn opened(key: RecordKey, record: &Record, block: Option<BlockId>) -> Answer {
+pub(super) fn opened(key: RecordKey, record: &Record, block: Option<BlockId>) -> Answer {
     let opened = |(handle, block_size)| Answer::Opened {
         handle,
         block_size,
@@ -147,7 +153,7 @@ impl File {
     }
 
     /// Takes the writer's word on its open block. Flushed bytes are never given up.
-    fn extend_open_block(&mut self, end: Option<BlockEnd>) -> Applying<()> {
+    pub(super) fn extend_open_block(&mut self, end: Option<BlockEnd>) -> Applying<()> {
         match (self.open_block(), end) {
             (None, None) | (Some(BlockEnd { length: 0, .. }), None) => Ok(()),
             (Some(open), Some(end))
@@ -248,11 +254,12 @@ impl Txn<'_> {
         let mut record = match BucketMachine::whereabouts(self.store, caller, handle)? {
             Whereabouts::Here(record) => record,
             Whereabouts::Moved(place) => return Ok(Answer::Moved(place)),
-            Whereabouts::Lost => {
-                let message = "the file was deleted, or closed because its writer was silent";
-                return Err(failed(ErrorKind::LeaseLost, message));
-            }
+            Whereabouts::Lost => return Err(lease_lost()),
         };
+        if handle.place.key.parent == STAGING_ID && matches!(step, WriteStep::Abandon) {
+            self.overwrite(&handle.place.key, Some(&record), None)?;
+            return Ok(Answer::Done);
+        }
         let Body::File(file) = &mut record.body else {
             return Err(EarlyEnd::Failed(is_a_directory()));
         };
@@ -301,7 +308,7 @@ impl Txn<'_> {
             }
             WriteStep::HandOver(id, _) => file.writer.iter_mut().for_each(|writer| writer.id = id),
         }
-        record.modified = now;
+        record.note_rewrite(now);
         self.mark_new(&record, block)?;
         self.update(&handle.place.key, &record)?;
         Ok(block.map_or(Answer::Done, Answer::Block))
@@ -314,6 +321,8 @@ impl Txn<'_> {
             return Ok(());
         };
         match &mut record.body {
+            // After a rollback a file may have these blocks, so the sweeper looks before they go.
+            Body::File(file) if key.parent == STAGING_ID => file.writer = None,
             Body::File(file) if sealed => self.close(file)?,
             Body::File(file) => self.shut_out(file)?,
             Body::Directory(_) => {}
@@ -342,7 +351,7 @@ impl Txn<'_> {
         Ok(())
     }
 
-    fn close(&mut self, file: &mut File) -> Result<()> {
+    pub(super) fn close(&mut self, file: &mut File) -> Result<()> {
         self.end_open_block(file)?;
         file.writer = None;
         Ok(())
@@ -390,7 +399,7 @@ impl Txn<'_> {
             kept == 0
         }));
         self.free_blocks(&cut)?;
-        record.modified = now;
+        record.note_rewrite(now);
         Ok(self.update(key, &record)?)
     }
 
@@ -406,18 +415,15 @@ impl Txn<'_> {
         file.blocks
             .extend(sources.iter().flat_map(|source| &source.blocks));
         check_block_count(file.blocks.len())?;
-        let ranks = sources.iter().filter_map(|source| source.marks_rank);
-        if let Some(rank) = ranks.chain(record.marks_rank()).max() {
-            record.outrank(rank, now);
-            (sources.iter()).try_for_each(|source| self.mark_anew(&record, &source.blocks))?;
-        }
+        let taken = sources.iter().map(|it| (it.marks_rank, &it.blocks[..]));
+        self.mark_taken(&mut record, taken, now)?;
         for ConcatSource { site, held, .. } in sources {
             if let Some(parent) = &site.parent {
                 self.note_change_in(parent, now);
             }
             self.settle(held, site.key, Settlement::Take)?;
         }
-        record.modified = now;
+        record.note_rewrite(now);
         Ok(self.update(key, &record)?)
     }
 }

@@ -18,3 +18,4 @@ pub mod reclaim;
 pub mod split;
 pub mod swap;
 pub mod tree;
+pub mod uploads;

@@ -9,6 +9,7 @@ use reckonfs_common::{
     protocol::{
         namespace::RecordKey,
         quota::{Balance, Limits, Usage},
+        upload::{STAGING_ID, Shelf},
     },
     ring::VNode,
 };
@@ -111,8 +112,12 @@ impl BucketMachine {
 }
 
 impl Txn<'_> {
-    pub fn count(&mut self, vnode: VNode, roots: &[InodeId], more: Usage) {
-        for key in roots.iter().map(|&root| (root, vnode)) {
+    pub fn count(&mut self, record: &RecordKey, roots: &[InodeId], mut more: Usage) {
+        // An upload takes space, and a name if it can last.
+        if record.parent == STAGING_ID && !Shelf::Heads.holds(&record.name) {
+            (more.files, more.bytes) = (0, 0);
+        }
+        for key in roots.iter().map(|&root| (root, record.vnode)) {
             let mut usage = self.state.usage.get(&key).copied().unwrap_or_default();
             usage += more;
             match usage == Usage::default() {

@@ -3,7 +3,10 @@
 use reckonfs_common::{
     Error, ErrorKind, Result,
     ids::InodeId,
-    protocol::namespace::{Place, RecordKey},
+    protocol::{
+        label::{Condition, Label},
+        namespace::{Place, RecordKey},
+    },
     ring::{Layout, VNode},
 };
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -118,6 +121,7 @@ impl Txn<'_> {
         site: &Site,
         mode: u16,
         stripes: Option<u16>,
+        is_implied: bool,
     ) -> Applying<()> {
         if self.claim(&site.key)?.is_some() {
             return Err(already_exists());
@@ -139,7 +143,14 @@ impl Txn<'_> {
             })
         };
         directory_info.compare_with(natural);
-        let record = self.new_record(caller, now, parent, mode, Body::Directory(directory_info));
+        let record = Record {
+            label: if is_implied {
+                Label::Implied
+            } else {
+                Label::None
+            },
+            ..self.new_record(caller, now, parent, mode, Body::Directory(directory_info))
+        };
         Ok(self.overwrite(&site.key, None, Some(&record))?)
     }
 
@@ -150,10 +161,12 @@ impl Txn<'_> {
         site: &Site,
         revoked: Option<InodeId>,
         recursive: bool,
+        condition: Condition,
     ) -> Applying<()> {
         let record = self.uncached(&site.key, revoked)?;
         let parent = site.directory()?;
         caller.require_unlink(&parent.permissions, &record.permissions.owner)?;
+        Record::meets(Some(&record), condition).map_err(EarlyEnd::Failed)?;
         self.note_change_in(parent, now);
         match recursive {
             true => self.unlink(&site.key, &record)?,

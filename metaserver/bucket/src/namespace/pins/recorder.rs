@@ -129,7 +129,7 @@ fn likely(
         record.map(|record| record.id)
     };
     match &mut call.operation {
-        Operation::Answer(_) => {}
+        Operation::Answer(_) | Operation::Stage(..) | Operation::Publish(..) => {}
         Operation::Create {
             site,
             block,

@@ -197,7 +197,7 @@ impl Txn<'_> {
                 .iter()
                 .map(|(roots, usage)| (roots, usage.negated()));
             for (roots, more) in taken.chain(after.charge.iter().map(|(roots, it)| (roots, *it))) {
-                self.count(key.vnode, roots, more);
+                self.count(key, roots, more);
             }
         }
         let Some(mut vnode) = self.state.vnodes.get(&key.vnode).copied() else {

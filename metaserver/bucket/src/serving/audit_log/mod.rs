@@ -15,6 +15,7 @@ use reckonfs_common::{
             Answer, Attribute, Change, ChangeReply, PathChange, Query, ReadReply, WriteStep,
         },
         refusal::{Refusal, Routed},
+        upload::UploadStep,
     },
 };
 use serde::Serialize;
@@ -89,6 +90,20 @@ impl Entry {
     pub fn of_change(who: Who, change: &Change) -> Self {
         let (path, change) = match change {
             Change::At(path, change) => (path, change),
+            Change::Upload(_, upload, step) => {
+                let call = match **step {
+                    UploadStep::Open { .. } => "upload",
+                    UploadStep::Begin { .. } => "begin-upload",
+                    UploadStep::KeepPart(..) => "upload-part",
+                    UploadStep::Publish(..) | UploadStep::Complete(..) => "put",
+                    UploadStep::Abort => "abort-upload",
+                };
+                let path = Some(upload.path.clone());
+                return Self {
+                    path,
+                    ..Self::without_path(who, call, None)
+                };
+            }
             Change::Write(handle, step) => {
                 let closes = matches!(
                     step,
@@ -105,7 +120,10 @@ impl Entry {
             }
             PathChange::Append => ("append", None),
             PathChange::Rename { to, .. } => ("rename", Some(to.to_string())),
-            PathChange::Remove { recursive } => ("delete", recursive.then(|| "recursive".into())),
+            PathChange::Put(..) => ("put", None),
+            PathChange::Remove { recursive, .. } => {
+                ("delete", recursive.then(|| "recursive".into()))
+            }
             PathChange::Truncate { length } => ("truncate", Some(length.to_string())),
             PathChange::Concat { sources } => ("concat", serde_json::to_string(sources).ok()),
             PathChange::Recover(_) => ("recover", None),
@@ -128,6 +146,8 @@ fn describe(attribute: &Attribute) -> (&'static str, Option<String>) {
     };
     let (call, detail) = match attribute {
         Attribute::Times { .. } => return ("set-times", None),
+        Attribute::Marker(_, Some(_)) => return ("put", None),
+        Attribute::Marker(_, None) => return ("delete", Some("marker".into())),
         Attribute::Mode(mode) => ("chmod", format!("{mode:o}")),
         Attribute::Owner { owner, group } => {
             let [owner, group] = [owner, group].map(|it| it.as_deref().unwrap_or_default());
@@ -158,7 +178,8 @@ pub fn name_of(query: &Query) -> Option<&'static str> {
         Query::Scan { after, .. } if after.is_empty() => "list",
         Query::Acl(_) => "getfacl",
         Query::Usage(_) => "du",
-        Query::Scan { .. } | Query::Writer(_) | Query::Room(_) => return None,
+        Query::Staging(_, scan) if !scan.prefix.is_empty() => "list-uploads",
+        Query::Scan { .. } | Query::Writer(_) | Query::Room(_) | Query::Staging(..) => return None,
     })
 }
 

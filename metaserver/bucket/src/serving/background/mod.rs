@@ -6,6 +6,7 @@
 pub mod batch_dir_times;
 pub mod expire_memos;
 mod handoff;
+mod marks;
 mod probe;
 pub mod reap;
 mod reclaim;

@@ -12,4 +12,5 @@ mod room;
 pub mod service;
 pub mod subtree;
 pub mod underway;
+mod uploads;
 pub mod visitor;

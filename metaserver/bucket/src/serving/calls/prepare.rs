@@ -10,6 +10,7 @@ use reckonfs_common::{
     path::FsPath,
     protocol::{
         inline::Inline,
+        label::Condition,
         limits,
         namespace::{
             Answer, Attribute, Change, Content, MAX_FILE_BLOCKS, PathChange, RecordKey,
@@ -26,7 +27,7 @@ use crate::{
     namespace::{
         access::{Caller, Denied, READ, WRITE},
         closed_file,
-        command::{ConcatSource, Occupant, Operation, Site},
+        command::{ConcatSource, Occupant, Operation, Site, Source},
         contended, is_cached, not_found,
         record::{Ancestor, Growth, Record},
     },
@@ -56,6 +57,15 @@ fn may_unlink(caller: &Caller, site: &Site, record: &Record) -> Result<(), Denie
         .try_for_each(|parent| caller.require_unlink(&parent.permissions, primary))
 }
 
+impl Site {
+    /// Under a default ACL, the caller's umask does not count.
+    pub(super) fn mode_for(&self, mode: u16, unmasked: Option<u16>) -> u16 {
+        let has_default_acl = |it: &Ancestor| it.permissions.has_default_acl();
+        let counts = self.parent.as_deref().is_some_and(has_default_acl);
+        unmasked.filter(|_| counts).unwrap_or(mode)
+    }
+}
+
 impl<'a> Preparation<'a> {
     pub fn new(primary: &'a Primary, caller: &'a Caller, pins: Pins) -> Self {
         Self {
@@ -75,6 +85,9 @@ impl<'a> Preparation<'a> {
     ) -> Routed<Operation> {
         let (path, mut change) = match change {
             Change::At(path, change) => (path, change),
+            Change::Upload(_, upload, step) => {
+                return Box::pin(self.upload(vnode, upload, *step)).await;
+            }
             Change::Write(handle, _) if handle.place.key.vnode != vnode => {
                 return fail(
                     ErrorKind::InvalidInput,
@@ -104,9 +117,8 @@ impl<'a> Preparation<'a> {
             }
         };
         limits::check(&path, &change)?;
-        if limits::takes_room(&change) && !self.primary.bucket.group.has_room() {
-            let message = "the metaservers' disks are nearly full; delete files, or make room";
-            return Err(ErrorKind::StorageFull.because(message).into());
+        if limits::takes_room(&change) {
+            self.require_disk_room()?;
         }
         let (site, hints) = self
             .primary
@@ -126,11 +138,10 @@ impl<'a> Preparation<'a> {
         if !self.pins.quota_roots().is_empty() {
             Box::pin(self.require_room_at(&site, &change)).await?;
         }
-        let has_default_acl =
-            (site.parent.as_ref()).is_some_and(|it| it.permissions.has_default_acl());
-        let mode_for =
-            |mode, unmasked: Option<u16>| unmasked.filter(|_| has_default_acl).unwrap_or(mode);
-        let adds = matches!(change, PathChange::Mkdir { .. } | PathChange::Create { .. });
+        let adds = matches!(
+            change,
+            PathChange::Mkdir { .. } | PathChange::Create { .. } | PathChange::Put(..)
+        );
         namespace.watch_directory_of(&path, &site, adds);
         let new_writer = |appends| match holder {
             Some(holder) => WriteHandle::relayed_writer(holder, appends, rand::random()),
@@ -142,9 +153,11 @@ impl<'a> Preparation<'a> {
                 stripes,
                 may_start_small,
                 unmasked,
+                is_implied,
             } => Operation::Mkdir {
+                mode: site.mode_for(mode, unmasked),
                 site,
-                mode: mode_for(mode, unmasked),
+                is_implied,
                 stripes,
                 starts_small: may_start_small
                     && namespace.map_cache.cluster_map().settings.split_at() > 0,
@@ -156,8 +169,7 @@ impl<'a> Preparation<'a> {
                 content,
                 unmasked,
             } => {
-                let default = || namespace.map_cache.cluster_map().settings.block_size;
-                let block_size = block_size.unwrap_or_else(default);
+                let block_size = self.block_size(block_size);
                 let (writer, block, inline) = match content {
                     Content::Empty => (None, None, None),
                     Content::Unknown => (Some(new_writer(false)), None, None),
@@ -171,14 +183,20 @@ impl<'a> Preparation<'a> {
                     }
                 };
                 Operation::Create {
+                    mode: site.mode_for(mode, unmasked),
                     site,
-                    mode: mode_for(mode, unmasked),
                     block_size,
                     overwrite,
                     writer,
                     block,
                     inline,
                 }
+            }
+            PathChange::Put(_, inline, terms) => {
+                if let Some(inline) = &inline {
+                    self.admit_inline(inline, self.block_size(terms.block_size))?;
+                }
+                self.publication(Source::Inline(inline), site, None, *terms)
             }
             PathChange::Append => Box::pin(self.append(site, new_writer(true))).await?,
             PathChange::Recover(since) => Operation::Recover { since, site },
@@ -204,12 +222,16 @@ impl<'a> Preparation<'a> {
                     attribute,
                 }
             }
-            PathChange::Remove { recursive } => {
-                let revoked = Box::pin(self.remove(&site, recursive)).await?;
+            PathChange::Remove {
+                recursive,
+                condition,
+            } => {
+                let revoked = Box::pin(self.remove(&site, recursive, condition)).await?;
                 Operation::Remove {
                     site,
                     revoked,
                     recursive,
+                    condition,
                 }
             }
             PathChange::Rename { to, overwrite } => {
@@ -220,6 +242,11 @@ impl<'a> Preparation<'a> {
                 Operation::Concat { site, sources }
             }
         })
+    }
+
+    pub(super) fn block_size(&self, asked: Option<u64>) -> u64 {
+        let map_cache = &self.primary.namespace.map_cache;
+        asked.unwrap_or_else(|| map_cache.cluster_map().settings.block_size)
     }
 
     /// Refuses bytes that must go to a block.
@@ -291,11 +318,18 @@ impl<'a> Preparation<'a> {
         }
     }
 
-    async fn remove(&mut self, site: &Site, recursive: bool) -> Routed<Option<InodeId>> {
+    async fn remove(
+        &mut self,
+        site: &Site,
+        recursive: bool,
+        condition: Condition,
+    ) -> Routed<Option<InodeId>> {
         let (caller, namespace) = (self.caller, &self.primary.namespace);
-        let seized = self
-            .seize(&site.key, |record| may_unlink(caller, site, record))
-            .await?;
+        let allowed = |record: &Record| {
+            may_unlink(caller, site, record)?;
+            Record::meets(Some(record), condition).map_err(Denied)
+        };
+        let seized = self.seize(&site.key, allowed).await?;
         let Some(directory) = seized else {
             return Ok(None);
         };

@@ -8,6 +8,7 @@ use reckonfs_common::{
     net::security::Access,
     path::FsPath,
     protocol::{
+        label::DESCRIPTION,
         namespace::{
             BlockEnd, MAX_PAGE, Page, Query, ReadReply, ReadRequest, ReadableBlock, RecordKey,
         },
@@ -63,6 +64,9 @@ impl Namespace {
     ) -> Routed<ReadReply> {
         let (vnode, path, query) = (request.vnode, &request.path, request.query.clone());
         let bucket = self.bucket(bucket)?;
+        if let Query::Staging(_, scan) = &query {
+            return Box::pin(bucket.staged(caller, vnode, scan)).await;
+        }
         let term_state = bucket.presume_lead().await?;
         self.count_request(vnode);
         let mut pins = Pins::new(self.ancestors.clone(), term_state.began.into());
@@ -126,6 +130,7 @@ impl Namespace {
             Query::Room(_) => WRITE,
             Query::Stat
             | Query::Scan { .. }
+            | Query::Staging(..)
             | Query::Writer(_)
             | Query::Acl(_)
             | Query::Usage(_) => 0,
@@ -176,7 +181,9 @@ impl Namespace {
                     .is_some_and(|writer| writer.acts_for(caller));
                 ReadReply::Writer(record.write_handle(site.key).filter(|_| is_own), since)
             }
-            Query::Stat | Query::Scan { .. } => ReadReply::Status(record.into_status()),
+            Query::Stat | Query::Scan { .. } | Query::Staging(..) => {
+                ReadReply::Status(record.into_status())
+            }
         })
     }
 
@@ -206,6 +213,7 @@ impl Namespace {
             blocks: window(&file.blocks, file.block_size, &range, grant),
             inline: file.inline.clone(),
             edition,
+            description: record.xattrs.get(DESCRIPTION).cloned(),
             status: record.into_status(),
             datanode_map: self.map_cache.datanode_map().version,
         })

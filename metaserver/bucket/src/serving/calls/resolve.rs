@@ -99,6 +99,34 @@ impl Namespace {
         Ok(Reached { directory, hints })
     }
 
+    /// Pins the ancestors of `path` that exist, of which there must be `least` below the root.
+    pub async fn deepest_ancestor(
+        &self,
+        pins: &mut Pins,
+        caller: &Caller,
+        path: &FsPath,
+        least: usize,
+    ) -> Routed<Arc<Ancestor>> {
+        let most = path.depth().saturating_sub(1);
+        let mut depth = least.min(most);
+        let mut directory = self.descend(pins, caller, path, depth).await?.directory;
+        for name in path.names().take(most).skip(depth) {
+            pass_through(caller, &directory, path, depth)?;
+            let child = match pins.cached(directory.id, name, Instant::now()) {
+                Some(child) => Ok(child),
+                None => {
+                    Box::pin(self.fetch(pins, directory.child_key(name), path, depth + 1)).await
+                }
+            };
+            match child {
+                Err(Refusal::Failed(error)) if error.kind() == ErrorKind::NotFound => break,
+                child => (directory, depth) = (child?, depth + 1),
+            }
+        }
+        pass_through(caller, &directory, path, depth)?;
+        Ok(directory)
+    }
+
     /// Pins the directory at `key`. An error calls it by the first `depth` names of `path`.
     pub async fn fetch(
         &self,

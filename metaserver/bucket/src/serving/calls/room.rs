@@ -1,8 +1,11 @@
-//! What each change needs of the quotas above it.
+//! What each change needs of the disks, and of the quotas above it.
 
-use reckonfs_common::protocol::{
-    namespace::{Attribute, Content, PathChange, RecordKey, Replication, WriteHandle},
-    refusal::Routed,
+use reckonfs_common::{
+    ErrorKind,
+    protocol::{
+        namespace::{Attribute, Content, PathChange, RecordKey, Replication, WriteHandle},
+        refusal::Routed,
+    },
 };
 
 use super::prepare::Preparation;
@@ -23,13 +26,19 @@ impl Namespace {
 }
 
 impl Preparation<'_> {
+    pub(super) fn require_disk_room(&self) -> Routed<()> {
+        let full = "the metaservers' disks are nearly full; delete files, or make room";
+        let room = self.primary.bucket.group.has_room().then_some(());
+        room.ok_or_else(|| ErrorKind::StorageFull.because(full).into())
+    }
+
     /// A glance, which need not be linearizable since quotas are soft.
-    fn glance(&self, key: &RecordKey) -> Routed<Option<Record>> {
+    pub(super) fn glance(&self, key: &RecordKey) -> Routed<Option<Record>> {
         let group = &self.primary.bucket.group;
         Ok(group.read(|_, store| BucketMachine::record(store, key))?)
     }
 
-    async fn require(&self, roots: &[Root], need: Need) -> Routed<()> {
+    pub(super) async fn require(&self, roots: &[Root], need: Need) -> Routed<()> {
         let room = async { Ok(self.primary.namespace.require_room(roots, need).await?) };
         self.pins.unless_revoked(Box::pin(room)).await
     }
@@ -48,16 +57,15 @@ impl Preparation<'_> {
                 overwrite,
                 ..
             } => {
-                let usual = || namespace.map_cache.cluster_map().settings.block_size;
                 let bytes = match content {
                     Content::Empty | Content::Unknown => 0,
                     // As in HDFS, even one byte needs room for a block.
-                    Content::Coming { .. } | Content::Inline(..) => {
-                        block_size.unwrap_or_else(usual)
-                    }
+                    Content::Coming { .. } | Content::Inline(..) => self.block_size(*block_size),
                 };
                 (bytes, *overwrite)
             }
+            PathChange::Put(_, None, _) => (0, true),
+            PathChange::Put(_, Some(_), terms) => (self.block_size(terms.block_size), true),
             PathChange::Set(Attribute::Replication(_, new)) => {
                 let may_change = |it: &Record| self.caller.may(WRITE, &it.permissions);
                 let Some(record) = self.glance(&site.key)?.filter(may_change) else {

@@ -74,7 +74,10 @@ impl NamespaceServer {
     }
 
     async fn inspect_in_batch(&self, bucket: BucketId, request: ReadRequest) -> Routed<ReadReply> {
-        if !matches!(request.query, Query::Stat | Query::Scan { .. }) {
+        if !matches!(
+            request.query,
+            Query::Stat | Query::Scan { .. } | Query::Staging(..)
+        ) {
             return Err(ErrorKind::InvalidInput
                 .because("a batch takes only stats and scans")
                 .into());
@@ -86,9 +89,12 @@ impl NamespaceServer {
         let (mut replies, mut entries) = (Vec::new(), 0);
         for (bucket, request) in batch.into_iter().take(MAX_BATCH) {
             let reply = self.inspect_in_batch(bucket, request).await;
-            if let Ok(ReadReply::Page(page)) = &reply {
-                entries += page.entries.len();
-            }
+            entries += match &reply {
+                Ok(ReadReply::Page(page)) => page.entries.len(),
+                // These may be large.
+                Ok(ReadReply::Staging(_, found, _)) if !found.is_empty() => BATCH_ENTRIES / 32,
+                _ => 0,
+            };
             // After a long wait, the client does better to ask for the rest side by side.
             let waited = matches!(reply, Err(Refusal::Busy(_)));
             replies.push(reply);

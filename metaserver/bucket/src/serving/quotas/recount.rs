@@ -1,10 +1,8 @@
 //! Has the entries of marked directories list the right quota roots.
 
-use std::collections::HashSet;
-
-use futures::{StreamExt, future::try_join_all, stream::FuturesUnordered};
+use futures::future::try_join_all;
 use reckonfs_common::{
-    host::{failpoint, grid::wake_every},
+    host::failpoint,
     level::Since,
     path::FsPath,
     protocol::{namespace::RecordKey, refusal::Routed, routing::Target},
@@ -18,7 +16,7 @@ use crate::{
         contended,
     },
     serving::{
-        bucket::{Scope, TICK},
+        bucket::Scope,
         cross_bucket::peer::{PeerReply, PeerRequest, misfit},
         leases::cache::Pins,
         primary::Primary,
@@ -31,31 +29,13 @@ const BATCH_COST: usize = 512;
 
 impl Primary {
     pub async fn recount_marked(&self) {
-        let (mut begun, mut running) = (HashSet::new(), FuturesUnordered::new());
-        loop {
-            let marked = self.bucket.group.read(|machine, _| {
-                let waiting = machine.recounts.keys().filter(|&key| !begun.contains(key));
-                let served = waiting.filter(|key| machine.serves(key.vnode).is_ok());
-                Vec::from_iter(served.take(DIRECTORIES_AT_ONCE - begun.len()).cloned())
-            });
-            for key in marked {
-                begun.insert(key.clone());
-                running.push(async move {
-                    if let failed @ Err(_) = self.recount_directory(&key).await {
-                        self.note("recount", failed);
-                        tokio::time::sleep(TICK / 4).await;
-                    }
-                    key
-                });
-            }
-            tokio::select! {
-                Some(key) = running.next() => {
-                    begun.remove(&key);
-                }
-                () = self.bucket.directory_marked.notified() => {}
-                () = wake_every(5 * TICK) => {}
-            }
-        }
+        let job = (
+            "recount",
+            DIRECTORIES_AT_ONCE,
+            &self.bucket.directory_marked,
+        );
+        let recount = |key| async move { self.recount_directory(&key).await };
+        self.work_off_marks(job, |it| &it.recounts, recount).await;
     }
 
     async fn recount_directory(&self, key: &RecordKey) -> Routed<()> {

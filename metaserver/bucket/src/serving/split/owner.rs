@@ -1,10 +1,9 @@
 //! The part of the bucket that holds the directory's own record: it begins the split, and ends it.
 
-use std::{collections::HashSet, sync::Arc};
+use std::sync::Arc;
 
-use futures::{StreamExt, stream::FuturesUnordered};
 use reckonfs_common::{
-    host::{failpoint, grid::wake_every},
+    host::failpoint,
     identity::Identity,
     ids::InodeId,
     level::Since,
@@ -19,7 +18,6 @@ use crate::{
         record::Growth,
     },
     serving::{
-        bucket::TICK,
         cross_bucket::peer::{PeerReply, PeerRequest, misfit},
         leases::cache::Pins,
         metrics,
@@ -70,34 +68,10 @@ impl Primary {
         outcome.map(drop)
     }
 
-    /// One that is held up must not keep the others waiting.
     pub async fn finish_splits(&self) {
-        let (mut begun, mut running) = (HashSet::new(), FuturesUnordered::new());
-        loop {
-            let marked = self.bucket.group.read(|machine, _| {
-                let served = machine
-                    .splitting
-                    .keys()
-                    .filter(|key| machine.serves(key.vnode).is_ok());
-                Vec::from_iter(served.cloned())
-            });
-            for key in marked.into_iter().filter(|key| begun.insert(key.clone())) {
-                running.push(async move {
-                    if let failed @ Err(_) = self.finish_split(&key).await {
-                        self.note("split", failed);
-                        tokio::time::sleep(TICK / 4).await;
-                    }
-                    key
-                });
-            }
-            tokio::select! {
-                Some(key) = running.next() => {
-                    begun.remove(&key);
-                }
-                () = self.bucket.split_begun.notified() => {}
-                () = wake_every(5 * TICK) => {}
-            }
-        }
+        let job = ("split", usize::MAX, &self.bucket.split_begun);
+        let finish = |key| async move { self.finish_split(&key).await };
+        self.work_off_marks(job, |it| &it.splitting, finish).await;
     }
 
     async fn finish_split(&self, key: &RecordKey) -> Routed<()> {

@@ -9,7 +9,9 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from sdk import connect
 from servers import Endpoint, reckonfs
+from stores import Store, store_of
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -18,7 +20,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
-    known = Path(__file__).with_name("fails_on_hdfs.txt").read_text().splitlines()
+    known = (Path(__file__).parent / "hadoop/tests/fails_on_hdfs.txt").read_text().splitlines()
     for item in items:
         if item.nodeid.partition("::")[2] in known:
             item.add_marker(pytest.mark.xfail(reason="fails on HDFS too", strict=True))
@@ -64,6 +66,17 @@ def binary(pytestconfig: pytest.Config) -> Path:
 @pytest.fixture
 def base() -> str:
     return f"/clients-{uuid.uuid4().hex}"
+
+
+@pytest.fixture
+def store(server: Endpoint, binary: Path) -> Store:
+    return store_of(server, binary)
+
+
+@pytest.fixture
+def bucket(store: Store, base: str) -> str:
+    connect(store).create_bucket(Bucket=base[1:])
+    return base[1:]
 
 
 @dataclass(frozen=True)
