@@ -151,9 +151,12 @@ impl Running {
     /// Serves until `shutdown`, and then lets requests in flight finish for a few seconds.
     pub fn run(self, shutdown: CancellationToken) -> BoxFuture<'static, Result<()>> {
         Box::pin(async move {
-            let refuse = |why| Class::Retriable.because(why).into_response();
+            let dialect = http::Dialect {
+                refuse: |why| Class::Retriable.because(why).into_response(),
+                capitalises_headers: true,
+            };
             let serve =
-                |security, stop| http::serve(self.socket, self.router, refuse, security, stop);
+                |security, stop| http::serve(self.socket, self.router, dialect, security, stop);
             let Some(gateway) = self.gateway else {
                 serve(Security::insecure(), shutdown).await;
                 return Ok(());

@@ -132,7 +132,9 @@ def check_s3(cluster: Cluster) -> None:
     s3 = "AWS_EC2_METADATA_DISABLED=true AWS_CA_BUNDLE= rclone --config= --s3-provider=Other"
     s3 += ' --s3-endpoint="http://127.0.0.1:$RECKON_S3_PORT"'
     s3 += " --s3-access-key-id=reckon --s3-secret-access-key=reckon"
-    cluster.shell.run(f"{s3} copy numbers :s3:bucket && {s3} cat :s3:bucket/numbers | cmp - numbers")
+    cluster.shell.run(
+        f"{s3} copy numbers :s3:bucket && {s3} cat :s3:bucket/numbers | cmp - numbers"
+    )
     cluster.files["/numbers"] = (cluster.shell.folder / "numbers").read_bytes()
 
 

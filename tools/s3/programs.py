@@ -22,7 +22,9 @@ def program(package: str, name: str) -> str:
         if not shutil.which("micromamba"):
             sys.exit(f"{package} comes from conda-forge; install micromamba first")
         create = ["micromamba", "create", "--quiet", "--yes", "--channel", "conda-forge"]
-        subprocess.run([*create, f"--prefix={prefix}", f"{package}={VERSIONS[package]}"], check=True)
+        subprocess.run(
+            [*create, f"--prefix={prefix}", f"{package}={VERSIONS[package]}"], check=True
+        )
         (prefix / "installed").touch()
     return str(prefix / "bin" / name)
 

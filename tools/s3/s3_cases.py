@@ -74,9 +74,9 @@ def buckets(table: Table) -> None:
     ask("head a bucket", "head_bucket")
     ask("location", "get_bucket_location", "LocationConstraint")
     ask("state of versioning", "get_bucket_versioning", "Status")
-    for operation in "head_bucket delete_bucket list_objects_v2 list_multipart_uploads".split():
+    for operation in ["head_bucket", "delete_bucket", "list_objects_v2", "list_multipart_uploads"]:
         ask(f"{operation} with no bucket", operation, **missing)
-    for operation in "get_object put_object delete_object create_multipart_upload".split():
+    for operation in ["get_object", "put_object", "delete_object", "create_multipart_upload"]:
         ask(f"{operation} with no bucket", operation, Key="a/k", **missing)
     table.fill("a/b/c")
     ask("delete a full bucket", "delete_bucket")
@@ -91,7 +91,13 @@ def objects(table: Table) -> None:
     ask("get", "get_object", OBJECT, Key="k")
     ask("head", "head_object", OBJECT, Key="k")
     ask("get as another type", "get_object", "ContentType", Key="k", ResponseContentType="a/b")
-    ask("attributes", "get_object_attributes", "ObjectSize", Key="k", ObjectAttributes=["ObjectSize"])
+    ask(
+        "attributes",
+        "get_object_attributes",
+        "ObjectSize",
+        Key="k",
+        ObjectAttributes=["ObjectSize"],
+    )
     ask("tags", "get_object_tagging", "TagSet", Key="k")
     for span in ["2-4", "7-", "-3", "-30", "5-99", "10-", "-0", "4-2", "0-1,4-5"]:
         ask(f"get bytes {span}", "get_object", "ContentRange Body", Key="k", Range=f"bytes={span}")
@@ -149,9 +155,24 @@ def conditions(table: Table) -> None:
 def checksums(table: Table) -> None:
     ask, body, fields = table.ask, b"checked", "ChecksumCRC32 ChecksumSHA1 ChecksumSHA256"
     for algorithm in ["CRC32", "SHA1", "SHA256"]:
-        ask(f"put with {algorithm}", "put_object", fields, Key="k", Body=body, ChecksumAlgorithm=algorithm)
-        ask(f"get with {algorithm}", "get_object", fields + " Body", Key="k", ChecksumMode="ENABLED")
-    ask("right MD5", "put_object", Key="k", Body=body, ContentMD5=encoded(hashlib.md5(body).digest()))
+        ask(
+            f"put with {algorithm}",
+            "put_object",
+            fields,
+            Key="k",
+            Body=body,
+            ChecksumAlgorithm=algorithm,
+        )
+        ask(
+            f"get with {algorithm}", "get_object", fields + " Body", Key="k", ChecksumMode="ENABLED"
+        )
+    ask(
+        "right MD5",
+        "put_object",
+        Key="k",
+        Body=body,
+        ContentMD5=encoded(hashlib.md5(body).digest()),
+    )
     for name, sent in {
         "wrong MD5": {"ContentMD5": encoded(bytes(16))},
         "malformed MD5": {"ContentMD5": "YQ=="},
@@ -164,11 +185,24 @@ def checksums(table: Table) -> None:
 def copies(table: Table) -> None:
     ask, source = table.ask, {"CopySource": {"Bucket": table.bucket, "Key": "a b?/k"}}
     table.call("put_object", Key="a b?/k", Body=b"copied", Metadata={"a": "1"}, ContentType="a/b")
-    new = {"Metadata": {"b": "2"}, "ContentType": "c/d", **source}
+    new: dict[str, Any] = {"Metadata": {"b": "2"}, "ContentType": "c/d", **source}
     for directive in ["COPY", "REPLACE"]:
-        ask(f"{directive} metadata", "copy_object", "CopyObjectResult", Key="c", MetadataDirective=directive, **new)
+        ask(
+            f"{directive} metadata",
+            "copy_object",
+            "CopyObjectResult",
+            Key="c",
+            MetadataDirective=directive,
+            **new,
+        )
         ask(f"get after {directive}", "get_object", OBJECT, Key="c")
-        ask(f"{directive} to itself", "copy_object", Key="a b?/k", MetadataDirective=directive, **new)
+        ask(
+            f"{directive} to itself",
+            "copy_object",
+            Key="a b?/k",
+            MetadataDirective=directive,
+            **new,
+        )
     ask("copy from no key", "copy_object", Key="c", CopySource=f"{table.bucket}/none")
     ask("copy from no bucket", "copy_object", Key="c", CopySource="no-such-bucket/k")
 
@@ -203,7 +237,10 @@ def listings(table: Table) -> None:
 
 
 def begin(table: Table, key: str, *bodies: bytes, **more: Any) -> tuple[dict[str, str], list[Any]]:
-    upload = {"Key": key, "UploadId": table.call("create_multipart_upload", Key=key, **more)["UploadId"]}
+    upload = {
+        "Key": key,
+        "UploadId": table.call("create_multipart_upload", Key=key, **more)["UploadId"],
+    }
     parts = []
     for number, body in enumerate(bodies, 1):
         reply = table.call("upload_part", PartNumber=number, Body=body, **upload)
@@ -219,9 +256,18 @@ def uploads(table: Table) -> None:
         arguments = {"MultipartUpload": {"Parts": parts}, **upload, **more}
         ask(f"complete {name}", "complete_multipart_upload", "ETag ChecksumCRC32", **arguments)
 
-    upload, parts = begin(table, "u/k", PART, b"unused", b"end", Metadata={"a": "1"}, ContentType="a/b")
+    upload, parts = begin(
+        table, "u/k", PART, b"unused", b"end", Metadata={"a": "1"}, ContentType="a/b"
+    )
     ask("list parts", "list_parts", "Parts IsTruncated", **upload)
-    ask("list some parts", "list_parts", "Parts IsTruncated", PartNumberMarker=1, MaxParts=1, **upload)
+    ask(
+        "list some parts",
+        "list_parts",
+        "Parts IsTruncated",
+        PartNumberMarker=1,
+        MaxParts=1,
+        **upload,
+    )
     ask("an upload is no object", "list_objects_v2", LISTING, Delimiter="/")
     ask("list the uploads of a key", "list_multipart_uploads", "Uploads", Prefix="u/k")
     ask("list uploads by prefix", "list_multipart_uploads", "Uploads", Prefix="u/")
@@ -237,7 +283,13 @@ def uploads(table: Table) -> None:
     ask("get what was completed", "get_object", OBJECT, Key="u/k")
     ask("get across parts", "get_object", "Body", Key="u/k", Range="bytes=-5")
     for number in [2, 3]:
-        ask(f"get part {number}", "get_object", "Body ContentRange PartsCount", Key="u/k", PartNumber=number)
+        ask(
+            f"get part {number}",
+            "get_object",
+            "Body ContentRange PartsCount",
+            Key="u/k",
+            PartNumber=number,
+        )
 
     upload, parts = begin(table, "u/k", b"new")
     complete("if absent, present", upload, parts, IfNoneMatch="*")
@@ -249,13 +301,24 @@ def uploads(table: Table) -> None:
     upload, _ = begin(table, "copy", b"replaced")
     source = {"CopySource": f"{table.bucket}/u/k", "PartNumber": 1, **upload}
     for span in ["0-99999999", "5-", "5242878-5242881"]:
-        ask(f"copy part {span}", "upload_part_copy", "CopyPartResult", CopySourceRange=f"bytes={span}", **source)
+        ask(
+            f"copy part {span}",
+            "upload_part_copy",
+            "CopyPartResult",
+            CopySourceRange=f"bytes={span}",
+            **source,
+        )
     complete("a copy", upload, [{"PartNumber": 1, "ETag": hashlib.md5(b"ppen").hexdigest()}])
 
     complete("a composite CRC", *begin(table, "sum", PART, b"end", ChecksumAlgorithm="CRC32"))
     whole = begin(table, "sum", PART, b"end", ChecksumAlgorithm="CRC32", ChecksumType="FULL_OBJECT")
     for name, crc in [("a wrong", 0), ("a whole", zlib.crc32(PART + b"end"))]:
-        complete(f"{name} CRC", *whole, ChecksumCRC32=encoded(crc.to_bytes(4)), ChecksumType="FULL_OBJECT")
+        complete(
+            f"{name} CRC",
+            *whole,
+            ChecksumCRC32=encoded(crc.to_bytes(4)),
+            ChecksumType="FULL_OBJECT",
+        )
 
 
 def answers(client: Any) -> dict[str, Any]:

@@ -23,7 +23,9 @@ def main(binary: Path) -> None:
             client.put_object(Bucket="large", Key="whole", Body=sparse)
             sparse.seek(0, io.SEEK_SET)
             client.upload_fileobj(sparse, "large", "in-parts")
-        print([(it["Key"], it["Size"]) for it in client.list_objects_v2(Bucket="large")["Contents"]])
+        print(
+            [(it["Key"], it["Size"]) for it in client.list_objects_v2(Bucket="large")["Contents"]]
+        )
         status = Path(f"/proc/{cluster.gateways[0].process.pid}/status").read_text()
         print(f"The gateway peaked at {int(re.findall(r'VmHWM:(.*)kB', status)[0]) >> 10} MiB.")
 

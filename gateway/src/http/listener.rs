@@ -69,10 +69,18 @@ impl HttpPeer {
     }
 }
 
+/// How the protocols on HTTP differ below their requests.
+#[derive(Clone, Copy)]
+pub(crate) struct Dialect {
+    /// Words a refusal for overload.
+    pub refuse: fn(String) -> Response,
+    /// S3's clients take the names of user metadata as they are spelt.
+    pub capitalises_headers: bool,
+}
+
 struct Port {
     service: TowerToHyperService<Router>,
-    /// Words a refusal for overload in the port's protocol.
-    refuse: fn(String) -> Response,
+    dialect: Dialect,
     security: Security,
     shutdown: CancellationToken,
     max_seats: usize,
@@ -85,14 +93,14 @@ struct Port {
 pub(crate) async fn serve(
     socket: TcpListener,
     router: Router,
-    refuse: fn(String) -> Response,
+    dialect: Dialect,
     security: Security,
     shutdown: CancellationToken,
 ) {
     let max_seats = max_connections().min(Semaphore::MAX_PERMITS);
     let port = Arc::new(Port {
         service: TowerToHyperService::new(router),
-        refuse,
+        dialect,
         security,
         shutdown,
         max_seats,
@@ -207,7 +215,7 @@ impl Port {
                 return Either::Left(self.service.call(request));
             }
             REFUSED.inc();
-            let refusal = (self.refuse)(format!(
+            let refusal = (self.dialect.refuse)(format!(
                 "the server is at its limit of {} connections; try later, or raise --max-connections",
                 self.max_seats
             ));
@@ -219,7 +227,7 @@ impl Port {
             .header_read_timeout(IDLE_TIMEOUT)
             .max_header_size(MAX_HEAD_BYTES)
             .max_headers(MAX_HEADERS)
-            .title_case_headers(true)
+            .title_case_headers(self.dialect.capitalises_headers)
             .half_close(true)
             .serve_connection(TokioIo::new(stream), service);
         let mut connection = std::pin::pin!(connection);

@@ -11,7 +11,7 @@ mod stall;
 
 pub(crate) use self::{
     body::RequestBody,
-    listener::{HttpPeer, serve},
+    listener::{Dialect, HttpPeer, serve},
     origin::{PublicAddress, TrustedHosts, refuse_other_origins},
     query::{Parameters, decode_path, encode_path, invalid_parameter},
     stall::ReadSide,

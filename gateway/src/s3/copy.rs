@@ -7,7 +7,7 @@ use futures::{StreamExt, TryStreamExt};
 use s3s::{S3ErrorCode, S3Request, S3Response, S3Result, dto::*, s3_error};
 
 use super::{
-    call::{Call, Target},
+    call::{Call, Target, header},
     checksum::{Algorithm, with_checksum},
     description::Description,
     error::warn_of,
@@ -21,8 +21,11 @@ use super::{
 /// As in S3. No reply is sent until a copy ends, so clients must ask for a larger one in parts.
 const MAX_COPY_BYTES: u64 = 5 << 30;
 
-fn source_target(source: &CopySource) -> S3Result<Target> {
-    match source {
+/// A plus stands for a space there, which `s3s` does not know.
+fn source_target(headers: &HeaderMap) -> S3Result<Target> {
+    let source = header(headers, "x-amz-copy-source").unwrap_or_default();
+    let source = CopySource::parse(&source.replace('+', "%20"));
+    match &source.map_err(|error| s3_error!(InvalidArgument, "{error}"))? {
         CopySource::Bucket {
             version_id: Some(id),
             ..
@@ -67,7 +70,7 @@ pub(super) async fn object(
 ) -> S3Result<S3Response<CopyObjectOutput>> {
     let (input, headers) = (request.input, &request.headers);
     let (from, to) = (
-        source_target(&input.copy_source)?,
+        source_target(headers)?,
         Target::new(&input.bucket, &input.key)?,
     );
     let source = open(&call, &from, headers).await?;
@@ -127,7 +130,7 @@ pub(super) async fn part(
 ) -> S3Result<S3Response<UploadPartCopyOutput>> {
     let input = &request.input;
     let upload = Multipart::find(&call, &input.bucket, &input.key, &input.upload_id).await?;
-    let source = open(&call, &source_target(&input.copy_source)?, &request.headers).await?;
+    let source = open(&call, &source_target(&request.headers)?, &request.headers).await?;
     let length = source.status.length();
     let range = match input.copy_source_range.as_deref().map(Range::parse) {
         None => 0..length,

@@ -89,8 +89,11 @@ impl S3Port {
         tracing::info!(address = %self.address, "serving S3");
         let security = self.front.gateway.security.clone();
         let router = Router::new().fallback(serve).with_state(self.front);
-        let refuse = |why| finish(Err(s3_error!(SlowDown, "{why}")), RequestId::random());
-        http::serve(self.socket, router, refuse, security, shutdown).await;
+        let dialect = http::Dialect {
+            refuse: |why| finish(Err(s3_error!(SlowDown, "{why}")), RequestId::random()),
+            capitalises_headers: false,
+        };
+        http::serve(self.socket, router, dialect, security, shutdown).await;
     }
 }
 

@@ -56,8 +56,12 @@ import polars
 table = polars.scan_parquet("s3:/{base}/in/**/*.parquet", hive_partitioning=True)
 table.filter(part=3).collect().write_parquet("s3:/{base}/out/part-0.parquet")
 """
-    subprocess.run([sys.executable, "-c", script], env=store_of(insecure, binary).environment, check=True)
-    assert sorted(row.id for row in spark.read.parquet(f"{url}/out").collect()) == [*range(3, 1000, 4)]
+    subprocess.run(
+        [sys.executable, "-c", script], env=store_of(insecure, binary).environment, check=True
+    )
+    assert sorted(row.id for row in spark.read.parquet(f"{url}/out").collect()) == [
+        *range(3, 1000, 4)
+    ]
 
 
 class Hadoop:

@@ -9,7 +9,9 @@ from stores import Store
 
 MANUAL = Path(__file__).parents[3] / "docs/using/s3.md"
 # For each row of the manual's table, its cases and our answers.
-DIFFERENCES: dict[str, dict[str, str]] = json.loads(RECORDED.with_name("differences.json").read_text())
+DIFFERENCES: dict[str, dict[str, str]] = json.loads(
+    RECORDED.with_name("differences.json").read_text()
+)
 
 
 def test_answers(store: Store) -> None:

@@ -30,18 +30,24 @@ def contents(folder: Path) -> dict[str, bytes]:
 
 
 @pytest.mark.parametrize("tool", ["aws", "s5cmd", "rclone"])
-def test_a_command_copies_a_tree_up_across_and_down(store: Store, bucket: str, tmp_path: Path, tool: str) -> None:
+def test_a_command_copies_a_tree_up_across_and_down(
+    store: Store, bucket: str, tmp_path: Path, tool: str
+) -> None:
     source, back = tmp_path / "source", tmp_path / "back"
     for name, size in FILES.items():
         (source / name).parent.mkdir(parents=True, exist_ok=True)
         (source / name).write_bytes(os.urandom(size))
+    steps: list[list[str | Path]]
     if tool == "aws":
         command, url = [program("awscli", "aws"), "s3"], f"s3://{bucket}"
         steps = [["sync", source, f"{url}/up"], ["mv", "--recursive", f"{url}/up", f"{url}/moved"]]
         steps += [["sync", f"{url}/moved", back], ["rb", "--force", url]]
     elif tool == "s5cmd":
         command, url = [program("s5cmd", "s5cmd"), f"--endpoint-url={store.url}"], f"s3://{bucket}"
-        steps = [["cp", "-p", "5", f"{source}/", f"{url}/up/"], ["mv", f"{url}/up/*", f"{url}/moved/"]]
+        steps = [
+            ["cp", "-p", "5", f"{source}/", f"{url}/up/"],
+            ["mv", f"{url}/up/*", f"{url}/moved/"],
+        ]
         steps += [["sync", f"{url}/moved/*", f"{back}/"], ["rm", f"{url}/*"], ["rb", url]]
     else:
         command = ["rclone", "--config=", "--s3-provider=Other", "--s3-env-auth", "--retries=1"]
@@ -65,7 +71,7 @@ with fs.open(f"{B}/d/big", "wb", block_size=5 << 20) as file:
     file.write(big[6 << 20:])
 with fs.open(f"{B}/d/big", "ab") as file:
     file.write(b"more")
-assert fs.cat_file(f"{B}/d/big", -9) == big[-5:] + b"more"
+assert fs.cat_file(f"{B}/d/big", start=-9) == big[-5:] + b"more"
 fs.pipe(f"{B}/d/e/small", b"small")
 fs.mv(f"{B}/d", f"{B}/moved", recursive=True)
 print(fs.exists(f"{B}/d"), [name.removeprefix(B) for name in fs.find(B)])
@@ -78,14 +84,15 @@ def test_pyarrow_and_polars_share_a_table(store: Store, bucket: str) -> None:
 import polars, pyarrow as pa, pyarrow.dataset as ds, pyarrow.fs
 fs = pyarrow.fs.S3FileSystem(endpoint_override=URL, tls_ca_file_path=os.getenv("SSL_CERT_FILE"))
 table = pa.table({"id": range(3000), "part": [id % 3 for id in range(3000)]})
-ds.write_dataset(table, f"{B}/in", format="parquet", filesystem=fs, partitioning=["part"], partitioning_flavor="hive")
+hive = {"partitioning": ["part"], "partitioning_flavor": "hive"}
+ds.write_dataset(table, f"{B}/in", format="parquet", filesystem=fs, **hive)
 rows = polars.scan_parquet(f"s3://{B}/in/**/*.parquet", hive_partitioning=True).filter(part=1)
 rows.collect().write_parquet(f"s3://{B}/out/one.parquet")
 fs.delete_dir(f"{B}/in")
 print(ds.dataset(f"{B}/out", filesystem=fs).count_rows())
 print([info.base_name for info in fs.get_file_info(pyarrow.fs.FileSelector(B, recursive=True))])
 """
-    assert python(store, bucket, script) == "1000\n['out', 'one.parquet']\n"
+    assert python(store, bucket, script) == "1000\n['one.parquet', 'out']\n"
 
 
 def test_eight_writers_race_to_commit_to_a_delta_table(store: Store, bucket: str) -> None:
@@ -97,7 +104,8 @@ url, options = f"s3://{B}/delta", {"allow_http": "true"}
 def append(*ids):
     for id in ids:
         patient = CommitProperties(max_commit_retries=1000)
-        write_deltalake(url, pa.table({"id": [id]}), mode="append", storage_options=options, commit_properties=patient)
+        row = pa.table({"id": [id]})
+        write_deltalake(url, row, mode="append", storage_options=options, commit_properties=patient)
 append(0)
 with ThreadPoolExecutor(8) as pool:
     list(pool.map(lambda first: append(*range(first, 33, 8)), range(1, 9)))

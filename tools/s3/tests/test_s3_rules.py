@@ -7,7 +7,7 @@ import socket
 import subprocess
 from dataclasses import replace
 from pathlib import Path
-from urllib.parse import urlsplit
+from typing import Any
 
 import pytest
 import requests
@@ -16,33 +16,42 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
 from sdk import connect, outcome
-from servers import Endpoint, reckonfs
+from servers import S3_PORT, Endpoint, reckonfs
 from stores import REGION, Store, await_port, store_of, wait_until
 
 
-def send(store: Store, method: str, url: str, **more) -> requests.Response:
+def send(store: Store, method: str, url: str, **more: Any) -> requests.Response:
     with requests.Session() as session:
         session.trust_env = False
         return session.request(method, url, verify=str(store.ca or ""), timeout=60, **more)
 
 
-def signed(store: Store, method: str, url: str, payload: str = "UNSIGNED-PAYLOAD", **headers) -> dict[str, str]:
+def signed(
+    store: Store, method: str, url: str, payload: str = "UNSIGNED-PAYLOAD", **headers: str
+) -> dict[str, str]:
     class Signer(S3SigV4Auth):
-        def payload(self, request):
+        def payload(self, request: AWSRequest) -> str:
             return payload
 
-    request = AWSRequest(method, url, headers={name.replace("_", "-"): it for name, it in headers.items()})
+    request = AWSRequest(
+        method, url, headers={name.replace("_", "-"): it for name, it in headers.items()}
+    )
     Signer(Credentials(store.key, store.secret), "s3", REGION).add_auth(request)
     return dict(request.headers)
 
 
 def keys(store: Store, bucket: str) -> list[str]:
     page = connect(store).list_objects_v2(Bucket=bucket, Delimiter="/")
-    return [it.get("Key") or it["Prefix"] for it in page.get("Contents", []) + page.get("CommonPrefixes", [])]
+    return [
+        it.get("Key") or it["Prefix"]
+        for it in page.get("Contents", []) + page.get("CommonPrefixes", [])
+    ]
 
 
 @pytest.mark.parametrize("version", ["s3", "s3v4"])
-def test_a_presigned_url_allows_one_thing_for_a_time(store: Store, bucket: str, version: str) -> None:
+def test_a_presigned_url_allows_one_thing_for_a_time(
+    store: Store, bucket: str, version: str
+) -> None:
     client = connect(store, signature_version=version)
 
     def url(operation: str, key: str = "a b", seconds: int = 60) -> str:
@@ -65,7 +74,9 @@ def test_a_bucket_may_be_named_in_the_host(insecure: Endpoint, binary: Path, bas
     connect(store).create_bucket(Bucket=base[1:])
     for host, status in [(f"{base[1:]}.localhost:9878", 200), ("rebound.example.com", 403)]:
         headers = signed(store, "PUT", f"http://{host}/k", Host=host)
-        assert send(store, "PUT", f"{store.url}/k", headers=headers, data=b"x").status_code == status
+        assert (
+            send(store, "PUT", f"{store.url}/k", headers=headers, data=b"x").status_code == status
+        )
     assert keys(store, base[1:]) == ["k"]
 
 
@@ -73,7 +84,9 @@ def test_what_is_lacking_is_refused(store: Store, bucket: str) -> None:
     client, where = connect(store), {"Bucket": bucket, "Key": "k"}
     client.put_object(Body=b"kept", **where)
     calls = [
-        lambda: client.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"}),
+        lambda: client.put_bucket_versioning(
+            Bucket=bucket, VersioningConfiguration={"Status": "Enabled"}
+        ),
         lambda: client.put_bucket_policy(Bucket=bucket, Policy="{}"),
         lambda: client.create_bucket(Bucket=f"{bucket}-2", ObjectLockEnabledForBucket=True),
         lambda: client.put_object(ObjectLockLegalHoldStatus="ON", **where),
@@ -100,7 +113,13 @@ def test_a_body_in_chunks_must_be_whole(store: Store, bucket: str) -> None:
     url, crc = f"{store.url}/{bucket}/a/k", b"x-amz-checksum-crc32:NSRBwg==\r\n\r\n"
     framing = {"x_amz_trailer": "x-amz-checksum-crc32", "x_amz_decoded_content_length": "3"}
     headers = signed(store, "PUT", url, "STREAMING-UNSIGNED-PAYLOAD-TRAILER", **framing)
-    for body in [b"3\r\nabc\r\n", b"2\r\nab\r\n0\r\n" + crc, b"3\r\nabd\r\n0\r\n" + crc, b"3\r\nabc\r\n0\r\n\r\n", b"abc"]:
+    for body in [
+        b"3\r\nabc\r\n",
+        b"2\r\nab\r\n0\r\n" + crc,
+        b"3\r\nabd\r\n0\r\n" + crc,
+        b"3\r\nabc\r\n0\r\n\r\n",
+        b"abc",
+    ]:
         assert send(store, "PUT", url, headers=headers, data=body).status_code == 400, body
     wrong = send(store, "PUT", url, headers=signed(store, "PUT", url, "0" * 64), data=b"abc")
     assert "XAmzContentSHA256Mismatch" in wrong.text
@@ -116,7 +135,10 @@ def test_uploads_list_by_key_and_time(store: Store, bucket: str) -> None:
     pages = client.get_paginator("list_multipart_uploads").paginate(Bucket=bucket, MaxUploads=2)
     assert [it["UploadId"] for page in pages for it in page["Uploads"]] == ids
     page = client.list_multipart_uploads(Bucket=bucket, Delimiter="/")
-    assert ([it["Key"] for it in page["Uploads"]], page["CommonPrefixes"]) == (["a-b", "a0"], [{"Prefix": "a/"}])
+    assert ([it["Key"] for it in page["Uploads"]], page["CommonPrefixes"]) == (
+        ["a-b", "a0"],
+        [{"Prefix": "a/"}],
+    )
     client.delete_bucket(Bucket=bucket)
     client.create_bucket(Bucket=bucket)
     assert "Uploads" not in client.list_multipart_uploads(Bucket=bucket)
@@ -147,18 +169,21 @@ def test_rights_quotas_and_other_protocols(binary: Path, tmp_path: Path) -> None
         # A put that is cut off, by its client and then by its gateway's death.
         plain = replace(store, url=store.url.replace("https", "http"))
         url = f"{plain.url}/user/ann/a/k"
-        head = "".join(f"{name}: {it}\r\n" for name, it in signed(plain, "PUT", url).items())
-        head = f"PUT /user/ann/a/k HTTP/1.1\r\nHost: {urlsplit(url).netloc}\r\nContent-Length: 999999\r\n{head}\r\n"
+        headers = signed(plain, "PUT", url, Host="gateway", Content_Length="999999")
+        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+        head = f"PUT /user/ann/a/k HTTP/1.1\r\n{lines}\r\n"
 
         def space() -> int:
-            return int(cluster.gateway.get("GETQUOTAUSAGE", "/user/ann")["QuotaUsage"]["spaceConsumed"])
+            return int(
+                cluster.gateway.get("GETQUOTAUSAGE", "/user/ann")["QuotaUsage"]["spaceConsumed"]
+            )
 
         for cut in [lambda: None, cluster.gateways[0].restart]:
-            with socket.create_connection((cluster.gateway.host, urlsplit(url).port)) as connection:
+            with socket.create_connection((cluster.gateway.host, S3_PORT)) as connection:
                 connection.sendall(head.encode() + large)
                 wait_until("the upload takes space", lambda: space() > 3 * len(large))
                 cut()
-            await_port(cluster.gateway.host, urlsplit(url).port)
+            await_port(cluster.gateway.host, S3_PORT)
             wait_until("its space is back", lambda: space() == 3 * len(large))
         assert ann.get_object(IfMatch=etag, **where)["Body"].read() == large
 
@@ -166,19 +191,28 @@ def test_rights_quotas_and_other_protocols(binary: Path, tmp_path: Path) -> None
         changed = ann.get_object(**where)
         assert (changed["Body"].read(), changed["ETag"] != etag) == (large[:5], True)
         reckon("rm", "/user/ann/a/k")
-        assert "CommonPrefixes" not in ann.list_objects_v2(Bucket="user", Prefix="ann/", Delimiter="/")
+        assert "CommonPrefixes" not in ann.list_objects_v2(
+            Bucket="user", Prefix="ann/", Delimiter="/"
+        )
         ann.put_object(Bucket="user", Key="ann/a")
 
-        for stranger, code in [(replace(store, secret="ann"), "SignatureDoesNotMatch"), (replace(store, key="ann"), "InvalidAccessKeyId")]:
+        for stranger, code in [
+            (replace(store, secret="ann"), "SignatureDoesNotMatch"),
+            (replace(store, key="ann"), "InvalidAccessKeyId"),
+        ]:
             assert outcome(connect(stranger).list_buckets) == f"403 {code}"
         secrets = f"--secrets={tmp_path}/secrets"
         subprocess.run([binary, "token", "revoke", store.key, secrets], check=True)
-        wait_until("the key is refused", lambda: outcome(ann.list_buckets) == "403 InvalidAccessKeyId")
+        wait_until(
+            "the key is refused", lambda: outcome(ann.list_buckets) == "403 InvalidAccessKeyId"
+        )
 
         def is_audited() -> bool:
             assert send(store, "GET", store.url).status_code == 403
             lines = [json.loads(line) for line in reckon("admin", "audit").splitlines()]
             calls = {(it.get("user"), it["call"], it.get("path")) for it in lines}
-            return ("ann", "put", "/user/ann/a/k") in calls and any("s3" in json.dumps(it) for it in lines)
+            return ("ann", "put", "/user/ann/a/k") in calls and any(
+                "s3" in json.dumps(it) for it in lines
+            )
 
         wait_until("the audit log has the put and the stranger", is_audited)
