@@ -41,6 +41,12 @@ pub trait Machine: Sized + Send + Sync + 'static {
         command: Self::Command,
     ) -> Result<Self::Answer>;
 
+    /// Whether the command is a step of a change that spans groups. Its caller then has work
+    /// elsewhere, so it is no use to hold an entry back for that caller's next command.
+    fn is_step(_command: &Self::Command) -> bool {
+        false
+    }
+
     /// Writes what so far is only in memory. It runs before each checkpoint.
     fn save(&mut self, _store: &mut dyn Store) -> Result<()> {
         Ok(())

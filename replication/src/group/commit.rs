@@ -19,7 +19,7 @@ use crate::{
 const MAX_COMMAND_BYTES: usize = 16 << 20;
 
 impl RaftNode {
-    pub async fn propose(&self, command: Vec<u8>) -> Routed<AnyAnswer> {
+    pub async fn propose(&self, command: Vec<u8>, is_step: bool) -> Routed<AnyAnswer> {
         if command.len() > MAX_COMMAND_BYTES {
             let limit = MAX_COMMAND_BYTES >> 20;
             let message = format!("one change may take at most {limit} MiB of the log");
@@ -29,7 +29,7 @@ impl RaftNode {
         (self.cluster_level.get()).require(codec::format_of(&command), "this change")?;
         let answer = self.proposals.push(&command)?;
         drop(command);
-        self.rounds.note_command();
+        self.rounds.note_command(is_step);
         answer.await.unwrap_or(Err(Refusal::Interrupted))
     }
 

@@ -82,9 +82,10 @@ impl<M: Machine> Group<M> {
         &self,
         command: &M::Command,
     ) -> impl Future<Output = Routed<M::Answer>> + Send + use<'_, M> {
+        let is_step = M::is_step(command);
         let command = codec::encode(command);
         async move {
-            let answer = self.handle.propose(command?).await?;
+            let answer = self.handle.propose(command?, is_step).await?;
             Ok(*answer.downcast().expect("a group runs one type of machine"))
         }
     }
@@ -189,7 +190,7 @@ macro_rules! boxed {
 
 boxed! {
     initialize(members: &'a [NodeId]) -> Result<()>;
-    propose(command: Vec<u8>) -> Routed<crate::types::AnyAnswer>;
+    propose(command: Vec<u8>, is_step: bool) -> Routed<crate::types::AnyAnswer>;
     confirm_primary() -> Routed<u64>;
     reaches_every_voter() -> Routed<bool>;
     set_members(members: &'a [NodeId]) -> Routed<()>;

@@ -15,7 +15,7 @@ use tokio::{
 const CROWD: usize = 8;
 /// A group that takes longer, perhaps for want of a majority, holds the others up no more.
 const LONGEST_ROUND: Duration = Duration::from_millis(15);
-/// After a round, the next waits for this share of its callers to come back.
+/// After a round, the next waits for this share of its direct callers to come back.
 const RETURNING_PERCENT: usize = 85;
 /// But not for longer than this, or than the round took.
 const LONGEST_GATHERING: Duration = Duration::from_millis(4);
@@ -34,6 +34,9 @@ struct Round {
     carried: usize,
     /// The commands that have come since it began.
     waiting: usize,
+    /// Of those two kinds, the ones that are [steps](crate::Machine::is_step).
+    carried_steps: usize,
+    waiting_steps: usize,
     /// When it ended, and how many commands are worth waiting for since.
     ended: Option<(Instant, usize)>,
 }
@@ -61,6 +64,8 @@ impl Default for Rounds {
             seats: 0,
             carried: 0,
             waiting: 0,
+            carried_steps: 0,
+            waiting_steps: 0,
             ended: Some((now, 0)),
         };
         Self {
@@ -71,9 +76,10 @@ impl Default for Rounds {
 }
 
 impl Rounds {
-    pub fn note_command(&self) {
+    pub fn note_command(&self, is_step: bool) {
         let mut round = self.current.lock();
         round.waiting += 1;
+        round.waiting_steps += usize::from(is_step);
         if round
             .ended
             .is_some_and(|(_, expected)| round.waiting == expected)
@@ -96,6 +102,8 @@ impl Rounds {
                         seats: 0,
                         carried: round.waiting,
                         waiting: 0,
+                        carried_steps: round.waiting_steps,
+                        waiting_steps: 0,
                         ended: None,
                     };
                     self.changed.notify_waiters();
@@ -120,7 +128,8 @@ impl Drop for RoundTurn<'_> {
         if round.number == number {
             round.seats -= 1;
             if round.seats == 0 {
-                let expected = (round.carried + round.waiting) * RETURNING_PERCENT / 100;
+                let steps = round.carried_steps + round.waiting_steps;
+                let expected = (round.carried + round.waiting - steps) * RETURNING_PERCENT / 100;
                 round.ended = Some((Instant::now(), expected));
                 rounds.changed.notify_waiters();
             }
@@ -138,7 +147,7 @@ mod tests {
     async fn a_few_commands_never_wait() {
         let rounds = Rounds::default();
         let join = |_| {
-            rounds.note_command();
+            rounds.note_command(false);
             rounds.join().now_or_never()
         };
         let seats: Vec<_> = (0..100).map(join).collect();
@@ -146,9 +155,18 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn nobody_waits_for_the_callers_of_steps() {
+        let rounds = Rounds::default();
+        for _ in 0..100 {
+            (0..CROWD).for_each(|_| rounds.note_command(true));
+            assert!(rounds.join().now_or_never().is_some());
+        }
+    }
+
+    #[tokio::test]
     async fn a_crowd_waits_for_the_round_but_not_for_a_stuck_group() {
         let rounds = Rounds::default();
-        (0..CROWD).for_each(|_| rounds.note_command());
+        (0..CROWD).for_each(|_| rounds.note_command(false));
         let before = Instant::now();
         let stuck = rounds.join().await;
         let next = rounds.join().await;

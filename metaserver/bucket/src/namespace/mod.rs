@@ -180,6 +180,18 @@ impl Machine for BucketMachine {
         }
     }
 
+    fn is_step(command: &Command) -> bool {
+        match command {
+            Command::Lock { .. } | Command::Deliver { .. } => true,
+            Command::Call(call) => match &call.operation {
+                Operation::Rename { lock, .. } => lock.is_some(),
+                Operation::Publish(_, publication) => publication.lock.is_some(),
+                _ => false,
+            },
+            _ => false,
+        }
+    }
+
     fn save(&mut self, store: &mut dyn Store) -> Result<()> {
         store.put(
             tables::keys::table(Table::Header),
