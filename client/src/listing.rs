@@ -3,11 +3,11 @@
 use std::{
     fmt,
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use futures::{
-    Stream, StreamExt, TryStreamExt,
+    Stream, StreamExt,
     stream::{self, BoxStream},
 };
 use reckonfs_common::{Error, Result, path::FsPath};
@@ -19,13 +19,31 @@ use crate::{Client, FileStatus, stripes::Stripes};
 /// It is no snapshot, but an entry that exists throughout appears exactly once. It ends after an
 /// error, such as [`NotADirectory`](crate::ErrorKind::NotADirectory) for a file.
 #[must_use = "a listing does nothing until it is polled"]
-pub struct Listing(BoxStream<'static, Result<FileStatus>>);
+pub struct Listing {
+    at_hand: std::vec::IntoIter<FileStatus>,
+    runs: BoxStream<'static, Result<Vec<FileStatus>>>,
+}
+
+impl Listing {
+    fn of(runs: impl Stream<Item = Result<Vec<FileStatus>>> + Send + 'static) -> Self {
+        let (at_hand, runs) = (Default::default(), runs.fuse().boxed());
+        Self { at_hand, runs }
+    }
+}
 
 impl Stream for Listing {
     type Item = Result<FileStatus>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.0.poll_next_unpin(context)
+        loop {
+            if let Some(entry) = self.at_hand.next() {
+                return Poll::Ready(Some(Ok(entry)));
+            }
+            match ready!(self.runs.poll_next_unpin(context)?) {
+                Some(run) => self.at_hand = run.into_iter(),
+                None => return Poll::Ready(None),
+            }
+        }
     }
 }
 
@@ -45,7 +63,7 @@ impl Client {
     pub fn list_after(&self, path: impl AsRef<str>, name: &str) -> Listing {
         match FsPath::parse(path.as_ref()) {
             Ok(path) => self.list_some(path, name.to_owned(), usize::MAX),
-            Err(error) => Listing(stream::iter([Err(error)]).boxed()),
+            Err(error) => Listing::of(stream::iter([Err(error)])),
         }
     }
 
@@ -57,10 +75,9 @@ impl Client {
                 return Ok::<_, Error>(None);
             }
             stripes.fetch().await?;
-            let run = merge(&mut stripes).into_iter().map(Ok);
-            Ok(Some((stream::iter(run), stripes)))
+            Ok(Some((merge(&mut stripes), stripes)))
         });
-        Listing(runs.try_flatten().boxed())
+        Listing::of(runs)
     }
 }
 
@@ -70,6 +87,12 @@ fn merge(stripes: &mut Stripes) -> Vec<FileStatus> {
         return Vec::new();
     }
     let stripes = &mut stripes.stripes;
+    if let [only] = &mut stripes[..] {
+        let entries = Vec::from(std::mem::take(&mut only.entries)).into_iter();
+        return entries
+            .map(|(name, status)| FileStatus::new(name, status))
+            .collect();
+    }
     let mut run = Vec::with_capacity(stripes.iter().map(|stripe| stripe.entries.len()).sum());
     // The stripes that have entries, with the least head last.
     let mut order: Vec<_> = (stripes.iter_mut())

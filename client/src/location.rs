@@ -3,6 +3,7 @@
 use reckonfs_common::{
     Result,
     ids::NodeId,
+    level::{Level, Since},
     path::FsPath,
     protocol::namespace::{EntryKind, Query, ReadReply},
     ring::VNode,
@@ -46,21 +47,30 @@ pub struct BlockLocation {
 impl Client {
     /// The blocks of a file, and the datanodes that hold each.
     pub async fn block_locations(&self, path: impl AsRef<str>) -> Result<Vec<BlockLocation>> {
-        let file = OpenFile::open(&self.calls, FsPath::parse(path.as_ref())?, WHOLE).await?;
-        if file.inline.is_some() {
-            let Location {
-                metaserver,
-                standbys,
-                ..
-            } = self.record_location(file.vnode);
+        let path = FsPath::parse(path.as_ref())?;
+        let query = match self.map_cache().cluster_map().level {
+            Level::FIRST => Query::Open,
+            _ => Query::Locate(Since),
+        };
+        let (vnode, finding) = self.calls.inspect(&path, query).await?;
+        if let ReadReply::Status(status)
+        | ReadReply::Opened {
+            status,
+            inline: Some(_),
+            ..
+        } = &finding
+        {
+            let mut record = self.record_location(vnode);
+            record.standbys.insert(0, record.metaserver);
             return Ok(vec![BlockLocation {
                 id: 0,
                 offset: 0,
-                length: file.status.length(),
-                datanodes: [metaserver].into_iter().chain(standbys).collect(),
+                length: status.length(),
+                datanodes: record.standbys,
                 is_inline: true,
             }]);
         }
+        let file = OpenFile::from_reply(&self.calls, path, WHOLE, vnode, finding).await?;
         let map = self.map_cache().datanode_map();
         let address = |node: &NodeId| Some(map.node(*node)?.address.to_string());
         let (mut end, replication) = (0, file.status.replication());

@@ -83,6 +83,16 @@ impl OpenFile {
             false => Query::Open,
         };
         let (vnode, finding) = calls.inspect(&path, query).await?;
+        Self::from_reply(calls, path, part, vnode, finding).await
+    }
+
+    pub async fn from_reply(
+        calls: &Arc<Calls>,
+        path: FsPath,
+        part: Range<u64>,
+        vnode: VNode,
+        finding: ReadReply,
+    ) -> Result<Self> {
         let ReadReply::Opened {
             status,
             blocks,

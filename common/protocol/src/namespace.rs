@@ -188,6 +188,8 @@ pub enum Query {
     Room(Since<2>),
     /// The path serves only the audit log.
     Staging(Since<2>, Box<StagingScan>),
+    /// As `Open`, but an inline file gives only its status.
+    Locate(Since<2>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

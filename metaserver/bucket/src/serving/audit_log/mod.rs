@@ -172,7 +172,7 @@ fn describe(attribute: &Attribute) -> (&'static str, Option<String>) {
 pub fn name_of(query: &Query) -> Option<&'static str> {
     Some(match query {
         Query::Stat => "stat",
-        Query::Open | Query::OpenPart(..) => "open",
+        Query::Open | Query::OpenPart(..) | Query::Locate(_) => "open",
         Query::Xattrs => "get-xattrs",
         Query::Access(_) => "check-access",
         Query::Scan { after, .. } if after.is_empty() => "list",

@@ -125,7 +125,7 @@ impl Namespace {
             .ok_or_else(not_found)?;
         let needed = match query {
             Query::Access(access) => access & 7,
-            Query::Open | Query::OpenPart(..) | Query::Xattrs => READ,
+            Query::Open | Query::OpenPart(..) | Query::Locate(_) | Query::Xattrs => READ,
             Query::Usage(_) if record.directory_info().is_some() => READ | EXECUTE,
             Query::Room(_) => WRITE,
             Query::Stat
@@ -144,7 +144,8 @@ impl Namespace {
                 pins.unless_revoked(Box::pin(spill)).await?;
                 return Err(busy("its bytes were being moved to a block"));
             }
-            Query::Open => self.open(record, 0..u64::MAX)?,
+            Query::Locate(_) if record.is_inline() => ReadReply::Status(record.into_status()),
+            Query::Open | Query::Locate(_) => self.open(record, 0..u64::MAX)?,
             Query::OpenPart(_, range) => self.open(record, range)?,
             Query::Xattrs => {
                 record.xattrs.retain(|name, _| caller.may_use_xattr(name));

@@ -122,7 +122,8 @@ impl NamespaceService for NamespaceServer {
         bucket: BucketId,
         request: ReadRequest,
     ) -> Routed<ReadReply> {
-        let answer = async move { self.answer(bucket, request).await };
+        // Each handler is boxed, since the largest sets the size of what every call moves about.
+        let answer = Box::pin(async move { self.answer(bucket, request).await });
         spread(answer).await.unwrap_or_else(|| Err(busy_stopping()))
     }
 
@@ -131,7 +132,9 @@ impl NamespaceService for NamespaceServer {
         _: Context,
         batch: Vec<(BucketId, ReadRequest)>,
     ) -> Vec<Routed<ReadReply>> {
-        spread(self.answer_all(batch)).await.unwrap_or_default()
+        spread(Box::pin(self.answer_all(batch)))
+            .await
+            .unwrap_or_default()
     }
 
     async fn change(
@@ -140,18 +143,21 @@ impl NamespaceService for NamespaceServer {
         bucket: BucketId,
         request: ChangeRequest,
     ) -> Routed<ChangeReply> {
-        let (namespace, map) = (&self.namespace, self.namespace.map_cache.cluster_map());
-        let entry = (map.settings.audit_log != Audited::Off)
-            .then(|| Entry::of_change(self.visitor.who(request.origin), &request.change));
-        let timeout = context.deadline.saturating_duration_since(Instant::now());
-        let arrival = self.recency.note(request.call, request.attempt, timeout);
-        let caller = self.visitor.caller(namespace, &map).await;
-        if let (Err(Refusal::Failed(error)), Some(entry)) = (&caller, &entry) {
-            namespace.audit_log.note(entry, Some(error));
-        }
-        self.namespace
-            .change(caller?, bucket, request, arrival, entry)
-            .await
+        Box::pin(async move {
+            let (namespace, map) = (&self.namespace, self.namespace.map_cache.cluster_map());
+            let entry = (map.settings.audit_log != Audited::Off)
+                .then(|| Entry::of_change(self.visitor.who(request.origin), &request.change));
+            let timeout = context.deadline.saturating_duration_since(Instant::now());
+            let arrival = self.recency.note(request.call, request.attempt, timeout);
+            let caller = self.visitor.caller(namespace, &map).await;
+            if let (Err(Refusal::Failed(error)), Some(entry)) = (&caller, &entry) {
+                namespace.audit_log.note(entry, Some(error));
+            }
+            self.namespace
+                .change(caller?, bucket, request, arrival, entry)
+                .await
+        })
+        .await
     }
 
     async fn renew_reader(
@@ -160,9 +166,12 @@ impl NamespaceService for NamespaceServer {
         _: Since<2>,
         held: Vec<(BlockId, Capability)>,
     ) -> Routed<Vec<(BlockId, Capability)>> {
-        self.caller().await?;
-        let renew = |(block, held)| Some((block, self.namespace.security.renew(block, &held)?));
-        Ok(held.into_iter().take(MAX_PAGE).filter_map(renew).collect())
+        Box::pin(async move {
+            self.caller().await?;
+            let renew = |(block, held)| Some((block, self.namespace.security.renew(block, &held)?));
+            Ok(held.into_iter().take(MAX_PAGE).filter_map(renew).collect())
+        })
+        .await
     }
 
     async fn renew_writer(
@@ -171,24 +180,28 @@ impl NamespaceService for NamespaceServer {
         bucket: BucketId,
         handle: WriteHandle,
     ) -> Routed<Renewal> {
-        let (caller, bucket) = (self.caller().await?, self.namespace.bucket(bucket)?);
-        let term_state = bucket.lead().await?;
-        let find = bucket.read(Scope::Record(&handle.place.key), |store| {
-            BucketMachine::whereabouts(store, &caller, &handle)
-        });
-        Ok(match find.await? {
-            Whereabouts::Here(record) => {
-                term_state.silent_writers.lock().remove(&handle.writer);
-                let flushed = record.file().map(|file| Flushed {
-                    length: file.length(),
-                    open_block: file.open_block(),
-                });
-                let flushed = flushed.unwrap_or_default();
-                let grant = |block| (block, self.namespace.security.grant(block, Access::Write));
-                Renewal::Held(flushed.open_block.map(|block| grant(block.id)), flushed)
-            }
-            Whereabouts::Moved(place) => Renewal::Moved(place),
-            Whereabouts::Lost => Renewal::Lost,
+        Box::pin(async move {
+            let (caller, bucket) = (self.caller().await?, self.namespace.bucket(bucket)?);
+            let term_state = bucket.lead().await?;
+            let find = bucket.read(Scope::Record(&handle.place.key), |store| {
+                BucketMachine::whereabouts(store, &caller, &handle)
+            });
+            Ok(match find.await? {
+                Whereabouts::Here(record) => {
+                    term_state.silent_writers.lock().remove(&handle.writer);
+                    let flushed = record.file().map(|file| Flushed {
+                        length: file.length(),
+                        open_block: file.open_block(),
+                    });
+                    let flushed = flushed.unwrap_or_default();
+                    let grant =
+                        |block| (block, self.namespace.security.grant(block, Access::Write));
+                    Renewal::Held(flushed.open_block.map(|block| grant(block.id)), flushed)
+                }
+                Whereabouts::Moved(place) => Renewal::Moved(place),
+                Whereabouts::Lost => Renewal::Lost,
+            })
         })
+        .await
     }
 }
