@@ -9,7 +9,13 @@ use std::{
 };
 
 use futures::TryStreamExt;
-use reckonfs_client::{Client, MkdirOptions, XattrRule};
+use reckonfs_client::{
+    AclEdit, AclEntry, Client, CreateOptions, MkdirOptions, QuotaChange, XattrRule,
+};
+use reckonfs_common::protocol::{
+    label::{Condition, ETag, Label},
+    upload::Remarks,
+};
 use tokio::io::AsyncWriteExt;
 
 use crate::harness::{Cluster, ClusterBuilder, Node, reckon, wait_until};
@@ -19,6 +25,9 @@ const TREES: [&str; 2] = ["/saved", "/logged"];
 /// Empty, in a pack, and in two block files.
 const FILES: [(&str, usize); 3] = [("empty", 0), ("smäll +%", 5000), ("large", 3_300_000)];
 const MODIFIED: Duration = Duration::from_millis(1_234_567_890_123);
+/// Inline ones, enough to split their directory, and one in a block.
+const TEAM_FILES: [usize; 12] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 1000, 5000];
+const ETAG: ETag = ETag::md5([7; 16]);
 const BACKUP: &str = "backup";
 
 fn fixtures() -> PathBuf {
@@ -75,7 +84,74 @@ async fn check_tree(client: &Client, top: &str) {
     assert_eq!(client.xattrs(&file).await.unwrap()["user.label"], "value");
 }
 
+/// What came with level 2.
+async fn write_team_tree(client: &Client) {
+    client.mkdir("/team").await.unwrap();
+    let acl = AclEntry::parse_list("default:user:bob:r-x").unwrap();
+    client
+        .edit_acl("/team", AclEdit::Modify(acl))
+        .await
+        .unwrap();
+    client
+        .set_quota("/team", QuotaChange::new().names(Some(100)))
+        .await
+        .unwrap();
+    client.set_replicas("/team", 2).await.unwrap();
+    let options = CreateOptions::for_object(Condition::Any);
+    let remarks = || Remarks {
+        etag: Some(ETAG),
+        description: Some("{}".into()),
+    };
+    for length in TEAM_FILES {
+        let path = format!("/team/implied/{length}").parse().unwrap();
+        let put = client.put(path, content(length).into(), &options, remarks());
+        put.await.unwrap();
+    }
+    wait_until("the directory has split", async || {
+        client.stat("/team/implied").await.unwrap().stripes() == Some(8)
+    })
+    .await;
+    let upload = client.begin_upload("/team/upload".parse().unwrap(), &options, None);
+    let mut part = client
+        .write_part(&upload.await.unwrap(), 1, &options)
+        .await
+        .unwrap();
+    part.write_all(b"staged").await.unwrap();
+    part.close_with(remarks()).await.unwrap();
+}
+
+async fn check_team_tree(client: &Client) {
+    for length in TEAM_FILES {
+        let reader = client
+            .open(format!("/team/implied/{length}"))
+            .await
+            .unwrap();
+        assert_eq!(
+            reader.read_at(0, usize::MAX).await.unwrap(),
+            content(length)
+        );
+        let status = reader.status();
+        assert!(status.has_acl() && reader.description().is_some());
+        assert_eq!(
+            (status.etag(), status.replicas()),
+            (ETAG.to_string(), Some(2))
+        );
+    }
+    assert_eq!(
+        client.stat("/team/implied").await.unwrap().label(),
+        Label::Implied
+    );
+    assert_eq!(client.summary("/team").await.unwrap().name_quota, Some(100));
+    let uploads = client.uploads(&"/team".parse().unwrap(), "", None);
+    let (upload, _) = uploads.try_collect::<Vec<_>>().await.unwrap().remove(0);
+    let options = CreateOptions::new();
+    let completed = client.complete_upload(&upload, vec![(1, ETAG)], &options, Remarks::default());
+    completed.await.unwrap();
+    assert_eq!(client.read("/team/upload").await.unwrap(), "staged");
+}
+
 async fn check_archive(archive: &Path) {
+    let has_team = !archive.ends_with("0.1.0.tar.gz");
     let cluster = plan().prepare().await;
     let mut unpack = Command::new("tar");
     unpack.arg("-xzf").arg(archive);
@@ -84,6 +160,9 @@ async fn check_archive(archive: &Path) {
     let client = cluster.client().await;
     for top in TREES {
         check_tree(&client, top).await;
+    }
+    if has_team {
+        check_team_tree(&client).await;
     }
     wait_until("the dead writer's file is closed", async || {
         !client.stat("/open").await.unwrap().is_being_written()
@@ -112,7 +191,11 @@ async fn check_archive(archive: &Path) {
     let restore = restore.arg("--dir").arg(cluster.metaserver(0).dir());
     restore.await.ok();
     cluster.start_all().await;
-    check_tree(&cluster.client().await, TREES[0]).await;
+    let client = cluster.client().await;
+    check_tree(&client, TREES[0]).await;
+    if has_team {
+        check_team_tree(&client).await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -129,8 +212,11 @@ async fn the_folders_and_backups_of_every_release_open_whole() {
 async fn write_the_fixture_of_this_version() {
     let archive = fixtures().join(format!("{}.tar.gz", env!("CARGO_PKG_VERSION")));
     assert!(!archive.exists(), "raise the version first");
-    let cluster = plan().start().await;
+    // An upload that expired would fail the test in years to come.
+    let features = plan().default_settings().small_thresholds();
+    let cluster = features.setting("--upload-expiry", "0").start().await;
     let client = cluster.client().await;
+    write_team_tree(&client).await;
     write_tree(&client, TREES[0]).await;
     cluster.run(["admin", "checkpoint"]).await.ok();
     let backup = cluster.root().join(BACKUP);

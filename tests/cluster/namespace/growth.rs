@@ -1,9 +1,13 @@
 //! What ten million files cost, and whether churn leaves anything behind. Run on a release build.
 
-use std::time::{Duration, Instant};
+use std::{
+    ops::Range,
+    time::{Duration, Instant},
+};
 
-use futures::future::join_all;
-use reckonfs_client::Client;
+use futures::{StreamExt, TryStreamExt, future::join_all, stream};
+use reckonfs_client::{Client, CreateOptions};
+use xxhash_rust::xxh3::xxh3_128;
 
 use crate::harness::{Cluster, Node, median, wait_until};
 
@@ -19,12 +23,30 @@ async fn bench(cluster: &Cluster, flags: &str) -> f64 {
     rate
 }
 
-async fn median_rate(cluster: &Cluster, flags: &str) -> f64 {
-    let mut rates = Vec::new();
-    for _ in 0..ROUNDS {
-        rates.push(bench(cluster, flags).await);
-    }
-    median(rates)
+/// A table's file, as Spark names it. A directory has 1,000.
+fn table_file(number: u64) -> String {
+    let (table, day, part) = (number / 100_000, number / 1000 % 100, number % 1000);
+    let id = xxh3_128(&number.to_le_bytes());
+    format!(
+        "/warehouse/table_{table}/day={}/part-{part:05}-{id:032x}-c000.snappy.parquet",
+        20_000 + day
+    )
+}
+
+/// The calls a second.
+async fn rate<F: Future<Output = ()> + Send + 'static>(
+    numbers: Range<u64>,
+    tasks: usize,
+    call: impl Fn(u64) -> F,
+) -> f64 {
+    let (began, count) = (Instant::now(), numbers.end - numbers.start);
+    let calls = stream::iter(numbers).map(|number| tokio::spawn(call(number)));
+    calls
+        .buffer_unordered(tasks)
+        .try_collect::<()>()
+        .await
+        .unwrap();
+    count as f64 / began.elapsed().as_secs_f64()
 }
 
 async fn records(client: &Client) -> u64 {
@@ -56,30 +78,50 @@ async fn time_restart(cluster: &Cluster, directory: &str) -> Duration {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "a benchmark"]
 async fn from_one_million_files_to_ten_million() {
-    let cluster = Cluster::builder().datanodes(0).start().await;
-    for added in [MILLION, 9 * MILLION] {
-        let began = Instant::now();
-        let fill = format!("--ops stat --files {added} --keep --seconds 10 --count 500000");
-        let spread = bench(&cluster, &format!("{fill} --warmup 100000")).await;
-        let filled = began.elapsed();
-        let stat = "--ops stat --seconds 3 --count 1000000 --warmup 20000";
-        let stat = median_rate(&cluster, stat).await;
-        let create = "--ops create --seconds 3 --count 100000 --warmup 5000 --keep";
-        let create = median_rate(&cluster, create).await;
-        let records = records(&cluster.client().await).await;
+    const SAMPLE: u64 = 50_000;
+    let plan = Cluster::builder().datanodes(1).setting("--replicas", "1");
+    let cluster = plan.setting("--split-at", "2048").start().await;
+    let (mut files, mut create_rates) = (0, Vec::new());
+    for goal in [MILLION, 10 * MILLION] {
+        let client = cluster.client().await;
+        let write = |number, bytes: &'static str| {
+            let (client, options) = (client.clone(), CreateOptions::new().parents(true));
+            async move {
+                client
+                    .write_with(table_file(number), bytes, &options)
+                    .await
+                    .unwrap()
+            }
+        };
+        rate(files..goal, 512, |number| write(number, "one block")).await;
+        files = goal;
+        let (mut empty, mut with_block) = (Vec::new(), Vec::new());
+        for _ in 0..ROUNDS {
+            for (rates, bytes) in [(&mut empty, ""), (&mut with_block, "one block")] {
+                rates.push(rate(files..files + SAMPLE, 64, |it| write(it, bytes)).await);
+                files += SAMPLE;
+            }
+        }
+        let stat = |number: u64| {
+            let (client, path) = (client.clone(), table_file(number * 1_000_003 % goal));
+            async move { drop(client.stat(path).await.unwrap()) }
+        };
+        let stat = rate(0..4 * SAMPLE, 64, stat).await;
+        let (empty, with_block) = (median(empty), median(with_block));
+        create_rates.push([empty, with_block]);
         let memory = largest(&cluster, |node| node.process().peak_memory().unwrap());
-        let disk = largest(&cluster, Node::disk_bytes);
-        let restart = time_restart(&cluster, &format!("/restart-{added}")).await;
+        let disk = largest(&cluster, Node::disk_bytes) / records(&client).await;
+        let restart = time_restart(&cluster, &format!("/restart-{goal}")).await;
         println!(
-            "{records} records after {filled:.0?}: create {create:.0}/s, stat {stat:.0}/s, \
-             stat over all {added} new files {spread:.0}/s, peak memory {} MiB, \
-             {} bytes of disk a record, restart {restart:.2?}",
+            "{goal} files: create {empty:.0}/s, with a block {with_block:.0}/s, stat all over \
+             {stat:.0}/s, peak memory {} MiB, {disk} bytes of disk a record, restart {restart:.2?}",
             memory >> 20,
-            disk / records,
         );
         assert!(memory < 1 << 30);
-        assert!(added == MILLION || disk / records <= 150);
+        assert!(goal == MILLION || disk <= 150);
     }
+    let kept = [0, 1].map(|kind| create_rates[1][kind] / create_rates[0][kind]);
+    println!("the create rates kept {kept:.2?}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -16,7 +16,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use self::sampler::Samples;
 
 /// Every release, and the newest level that it supports.
-const RELEASES: &[(&str, Level)] = &[("0.1.0", Level::FIRST)];
+const RELEASES: &[(&str, Level)] = &[("0.1.0", Level::FIRST), ("0.2.0", Level(2))];
 
 /// Pins a type that 0.1.0 had, under a name that stays if the type is renamed.
 pub fn hold<T: Serialize + DeserializeOwned>(name: &str) {

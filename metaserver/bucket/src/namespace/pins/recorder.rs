@@ -6,7 +6,11 @@ use reckonfs_common::{
     codec,
     ids::{BlockId, InodeId},
     level::Level,
-    protocol::namespace::{Answer, BlockEnd, RecordKey, WriteStep},
+    protocol::{
+        label::ETag,
+        namespace::{Answer, BlockEnd, RecordKey, WriteHandle, WriteStep},
+        upload::{Upload, UploadId, Written},
+    },
     ring::VNode,
 };
 use reckonfs_kit::{fuzz::Values, pins};
@@ -15,7 +19,7 @@ use reckonfs_replication::{Machine, MemoryStore};
 use super::{BUCKET, TERM, step};
 use crate::namespace::{
     BucketMachine,
-    command::{Call, Command, Operation, Outcome},
+    command::{Call, Command, Operation, Outcome, Source, Staging},
     tables::keys::Table,
 };
 
@@ -26,7 +30,7 @@ pub fn record_log(level: Level) -> String {
     for history in 0..12 {
         let (mut store, mut opened) = (MemoryStore::default(), None);
         let found = Command::Found {
-            vnodes: (0..4).map(VNode).collect(),
+            vnodes: (0..4).map(VNode).chain([the_upload().vnode()]).collect(),
             superuser: "/a".to_owned(),
             now: 1,
         };
@@ -63,6 +67,11 @@ pub fn record_log(level: Level) -> String {
     log
 }
 
+fn the_upload() -> Upload {
+    let (path, id) = ("/a".parse().unwrap(), UploadId::new(0, 0));
+    Upload { path, id }
+}
+
 /// The kind of command, the words of its outcome, and the tables that it changed.
 fn effect(
     command: &Command,
@@ -79,6 +88,8 @@ fn effect(
         Command::Call(call) => match &call.operation {
             Operation::Write { step, .. } => words(format!("{step:?}"), 1),
             Operation::Set { attribute, .. } => words(format!("{attribute:?}"), 1),
+            Operation::Stage(_, _, step) => words(format!("{step:?}"), 1),
+            Operation::Publish(_, it) => words(format!("{:?}", it.source), 1),
             Operation::Answer(_) => return Default::default(),
             operation => words(format!("{operation:?}"), 1),
         },
@@ -128,8 +139,47 @@ fn likely(
         let record = BucketMachine::record(store, key).unwrap();
         record.map(|record| record.id)
     };
+    // Gives the open block, with one byte more.
+    let take_opened = |handle: &mut WriteHandle| {
+        if let Some(Answer::Opened { handle: open, .. }) = opened {
+            handle.clone_from(open);
+        }
+        let record = BucketMachine::record(store, &handle.place.key).unwrap();
+        let open = record.and_then(|record| record.file()?.open_block());
+        open.map(|open| BlockEnd {
+            length: open.length + 1,
+            ..open
+        })
+    };
+    let mend = |written: &mut Written| written.finished = take_opened(&mut written.handle);
     match &mut call.operation {
-        Operation::Answer(_) | Operation::Stage(..) | Operation::Publish(..) => {}
+        Operation::Answer(_) => {}
+        Operation::Stage(_, upload, step) => {
+            *upload = the_upload();
+            match &mut **step {
+                Staging::Open {
+                    block, block_size, ..
+                } => {
+                    (*block, *block_size) = (new_block, 4096);
+                    upload.id = UploadId::new(number, 0);
+                }
+                Staging::KeepPart(written, part, remarks) => {
+                    (*part, remarks.etag) = (1, Some(ETag::OF_NO_BYTES));
+                    mend(written);
+                }
+                Staging::Begin { .. } | Staging::Abort => {}
+            }
+        }
+        Operation::Publish(_, publication) => {
+            place(&mut publication.site.key);
+            match &mut publication.source {
+                Source::Inline(_) => {}
+                Source::Scratch(written) => mend(written),
+                Source::Parts(upload, parts) => {
+                    (*upload, *parts) = (the_upload(), vec![(1, ETag::OF_NO_BYTES)]);
+                }
+            }
+        }
         Operation::Create {
             site,
             block,
@@ -158,15 +208,7 @@ fn likely(
             step,
             block,
         } => {
-            if let Some(Answer::Opened { handle: open, .. }) = opened {
-                handle.clone_from(open);
-            }
-            let record = BucketMachine::record(store, &handle.place.key).unwrap();
-            let open = record.and_then(|record| record.file()?.open_block());
-            let grown = open.map(|open| BlockEnd {
-                length: open.length + 1,
-                ..open
-            });
+            let grown = take_opened(handle);
             *block = matches!(step, WriteStep::AddBlock { .. }).then_some(new_block);
             match step {
                 WriteStep::AddBlock { finished, .. } | WriteStep::Close { finished } => {
