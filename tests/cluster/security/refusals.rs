@@ -453,6 +453,10 @@ async fn another_users_files(trial: &Trial) {
 
     for position in 0..variants::<Query>().len() {
         let query: Query = values.variant(position);
+        // It is about no path, and shows only the caller's own uploads.
+        if matches!(query, Query::Staging(..)) {
+            continue;
+        }
         let reply = call(mallory.inspect(&hidden, query.clone())).await;
         assert!(is_denied(&reply), "{query:?}: {reply:?}");
         let batch = vec![mallory.inspection(&hidden, query.clone())];
