@@ -72,7 +72,7 @@ enum Command {
     /// Print the audit log of all metaservers, the oldest line first
     Audit(audit::Args),
     /// Show the cluster's settings, or change some
-    Settings(settings::Args),
+    Settings(Box<settings::Args>),
     /// The last step of an upgrade
     #[command(subcommand)]
     Upgrade(upgrade::Command),

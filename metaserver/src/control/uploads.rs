@@ -1,6 +1,10 @@
 //! Drops abandoned uploads, as a client of the cluster.
 
-use std::{collections::HashMap, pin::pin, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    pin::pin,
+    time::Duration,
+};
 
 use futures::TryStreamExt;
 use reckonfs_client::{Client, relay::Contents};
@@ -92,10 +96,12 @@ impl UploadSweeper {
 /// If one bucket was rolled back unnoticed, the upload may be back although it became a file.
 async fn discard(client: &Client, upload: &Upload, record: Staged) -> Result<()> {
     let in_file = match client.contents(&upload.path, 0..u64::MAX).await {
-        Ok((_, Contents::Blocks(blocks))) => Vec::from_iter(blocks.iter().map(|it| it.id)),
-        Ok(_) => Vec::new(),
+        Ok((_, Contents::Blocks(blocks))) => blocks.iter().map(|it| it.id).collect(),
+        Ok(_) => HashSet::new(),
         Err(error) => match error.kind() {
-            ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory => Vec::new(),
+            ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory => {
+                HashSet::new()
+            }
             _ => return Err(error),
         },
     };

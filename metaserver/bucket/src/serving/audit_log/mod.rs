@@ -178,7 +178,8 @@ pub fn name_of(query: &Query) -> Option<&'static str> {
         Query::Scan { after, .. } if after.is_empty() => "list",
         Query::Acl(_) => "getfacl",
         Query::Usage(_) => "du",
-        Query::Staging(_, scan) if !scan.prefix.is_empty() => "list-uploads",
+        // The sweeper and fsck name no upload.
+        Query::Staging(_, scan) if scan.prefix.len() > 1 => "list-uploads",
         Query::Scan { .. } | Query::Writer(_) | Query::Room(_) | Query::Staging(..) => return None,
     })
 }
