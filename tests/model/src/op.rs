@@ -26,7 +26,7 @@ pub enum Op {
         path: String,
         overwrite: bool,
     },
-    /// An atomic write of [`version`]'s bytes.
+    /// An atomic write of one of a few contents.
     Put {
         path: String,
         version: u8,
@@ -156,9 +156,11 @@ impl Op {
                 in_parts,
             } => {
                 let put = put(client, path.parse()?, *version, *replaces, *in_parts);
-                // An upload that has expired has had no effect.
+                // An upload that has expired, or met bad disks, has had no effect.
                 Box::pin(put).await.map_err(|error| match error.kind() {
-                    ErrorKind::LeaseLost => ErrorKind::Unavailable.because(error.to_string()),
+                    ErrorKind::LeaseLost | ErrorKind::Io => {
+                        ErrorKind::Unavailable.because(error.to_string())
+                    }
                     _ => error,
                 })?;
             }

@@ -56,6 +56,8 @@ mod found {
 
     pass! {
         a_bad_disk_does_not_stop_a_writer_from_waiting_for_another_datanode: "6 6",
+        a_block_of_a_lost_time_that_a_power_loss_brings_back_is_an_orphan: "253 253",
+        a_put_that_meets_bad_disks_has_no_effect: "270 270",
         a_joiner_that_dies_leaves_no_bucket_that_cannot_start: "120 120",
         quotas_count_what_a_recovery_has_put_in_lost_and_found: "11 11",
         a_rewind_does_not_begin_with_a_file_that_is_yet_to_be_merged: "334 334",

@@ -73,7 +73,8 @@ with fs.open(f"{B}/d/big", "ab") as file:
     file.write(b"more")
 assert fs.cat_file(f"{B}/d/big", start=-9) == big[-5:] + b"more"
 fs.pipe(f"{B}/d/e/small", b"small")
-fs.mv(f"{B}/d", f"{B}/moved", recursive=True)
+fs.copy(f"{B}/d", f"{B}/moved", recursive=True)
+fs.rm(f"{B}/d", recursive=True)
 print(fs.exists(f"{B}/d"), [name.removeprefix(B) for name in fs.find(B)])
 """
     assert python(store, bucket, script) == "False ['/moved/big', '/moved/e/small']\n"

@@ -95,6 +95,17 @@ impl Erasures {
         self.orphans.lock().extend(self.blocks().difference(known));
     }
 
+    /// Those that no datanode has now, and that a power loss may yet bring back.
+    pub fn orphan_erased_but(&self, known: &BTreeSet<u64>) {
+        let (mut orphans, replicas) = (self.orphans.lock(), self.replicas.lock());
+        let erased = replicas.iter().filter(|(_, holders)| holders.is_empty());
+        orphans.extend(
+            erased
+                .map(|(block, _)| block)
+                .filter(|it| !known.contains(it)),
+        );
+    }
+
     pub fn replicas_of_orphans(&self) -> u64 {
         let (orphans, replicas) = (self.orphans.lock(), self.replicas.lock());
         orphans.iter().map(|it| replicas[it].len() as u64).sum()

@@ -73,6 +73,8 @@ pub async fn chapter(cluster: &Cluster, storm: &Storm<'_>, users: &mut Users<'_>
         }
     };
     tokio::try_join!(recover(cluster, &lost), trouble)?;
+    // The recovery could not see what was both written and erased in the lost time.
+    cluster.erasures.orphan_erased_but(&blocks);
     storm.writers.forget();
     let client = operator::connect(cluster).await?;
     eventually(async || delete_damaged(cluster, &client, &doomed.home).await).await?;
